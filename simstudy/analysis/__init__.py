@@ -1,0 +1,1 @@
+"""Measures with their Monte Carlo errors, and tables."""

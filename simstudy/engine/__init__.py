@@ -1,0 +1,1 @@
+"""The plan, random streams, one block, Dask and the store."""

@@ -1,0 +1,35 @@
+"""The errors that users meet, and the wording they share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A mistake in a study, a data file or an argument. The command line exits 2."""
+
+    def __init__(self, problem: str, hint: str = "", place: str = "") -> None:
+        super().__init__(problem, hint, place)
+        self.problem, self.hint, self.place = problem, hint, place
+
+    def within(self, place: str) -> "InputError":
+        """The same error, seen from the file or key that contains its place."""
+        return InputError(self.problem, self.hint, ": ".join(filter(None, [place, self.place])))
+
+    def __str__(self) -> str:
+        line = ": ".join(filter(None, [self.place, self.problem]))
+        return f"{line}\n  {self.hint}" if self.hint else line
+
+
+class RunError(RuntimeError):
+    """A valid study that could not be run. The command line exits 1."""
+
+
+def unknown(kind: str, name: str, known: Iterable[str], place: str = "") -> InputError:
+    """An error for a name that does not exist, with the valid names and the nearest one."""
+    names = list(dict.fromkeys(known))
+    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    hint = f"Expected one of: {listed}." if names else "None is defined."
+    folded = {candidate.lower(): candidate for candidate in names}
+    for nearest in get_close_matches(name.lower(), folded, n=1, cutoff=0.5):
+        hint += f' Did you mean "{folded[nearest]}"?'
+    return InputError(f'unknown {kind} "{name}"', hint, place)

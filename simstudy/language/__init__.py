@@ -1,0 +1,1 @@
+"""Safe expressions and formulas, and the base of every part's options."""

@@ -1,0 +1,1 @@
+"""Populations, designs, response mechanisms and estimands."""
