@@ -1,0 +1,103 @@
+"""A population made ready to sample, and one block of samples from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+
+from simstudy.engine.frames import Columns, CompleteColumns
+from simstudy.engine.streams import stream
+from simstudy.errors import InputError
+from simstudy.language.options import at
+from simstudy.methods.procedure import Procedure
+from simstudy.study.schema import PopulationSpec
+from simstudy.survey.designs import Design
+from simstudy.survey.estimands import Estimand
+from simstudy.survey.population import Population
+from simstudy.survey.response import Mechanism
+from simstudy.survey.sample import Sample
+
+# These fix which random numbers a replicate gets, so changing them changes every result.
+BLOCK_VALUES, MAX_BLOCK, REDRAW_VALUES = 2**15, 256, 2**17
+
+
+@dataclass
+class Setting:
+    """What decides the samples. Scenarios with equal settings share their samples and their fits."""
+
+    seed: int
+    population: PopulationSpec
+    digest: str
+    size: int
+    design: Design
+    response: dict[str, Mechanism]
+
+    @property
+    def block_size(self) -> int:
+        size = min(MAX_BLOCK, BLOCK_VALUES // self.design.typical_size(self.size))
+        if self.population.redraw:
+            size = 1 if self.design.variables() else min(size, REDRAW_VALUES // self.size)
+        return max(size, 1)
+
+
+class World:
+    """One numbered population of a setting. Where the study redraws it, those of one block."""
+
+    def __init__(self, setting: Setting, frame: Columns, number: int, block: int = 0) -> None:
+        self.setting, self.frame, self.number = setting, frame, number
+        self.population = _generate(setting, frame, partial(stream, setting.seed, number, block))
+        for item, mechanism in setting.response.items():
+            with at(f"response.{item}"):
+                self.population.column(item)
+                self.population.response_probabilities[item] = mechanism.probabilities(self.population)
+        with at("sample"):
+            self.sampler = setting.design.prepare(self.population)
+
+    def check(self, procedures: list[Procedure]) -> None:
+        """Find every mistake that needs the data, by building all that the procedures will use."""
+        draw = self.sampler(1, stream(self.setting.seed, self.number, 0, "sample"))
+        size = max(self.setting.design.typical_size(self.setting.size), draw.units.shape[1])
+        for procedure in procedures:
+            procedure.check(self.population, size)
+            for name, estimand in procedure.estimands.items():
+                with at(f"estimands.{name}"):
+                    self.truth(estimand)
+            if procedure.variances and not getattr(self.setting.design, "within", None) and draw.lone().all():
+                problem = (
+                    "a stratum has one sampled unit and is not take-all, so no variance can be estimated"
+                )
+                raise InputError(problem, "Sample two units in it, or merge it with another.", "sample.size")
+
+    def truth(self, estimand: Estimand) -> np.ndarray:
+        return self.population.shared(("truth", estimand.key), lambda: estimand.truth(self.population))
+
+    def of_block(self, block: int) -> "World":
+        return World(self.setting, self.frame, self.number, block) if self.setting.population.redraw else self
+
+    def sample(self, block: int, count: int) -> Sample:
+        """The first `count` samples of a block. The whole block is drawn, so they do not depend on `count`."""
+        streams = partial(stream, self.setting.seed, self.number, block)
+        draw = self.sampler(self.setting.block_size, streams("sample")).rows(slice(count))
+        if self.setting.population.redraw:
+            draw.units = draw.units + self.setting.size * np.arange(count)[:, None]
+        response = {}
+        for item, probabilities in self.population.response_probabilities.items():
+            uniforms = streams(f"response:{item}").random(draw.units.shape)
+            response[item] = (uniforms < probabilities.ravel().take(draw.units)) | (draw.weights == 0)
+        return Sample(self.population, draw, response, streams)
+
+
+def _generate(setting: Setting, frame: Columns, streams: Callable[[str], Generator]) -> Population:
+    shape = (setting.block_size if setting.population.redraw else 1, setting.size)
+    if shape[0] > 1:
+        frame = {name: np.tile(values, (shape[0], 1)) for name, values in frame.items()}
+    columns = CompleteColumns(frame)
+    for name, expression in setting.population.variables.items():
+        with at(f"population.variables.{name}"):
+            values = np.array(expression.evaluate(columns, shape, streams(f"variable:{name}")), order="C")
+            if values.dtype.kind == "f" and (wrong := (~np.isfinite(values)).sum()):
+                raise InputError(f'"{expression.text}" is not a finite number for {wrong} units')
+        columns[name], columns.gaps[name] = values, 0
+    return Population(columns, shape, list(setting.response))

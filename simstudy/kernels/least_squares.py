@@ -1,0 +1,126 @@
+"""Weighted normal equations with rank detection. Model matrices are (replicates, terms, units)."""
+
+import numpy as np
+
+from simstudy.kernels.compile import Failure, kernel
+
+# A pivot this small, beside the largest, is a direction that the data do not determine.
+PIVOT_TOLERANCE = 1e-11
+
+
+def orthonormal(matrix: np.ndarray) -> np.ndarray:
+    """A basis with the span of `matrix` (terms, units) and unit mean squares, by repeated Gram-Schmidt.
+
+    Fitted values depend on the span alone. Fitting in this basis keeps the normal equations well
+    conditioned for covariates that are huge or nearly collinear. Aliased terms are dropped.
+    """
+    basis: list[np.ndarray] = []
+    for term in matrix:
+        rest = term.copy()
+        for other in basis * 2:
+            rest -= other * np.mean(other * rest)
+        size = np.sqrt(np.mean(rest**2))
+        if size > 1e-11 * np.sqrt(np.mean(term**2)):
+            basis.append(rest / size)
+    return np.array(basis) if basis else np.zeros((1, matrix.shape[1]))
+
+
+@kernel
+def solve(system: np.ndarray, pivoted: np.ndarray) -> int:
+    """Gauss-Jordan on [T | b] with diagonal pivoting, in place. Returns the rank of T.
+
+    The last column becomes a solution. Column j of a term that was not pivoted gives that term
+    as a combination of the others.
+    """
+    terms = len(pivoted)
+    largest = 0.0
+    for j in range(terms):
+        pivoted[j] = False
+        largest = max(largest, abs(system[j, j]))
+    for rank in range(terms):
+        best, size = -1, PIVOT_TOLERANCE * largest
+        for j in range(terms):
+            if not pivoted[j] and abs(system[j, j]) > size:
+                best, size = j, abs(system[j, j])
+        if best < 0:
+            for j in range(terms):
+                if not pivoted[j]:
+                    for k in range(terms + 1):
+                        system[j, k] = 0.0
+            return rank
+        pivoted[best] = True
+        scale = 1.0 / system[best, best]
+        for k in range(terms + 1):
+            system[best, k] *= scale
+        for j in range(terms):
+            if j != best:
+                multiple = system[j, best]
+                for k in range(terms + 1):
+                    system[j, k] -= multiple * system[best, k]
+    return terms
+
+
+@kernel
+def accumulate(x: np.ndarray, r: int, weights: np.ndarray, right: np.ndarray, system: np.ndarray) -> None:
+    """system = [Σ weight x x' | Σ right x] over the units of replicate r."""
+    terms, units = x.shape[1:]
+    for j in range(terms):
+        for k in range(j + 1):
+            total = 0.0
+            for i in range(units):
+                total += weights[i] * x[r, j, i] * x[r, k, i]
+            system[j, k] = system[k, j] = total
+        total = 0.0
+        for i in range(units):
+            total += right[i] * x[r, j, i]
+        system[j, terms] = total
+
+
+@kernel
+def project(
+    x: np.ndarray, weights: np.ndarray, right: np.ndarray, needed: np.ndarray, classes: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """x' (Σ weight x x')⁻¹ Σ right x for every unit, with sums over its class, and a failure code.
+
+    With right = weight × y these are the fitted values. A rank-deficient fit fails only if the
+    value of a `needed` unit depends on the undetermined part. `classes` is unread when count is 1.
+    """
+    replicates, terms, units = x.shape
+    values = np.zeros((replicates, units))
+    failure = np.zeros(replicates, np.int8)
+    systems = np.empty((count, terms, terms + 1))
+    pivoted = np.empty((count, terms), np.bool_)
+    ranks = np.empty(count, np.int64)
+    for r in range(replicates):
+        if count == 1:
+            accumulate(x, r, weights[r], right[r], systems[0])
+        else:
+            systems[:] = 0.0
+            for i in range(units):
+                c = classes[r, i]
+                for j in range(terms):
+                    for k in range(terms):
+                        systems[c, j, k] += weights[r, i] * x[r, j, i] * x[r, k, i]
+                    systems[c, j, terms] += right[r, i] * x[r, j, i]
+        deficient = False
+        for c in range(count):
+            ranks[c] = solve(systems[c], pivoted[c])
+            deficient |= ranks[c] < terms
+        for j in range(terms):
+            if count == 1:
+                coefficient = systems[0, j, terms]
+                for i in range(units):
+                    values[r, i] += coefficient * x[r, j, i]
+            else:
+                for i in range(units):
+                    values[r, i] += systems[classes[r, i], j, terms] * x[r, j, i]
+        for i in range(units if deficient else 0):
+            c = classes[r, i] if count > 1 else 0
+            for j in range(terms):
+                if needed[r, i] and not pivoted[c, j]:
+                    gap = x[r, j, i]
+                    for k in range(terms):
+                        gap -= systems[c, k, j] * x[r, k, i]
+                    if abs(gap) > 1e-7:
+                        failure[r] = Failure.SINGULAR.value if ranks[c] else Failure.NO_RESPONDENTS.value
+    return values, failure

@@ -1,0 +1,190 @@
+"""Expressions: parsed to a tree, checked against what is allowed, and walked. Nothing reaches `eval`."""
+
+import ast
+import operator
+import re
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from simstudy.errors import InputError, unknown
+from simstudy.language.functions import DISTRIBUTIONS, FUNCTIONS, draw
+
+MAX_DEPTH = 150
+QUOTED = r"\"[^\"]*\"|'[^']*'"
+NAME = r"`[^`]+`|[^\W\d][\w.]*"
+_TOKEN = re.compile(rf"{QUOTED}|\d[\w.]*|\$\w+|{NAME}|\s+")
+_WORDS = {"and", "or", "not", "in", "lambda", "if", "else", "for", "is"}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Not: np.logical_not,
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.In: np.isin,
+    ast.NotIn: lambda values, listed: ~np.isin(values, listed),
+}
+
+
+def factor_value(name: str, factors: Mapping[str, Any]) -> Any:
+    """The value of `$name`."""
+    if name[1:] not in factors:
+        raise unknown("factor", name, [f"${known}" for known in factors])
+    return factors[name[1:]]
+
+
+def _literal(value: Any) -> ast.expr:
+    return (
+        ast.List([_literal(v) for v in value], ast.Load()) if isinstance(value, list) else ast.Constant(value)
+    )
+
+
+def parse_tree(text: str, factors: Mapping[str, Any]) -> ast.expr:
+    """The unchecked tree. Names may hold dots or stand in backticks; `$name` becomes a constant."""
+    names: list[str] = []
+
+    def hide(match: re.Match[str]) -> str:
+        token = match.group()
+        if token.isspace():
+            return " "
+        if token[0] in "\"'" or token[0].isdigit() or token in _WORDS:
+            return token
+        names.append(token)
+        return f"_{len(names) - 1}"
+
+    class Restore(ast.NodeTransformer):
+        def visit_Name(self, node: ast.Name) -> ast.expr:
+            name = names[int(node.id[1:])]
+            if name in ("true", "false", "True", "False"):
+                return ast.Constant(name.lower() == "true")
+            if name.startswith("$"):
+                return _literal(factor_value(name, factors))
+            return ast.Name(name.strip("`"), ast.Load())
+
+        def visit_keyword(self, node: ast.keyword) -> ast.keyword:
+            return ast.keyword(node.arg and names[int(node.arg[1:])], self.visit(node.value))
+
+    try:
+        return Restore().visit(ast.parse(_TOKEN.sub(hide, text).strip(), mode="eval").body)
+    except InputError:
+        raise
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        cause = error.msg if isinstance(error, SyntaxError) else "it is malformed or nested too deeply"
+        raise InputError(f'cannot read "{text[:200]}": {cause}') from None
+
+
+class Expression:
+    """A checked expression. Distributions are allowed only where `random` is true."""
+
+    def __init__(self, tree: ast.expr, *, random: bool = False) -> None:
+        self.variables: list[str] = []
+        self._tree, self._random = tree, random
+        self._check(tree, 0)
+        self.text = ast.unparse(tree)
+        self._key = ast.dump(tree)
+
+    def __repr__(self) -> str:
+        return self._key
+
+    def _check(self, node: ast.AST, depth: int) -> None:
+        if depth > MAX_DEPTH:
+            raise InputError(f"the expression is nested more than {MAX_DEPTH} deep")
+        children: list[Any] = list(ast.iter_child_nodes(node))
+        match node:
+            case ast.Name(id=name):
+                self.variables.append(name)
+            case ast.Call(func=ast.Name(id=name)):
+                self._check_call(name, node)
+                children = [*node.args, *(keyword.value for keyword in node.keywords)]
+            case ast.BinOp() | ast.UnaryOp() | ast.BoolOp() | ast.Compare() | ast.List() | ast.Load():
+                pass
+            case ast.Constant(value=int() | float() | str()):
+                pass
+            case ast.BitXor():
+                raise InputError("^ is not allowed", "Write a power as x**2.")
+            case _ if type(node) not in _OPERATORS:
+                raise InputError(
+                    f"this kind of syntax ({type(node).__name__}) is not allowed in an expression",
+                    "Use numbers, variables, + - * / ** // %, comparisons, and, or, not, in, and functions.",
+                )
+        for child in children:
+            self._check(child, depth + 1)
+
+    def _check_call(self, name: str, call: ast.Call) -> None:
+        if name in FUNCTIONS:
+            if call.keywords or len(call.args) != FUNCTIONS[name][1]:
+                raise InputError(f"{name}() takes {FUNCTIONS[name][1]} unnamed argument(s)")
+        elif name not in DISTRIBUTIONS:
+            raise unknown("function", name, [*FUNCTIONS, *(DISTRIBUTIONS if self._random else [])])
+        elif not self._random:
+            raise InputError(f"{name}() draws random numbers, which only [population.variables] may do")
+        else:
+            if name == "with_noise" and call.args:
+                call.keywords.insert(0, ast.keyword("signal", call.args.pop(0)))
+            given = sorted(str(keyword.arg) for keyword in call.keywords)
+            if call.args or given not in map(sorted, DISTRIBUTIONS[name]):
+                forms = [f"{name}({', '.join(f'{key}=' for key in form)})" for form in DISTRIBUTIONS[name]]
+                raise InputError(f"wrong parameters for {name}()", f"Expected {' or '.join(forms)}.")
+
+    def evaluate(
+        self, columns: Mapping[str, np.ndarray], size: tuple[int, int], rng: Generator | None = None
+    ) -> np.ndarray:
+        """One value a unit, as floats (true is 1) or as text."""
+        for name in self.variables:
+            if name not in columns:
+                raise unknown("variable", name, columns)
+
+        def walk(node: ast.AST) -> Any:
+            value = np.asarray(compute(node))
+            return value.astype(float, copy=False) if value.dtype.kind in "biuf" else value
+
+        def compute(node: ast.AST) -> Any:
+            match node:
+                case ast.Constant(value=value):
+                    return value if isinstance(value, str) else float(value)  # type: ignore[arg-type]
+                case ast.Name(id=name):
+                    return columns[name]
+                case ast.List(elts=elements):
+                    return [walk(element) for element in elements]
+                case ast.UnaryOp():
+                    return _OPERATORS[type(node.op)](walk(node.operand))
+                case ast.BinOp():
+                    return _OPERATORS[type(node.op)](walk(node.left), walk(node.right))
+                case ast.BoolOp():
+                    return reduce(_OPERATORS[type(node.op)], map(walk, node.values))
+                case ast.Compare():
+                    sides = [walk(side) for side in [node.left, *node.comparators]]
+                    if len({side.dtype.kind == "f" for side in sides}) > 1:
+                        raise InputError(f'"{ast.unparse(node)}" compares text with a number')
+                    results = [_OPERATORS[type(op)](*sides[i : i + 2]) for i, op in enumerate(node.ops)]
+                    return reduce(np.logical_and, results)
+                case ast.Call(func=ast.Name(id=name)) if name in FUNCTIONS:
+                    return FUNCTIONS[name][0](*map(walk, node.args))
+                case ast.Call(func=ast.Name(id=name)) if rng is not None:
+                    return draw(name, {str(k.arg): walk(k.value) for k in node.keywords}, rng, size)
+
+        try:
+            with np.errstate(all="ignore"):
+                return np.broadcast_to(walk(self._tree), size)
+        except InputError:
+            raise
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(
+                f'cannot compute "{self.text}"', "Is text, a list or a huge value used as a number?"
+            ) from None

@@ -1,0 +1,91 @@
+"""Model formulas. Every term is checked and computed as an expression; formulaic sees only placeholders."""
+
+import re
+from collections.abc import Mapping
+from copy import copy
+from typing import Any
+
+import numpy as np
+
+from simstudy.errors import InputError
+from simstudy.language.expressions import NAME, QUOTED, Expression, parse_tree
+
+MAX_TERMS = 500
+_TOKEN = re.compile(rf"{QUOTED}|{NAME}|\d+|\S")
+
+
+class Formula:
+    """`item ~ terms` or `~ terms`. Its repr names the right side alone, so equal matrices are shared."""
+
+    def __init__(self, text: str, factors: Mapping[str, Any]) -> None:
+        left, tilde, right = (part.strip() for part in text.partition("~"))
+        if not tilde or not right or (left and not re.fullmatch(NAME, left)):
+            raise InputError(
+                f'"{text}" is not a formula',
+                'Expected the form "y ~ z1 + z2" or "~ z1", with a plain variable, if any, on the left.',
+            )
+        self.text, self.item = text, left.strip("`")
+        self.terms: list[Expression] = []
+        self._categorical: list[bool] = []
+        self._shape = self._mask(right, factors)
+        self.variables = [name for term in self.terms for name in term.variables]
+
+    def __repr__(self) -> str:
+        return repr((self._shape, self.terms, self._categorical))
+
+    def through_origin(self) -> "Formula":
+        """The same terms with no intercept."""
+        formula = copy(self)
+        formula._shape += " - 1"
+        return formula
+
+    def _mask(self, right: str, factors: Mapping[str, Any]) -> str:
+        tokens = list(_TOKEN.finditer(right))
+        shape, seen = [], []
+        while tokens:
+            first = last = tokens.pop(0)
+            if not re.fullmatch(NAME, first.group()):
+                if not re.fullmatch(r"[-+*:/()^0-9]", first.group()):
+                    raise InputError(
+                        f'"{first.group()}" is not allowed in a formula',
+                        "Join terms with + - * : / and put arithmetic inside I(...).",
+                    )
+                if first.group() == "^" and shape[-1:] != [")"] or [first.group(), *shape[-1:]] == ["*", "*"]:
+                    raise InputError("a power in a formula is not a square", "Write I(x**2).")
+                shape.append(first.group())
+                continue
+            depth = 0
+            while tokens and (depth or (last is first and tokens[0].group() == "(")):
+                last = tokens.pop(0)
+                depth += (last.group() == "(") - (last.group() == ")")
+            text = right[first.start() : last.end()]
+            wrapper = first.group() if last is not first and first.group() in ("I", "C") else ""
+            term = Expression(parse_tree(text[len(wrapper) :], factors))
+            key = (repr(term), wrapper == "C")
+            if key not in seen:
+                seen.append(key)
+                self.terms.append(term)
+                self._categorical.append(wrapper == "C")
+            shape.append(f"t{seen.index(key)}")
+        return " ".join(shape)
+
+    def matrix(self, values: list[np.ndarray]) -> np.ndarray:
+        """The model matrix (terms, units), from the flat values of `self.terms`."""
+        import formulaic
+        import pandas as pd
+
+        frame = pd.DataFrame(index=range(len(values[0]) if values else 1))
+        for i, (column, categorical) in enumerate(zip(values, self._categorical, strict=True)):
+            if categorical or column.dtype.kind != "f":
+                frame[f"t{i}"] = pd.Categorical(column)
+                if (levels := len(frame[f"t{i}"].cat.categories)) > MAX_TERMS:
+                    raise InputError(f'"{self.terms[i].text}" has {levels} levels; the limit is {MAX_TERMS}')
+            else:
+                frame[f"t{i}"] = column
+        try:
+            matrix = formulaic.model_matrix(self._shape, frame, context={}, output="numpy")
+        except formulaic.errors.FormulaicError:
+            raise InputError(f'cannot read the formula "{self.text}"', "Check its operators.") from None
+        if not matrix.shape[1]:
+            raise InputError(f'the formula "{self.text}" has no terms')
+        return np.array(np.asarray(matrix).T, dtype=float, order="C")

@@ -1,0 +1,108 @@
+"""The functions that an expression may call. Arrays are (populations, units)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from simstudy.errors import InputError
+
+
+def logistic(x: Any) -> Any:
+    return np.exp(-np.logaddexp(0.0, -x))
+
+
+def normal_cdf(x: Any) -> Any:
+    from scipy.special import ndtr
+
+    return ndtr(x)
+
+
+def _over_units(statistic: Callable[..., Any]) -> Callable[[Any], Any]:
+    return lambda x: statistic(np.atleast_1d(x), axis=-1, keepdims=True)
+
+
+# name: (function, number of arguments)
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+    **{name: (getattr(np, name), 1) for name in ["exp", "log", "log1p", "log10", "sqrt", "abs"]},
+    **{name: (getattr(np, name), 1) for name in ["floor", "ceil", "round", "sin", "cos"]},
+    "logistic": (logistic, 1),
+    "normal_cdf": (normal_cdf, 1),
+    "minimum": (np.minimum, 2),
+    "maximum": (np.maximum, 2),
+    "clip": (np.clip, 3),
+    "where": (np.where, 3),
+    "mean": (_over_units(np.mean), 1),
+    "sd": (_over_units(np.std), 1),
+}
+
+# name: the sets of keywords that it accepts
+DISTRIBUTIONS: dict[str, list[tuple[str, ...]]] = {
+    "normal": [("mean", "sd"), ("sd",), ()],
+    "lognormal": [("meanlog", "sdlog"), ("mean", "sd")],
+    "exponential": [("mean",), ("rate",)],
+    "gamma": [("shape", "scale"), ("mean", "variance")],
+    "uniform": [("low", "high"), ()],
+    "beta": [("a", "b")],
+    "bernoulli": [("p",)],
+    "poisson": [("mean",)],
+    "categorical": [("levels", "probabilities"), ("levels",)],
+    "with_noise": [("signal", "r2")],
+}
+
+
+def draw(name: str, given: dict[str, Any], rng: Generator, size: tuple[int, int]) -> np.ndarray:
+    """Independent draws. A parameter may be a number or vary by unit."""
+
+    def need(key: str, holds: Callable[[Any], Any], expected: str) -> Any:
+        value = np.asarray(given[key], dtype=float)
+        wrong = ~(holds(value) & np.isfinite(value))
+        if wrong.any():
+            raise InputError(f"{key} of {name}() must be {expected}, not {value[wrong].flat[0]:g}")
+        return value
+
+    def positive(key: str) -> Any:
+        return need(key, lambda v: v > 0, "positive")
+
+    def not_negative(key: str) -> Any:
+        return need(key, lambda v: v >= 0, "zero or positive")
+
+    match name:
+        case "normal":
+            return rng.normal(given.get("mean", 0.0), not_negative("sd") if "sd" in given else 1.0, size)
+        case "lognormal" if "meanlog" in given:
+            return rng.lognormal(given["meanlog"], not_negative("sdlog"), size)
+        case "lognormal":
+            log_variance = np.log1p((not_negative("sd") / positive("mean")) ** 2)
+            return rng.lognormal(np.log(given["mean"]) - log_variance / 2, np.sqrt(log_variance), size)
+        case "exponential":
+            return rng.exponential(positive("mean") if "mean" in given else 1 / positive("rate"), size)
+        case "gamma" if "shape" in given:
+            return rng.gamma(positive("shape"), positive("scale"), size)
+        case "gamma":
+            mean, variance = positive("mean"), positive("variance")
+            return rng.gamma(mean**2 / variance, variance / mean, size)
+        case "uniform":
+            if np.any(given.get("low", 0.0) > given.get("high", 1.0)):
+                raise InputError("low of uniform() must not be above high")
+            return rng.uniform(given.get("low", 0.0), given.get("high", 1.0), size)
+        case "beta":
+            return rng.beta(positive("a"), positive("b"), size)
+        case "bernoulli":
+            return 1.0 * (rng.random(size) < need("p", lambda v: (v >= 0) & (v <= 1), "from 0 to 1"))
+        case "poisson":
+            return 1.0 * rng.poisson(not_negative("mean"), size)
+        case "categorical":
+            levels = np.atleast_1d(given["levels"])
+            shares = not_negative("probabilities") if "probabilities" in given else None
+            if shares is not None and (shares.shape != levels.shape or abs(shares.sum() - 1) > 1e-8):
+                raise InputError("categorical() needs one probability a level, and they must add up to 1")
+            return rng.choice(levels, size, p=shares)
+        case _:
+            r2 = need("r2", lambda v: (v > 0) & (v <= 1), "above 0 and at most 1")
+            signal = np.broadcast_to(given["signal"], size)
+            spread = signal.std(axis=-1, keepdims=True)
+            if np.any(np.ptp(signal, axis=-1) == 0):
+                raise InputError("the signal of with_noise() is constant, so no noise gives this r2")
+            return signal + rng.normal(0.0, spread * np.sqrt((1 - r2) / r2), size)

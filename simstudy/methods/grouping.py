@@ -1,0 +1,40 @@
+"""Units grouped into classes, and least squares within them."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from simstudy.kernels.least_squares import project
+from simstudy.kernels.sampling import group_sums
+from simstudy.methods.base import Facts
+
+
+@dataclass
+class Grouping:
+    codes: np.ndarray
+    count: int
+    failure: np.ndarray | int = 0
+    facts: Facts = field(default_factory=dict)
+
+    @classmethod
+    def single(cls, shape: tuple[int, ...]) -> "Grouping":
+        return cls(np.zeros(shape, np.int64), 1)
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """(replicates, classes)."""
+        return group_sums(1.0 * values, self.codes, self.count)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """For each unit, the sum over its class."""
+        return np.take_along_axis(self.totals(values), self.codes, 1)
+
+    def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+        """For each unit, a ratio of sums over its class; 0 where the denominator is."""
+        below = self.sums(bottom)
+        return self.sums(top) / np.where(below != 0, below, np.inf)
+
+    def project(
+        self, x: np.ndarray, weights: np.ndarray, right: np.ndarray, needed: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        needed = np.zeros(weights.shape, bool) if needed is None else needed
+        return project(x, weights, right, needed, self.codes, self.count)

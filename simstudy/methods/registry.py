@@ -1,0 +1,31 @@
+"""The names that a study file gives to `impute` and `variance`."""
+
+from simstudy.methods.base import Full, Method, RespondentsOnly
+from simstudy.methods.calibrated import CalibratedRegression
+from simstudy.methods.maximum_likelihood import MaximumLikelihood
+from simstudy.methods.regression import Mean, Ratio, Regression
+from simstudy.methods.variance.base import Naive, VarianceEstimator
+from simstudy.methods.variance.deville_sarndal import DevilleSarndal
+from simstudy.methods.variance.linearised import Linearised, LinearisedFixedResponse
+from simstudy.methods.variance.resampling import Bootstrap, Jackknife
+from simstudy.methods.variance.two_phase import TwoPhase
+
+METHODS: dict[str, type[Method]] = {
+    "full": Full,
+    "none": RespondentsOnly,
+    "mean": Mean,
+    "ratio": Ratio,
+    "regression": Regression,
+    "calibrated_regression": CalibratedRegression,
+    "maximum_likelihood": MaximumLikelihood,
+}
+
+VARIANCE_ESTIMATORS: dict[str, type[VarianceEstimator]] = {
+    "naive": Naive,
+    "linearised": Linearised,
+    "linearised_fixed_response": LinearisedFixedResponse,
+    "deville_sarndal": DevilleSarndal,
+    "two_phase": TwoPhase,
+    "bootstrap": Bootstrap,
+    "jackknife": Jackknife,
+}

@@ -1,0 +1,215 @@
+"""Mean, ratio and regression imputation, after Haziza and Rao (2006), section 2."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from simstudy.errors import InputError
+from simstudy.kernels.classes import draw_donors
+from simstudy.language.formulas import Formula
+from simstudy.language.options import OptionalExpression, at, parse_formula, parsed_by
+from simstudy.methods.base import Imputed, first_failure
+from simstudy.methods.classes import check_covariates
+from simstudy.methods.grouping import Grouping
+from simstudy.methods.linear_model import Models, WeightedModel
+from simstudy.methods.response_models import Propensity, fit_response
+from simstudy.survey.estimands import Estimand
+from simstudy.survey.population import Population
+from simstudy.survey.sample import Sample
+
+INTERCEPT = Formula("~ 1", {})
+
+
+@dataclass
+class LinearFit:
+    """The coefficient solves Σ weights x (y − x'γ) = 0 within each class."""
+
+    x: np.ndarray
+    y: np.ndarray
+    responded: np.ndarray
+    weights: np.ndarray  # 0 for nonrespondents; divided by the model variance
+    variances: np.ndarray | float
+    grouping: Grouping
+    fitted: np.ndarray
+    propensity: Propensity | None
+
+    @property
+    def residuals(self) -> np.ndarray:
+        return self.responded * (self.y - self.fitted)
+
+    def leverage(self, coefficients: np.ndarray) -> np.ndarray:
+        """The derivative of Σ coefficients × fitted by each respondent's y."""
+        return self.weights * self.grouping.project(self.x, self.weights, coefficients)[0]
+
+
+class Regression(WeightedModel):
+    """Imputes x'γ. The fit's weights are w, (7), or with a response model w(1 − p)/p, (17).
+
+    `bias_adjusted` estimates from the pseudo-values x'γ + a (y − x'γ)/p. That is (13) with
+    `fit_weights = "design"`, and for a domain (44). `fallback` is the composite method of the
+    concluding remarks: a second formula, for units that lack a covariate of the first.
+    """
+
+    fit_weights: Literal["odds", "design", "equal"] | None = None
+    residuals: Literal["none", "random"] = "none"
+    bias_adjusted: bool = False
+    fallback: Annotated[Formula | None, parsed_by(parse_formula)] = None
+
+    @model_validator(mode="after")
+    def _combine(self) -> Self:
+        if self.response_model is None and (self.bias_adjusted or self.fit_weights == "odds" or self.optimal):
+            raise InputError("these settings need a response model", place="response_model")
+        if self.response_model and not self.uses_odds and not self.bias_adjusted:
+            raise InputError("with these fit weights nothing uses the response model", place="response_model")
+        if self.bias_adjusted and (self.residuals != "none" or self.fallback):
+            raise InputError("the adjustment is for one deterministic model", place="bias_adjusted")
+        return self
+
+    @property
+    def uses_odds(self) -> bool:
+        return self.response_model is not None and self.fit_weights in (None, "odds")
+
+    @property
+    def optimal(self) -> bool:
+        return False
+
+    def expected(self) -> Self:
+        return self if self.residuals == "none" else self.model_copy(update={"residuals": "none"})
+
+    def check_formula(self, population: Population, item: str) -> None:
+        if self.fallback is None:
+            return super().check_formula(population, item)
+        population.basis(self.formula(item))
+        population.require_complete({item} & set(self.formula(item).variables))
+
+    def check(self, population: Population, item: str) -> None:
+        super().check(population, item)
+        if self.fallback:
+            with at("fallback"):
+                check_covariates(self.fallback, population)
+                if self.fallback.item not in ("", item):
+                    raise InputError(f'it is for "{self.fallback.item}", but "{item}" is imputed too')
+                if getattr(self.response_model, "classes_of", None) == item:
+                    raise InputError("the robust iteration fits one model, so it takes no fallback")
+
+    def check_estimand(self, estimand: Estimand) -> None:
+        if self.bias_adjusted and not estimand.smooth:
+            raise InputError("the adjustment is for totals, means and ratios", place="bias_adjusted")
+
+    def impute(self, sample: Sample, item: str, label: str) -> Imputed:
+        formula, variances = self.formula(item), self.variances(sample, item)
+        if self.fallback is None:
+            return self._impute(sample, item, label, formula, variances)
+        covered = sample.observed(formula.variables)
+        first = self._impute(sample, item, label, formula, variances, covered, covered)
+        second = self._impute(sample, item, label, self.fallback, 1.0, True, ~covered)
+        noise = None if first.noise_variance is None else first.noise_variance + second.noise_variance
+        facts = first.facts | {"fallback imputations": (~covered & ~sample.response[item]).sum(axis=1)}
+        failure = first_failure(first.failure, second.failure)
+        return Imputed(np.where(covered, first.values, second.values), failure, facts, noise_variance=noise)
+
+    def _impute(
+        self,
+        sample: Sample,
+        item: str,
+        label: str,
+        formula: Formula,
+        variances: np.ndarray | float,
+        may_give: np.ndarray | bool = True,
+        may_receive: np.ndarray | bool = True,
+    ) -> Imputed:
+        responded, y, x = sample.response[item], sample.zero_filled(item), sample.matrix(formula)
+        grouping = self.grouping(sample, item)
+        propensity = (
+            fit_response(self.response_model, sample, item, x, variances) if self.response_model else None
+        )
+        base = sample.weights
+        if self.fit_weights == "equal":
+            base = base / np.where(sample.draw.weights > 0, sample.draw.weights, 1)
+        donor_weights = base * (propensity.odds if propensity and self.uses_odds else responded)
+        if may_give is not True:
+            donor_weights *= may_give
+        weights = donor_weights / variances if isinstance(variances, np.ndarray) else donor_weights
+        recipients = sample.shared(("recipients", item), lambda: ~responded & (sample.weights != 0))
+        if may_receive is not True:
+            recipients = recipients & may_receive
+        needed = recipients
+        if self.bias_adjusted and propensity:
+            needed = recipients | (sample.weights * propensity.odds != 0)
+        fitted, failure = grouping.project(x, weights, weights * y, needed)
+        fit = LinearFit(x, y, responded, weights, variances, grouping, fitted, propensity)
+        self._refine(fit, sample)
+        done = Imputed(np.where(responded, y, fit.fitted), failure, dict(grouping.facts), fit)
+        done.failure = first_failure(propensity.failure if propensity else 0, grouping.failure, failure)
+        if propensity:
+            done.facts |= propensity.facts
+            if self.bias_adjusted:
+                done.adjusted = done.values + propensity.odds * fit.residuals
+        if self.residuals == "random":
+            # Section 2.4: a donor's standardised residual, centred; s² gives (37).
+            residuals = fit.residuals / np.sqrt(variances)
+            residuals -= grouping.ratio(donor_weights * residuals, donor_weights)
+            uniforms = sample.stream(f"method:{label}:{item}").random(y.shape)
+            donors = draw_donors(donor_weights, recipients, grouping.codes, grouping.count, uniforms)
+            done.values += recipients * np.sqrt(variances) * np.take_along_axis(residuals, donors, 1)
+            spread = grouping.ratio(donor_weights * residuals**2, donor_weights)
+            done.noise_variance = recipients * variances * spread
+        return done
+
+    def _refine(self, fit: LinearFit, sample: Sample) -> None:
+        """A hook for coefficients other than least squares."""
+
+
+class Ratio(Regression):
+    """One covariate, no intercept, and by default a variance proportional to the covariate: (19)."""
+
+    coefficient: Literal["least_squares", "optimal"] = "least_squares"
+
+    @property
+    def optimal(self) -> bool:
+        return self.coefficient == "optimal"
+
+    def formula(self, item: str) -> Formula:
+        formula = super().formula(item)
+        if len(formula.terms) != 1:
+            raise InputError('ratio imputation takes one covariate, as in "y ~ x"')
+        return formula.through_origin()
+
+    def variance_function(self, item: str) -> OptionalExpression:
+        return self.model_variance or self.formula(item).terms[0]
+
+    def check_formula(self, population: Population, item: str) -> None:
+        super().check_formula(population, item)
+        if len(population.basis(self.formula(item))) != 1:
+            raise InputError("ratio imputation needs a numeric covariate")
+
+    def check(self, population: Population, item: str) -> None:
+        super().check(population, item)
+        if self.optimal and (self.fallback or self.model_variance or not self.uses_odds):
+            raise InputError("the optimal coefficient takes no fallback, model_variance or fit_weights")
+
+    def _refine(self, fit: LinearFit, sample: Sample) -> None:
+        """(22), with each sum over the sample estimated from the respondents by 1/p."""
+        if self.optimal and fit.propensity:
+            z, odds, sums = fit.x[:, 0], fit.propensity.odds, fit.grouping.sums
+            first = sample.weights * odds
+            second = first * sample.draw.weights / (1 + odds)
+            bottom = sums(first * z) ** 2 + sums(second * z * z)
+            top = sums(first * fit.y) * sums(first * z) + sums(second * fit.y * z)
+            fit.fitted = z * top / np.where(bottom != 0, bottom, np.inf)
+
+
+class Mean(Ratio):
+    """The ratio to a constant: (20). With random residuals it is the weighted random hot deck."""
+
+    model: Models = {}
+
+    def formula(self, item: str) -> Formula:
+        if any(formula.terms for formula in self.model.values()):
+            raise InputError("mean imputation takes no covariates", 'Use "regression", or classes.')
+        return INTERCEPT
+
+    def variance_function(self, item: str) -> OptionalExpression:
+        return self.model_variance

@@ -1,0 +1,92 @@
+"""Response probabilities as a method estimates them: `response_model` in the study file."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from simstudy.errors import InputError, unknown
+from simstudy.kernels.robust_iteration import iterate_rates
+from simstudy.language.formulas import Formula
+from simstudy.language.options import Factors, parse_formula
+from simstudy.methods.base import Facts
+from simstudy.methods.classes import FixedClasses, check_covariates, logistic_odds
+from simstudy.methods.grouping import Grouping
+from simstudy.survey.population import Population
+from simstudy.survey.sample import Sample
+
+ResponseModel = Formula | FixedClasses | Literal["known", "uniform"]
+
+
+@dataclass
+class Propensity:
+    odds: np.ndarray  # (1 − p)/p for respondents, 0 for the rest
+    failure: np.ndarray | int = 0
+    facts: Facts = field(default_factory=dict)
+    # Where p solves Σ w u (a − p) = 0: p for every unit, the matrix u, and the classes of the fit.
+    equations: tuple[np.ndarray, np.ndarray, Grouping] | None = None
+
+
+def parse_response_model(value: Any, factors: Factors) -> ResponseModel:
+    if isinstance(value, dict):
+        return FixedClasses.parse(value, factors)
+    if value in ("known", "uniform"):
+        return value
+    if isinstance(value, str) and "~" not in value:
+        raise unknown("response model", value, ["known", "uniform", "~ a formula"])
+    return parse_formula(value, factors)
+
+
+def is_robust(model: ResponseModel | None, item: str) -> bool:
+    return isinstance(model, FixedClasses) and model.classes_of == item
+
+
+def check_response_model(model: ResponseModel, population: Population, item: str) -> None:
+    if isinstance(model, Formula):
+        if model.item:
+            raise InputError("a response model has nothing on the left of ~")
+        check_covariates(model, population, "For nonignorable response, use classes of the item itself.")
+    elif isinstance(model, FixedClasses):
+        if not is_robust(model, item):
+            model.check(population)
+        elif not model.cuts:
+            raise InputError("classes of the missing item itself need cuts")
+    elif model == "known" and item not in population.response_probabilities:
+        raise InputError("the true response probabilities of a real sample are not known")
+
+
+def class_rates(sample: Sample, item: str, grouping: Grouping) -> Propensity:
+    """Weighted response rates. A class without respondents has nobody to weight up, and is counted."""
+    responded, weights = sample.response[item], sample.weights
+    answered, missing = weights * responded, weights * ~responded
+    empty = ((grouping.totals(answered) == 0) & (grouping.totals(missing) != 0)).sum(axis=1)
+    return Propensity(
+        responded * grouping.ratio(missing, answered),
+        facts={"response classes without respondents": empty} if grouping.count > 1 else {},
+        equations=(grouping.ratio(answered, weights), np.ones(weights.shape)[:, None, :].copy(), grouping),
+    )
+
+
+def fit_response(
+    model: ResponseModel, sample: Sample, item: str, x: np.ndarray, variances: np.ndarray | float
+) -> Propensity:
+    """`x` and `variances` are the imputation model's; only the robust iteration reads them."""
+    responded = sample.response[item]
+    if isinstance(model, FixedClasses) and is_robust(model, item):
+        uniforms = sample.stream(f"cycles:{item}").random(len(x))
+        y, cuts, v = sample.zero_filled(item), np.array(model.cuts), np.ones(responded.shape) * variances
+        odds, passes, periods, empty = iterate_rates(x, y, responded, sample.weights, v, cuts, uniforms)
+        facts = {"iterations": passes, "cycles": periods > 1, "iteration cap reached": periods == 0}
+        return Propensity(odds, facts=facts | {"response classes without respondents": empty})
+
+    def fit() -> Propensity:
+        single = Grouping.single(responded.shape)
+        if isinstance(model, Formula):
+            odds, failure = logistic_odds(sample, model, item)
+            return Propensity(responded * odds, failure, {}, (1 / (1 + odds), sample.matrix(model), single))
+        if model == "known":
+            p = sample.known_probabilities(item)
+            return Propensity(np.where(responded & (p > 0), (1 - p) / p, 0.0))
+        return class_rates(sample, item, model.assign(sample) if isinstance(model, FixedClasses) else single)
+
+    return sample.shared(("response", repr(model), item), fit)

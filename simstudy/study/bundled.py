@@ -1,0 +1,22 @@
+"""The studies that ship with the package."""
+
+from pathlib import Path
+
+from simstudy.errors import unknown
+
+
+def bundled_studies() -> dict[str, Path]:
+    package = Path(__file__).resolve().parents[1]
+    # A wheel carries the studies inside the package; a checkout has them beside it.
+    root = package / "studies" if (package / "studies").is_dir() else package.parent / "studies"
+    return {path.relative_to(root).with_suffix("").as_posix(): path for path in sorted(root.rglob("*.toml"))}
+
+
+def locate(study: str | Path) -> tuple[str, Path]:
+    """The name and file of a study that is given by its path or its bundled name."""
+    path, bundled = Path(study), bundled_studies()
+    if not path.is_file() and path.as_posix() in bundled:
+        return path.as_posix(), bundled[path.as_posix()]
+    if path.exists() or path.suffix == ".toml":
+        return path.stem, path
+    raise unknown("study", str(study), bundled)

@@ -1,0 +1,139 @@
+"""From a file, a bundled name or a dict to checked scenarios."""
+
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from simstudy.errors import InputError, unknown
+from simstudy.files.text import read_text
+from simstudy.language.options import at
+from simstudy.methods.procedure import Procedure
+from simstudy.study.bundled import locate
+from simstudy.study.factors import combinations, read_factors, substitute
+from simstudy.study.schema import (
+    INTERVAL_MEASURES,
+    POINT_MEASURES,
+    VARIANCE_MEASURES,
+    Analysis,
+    Header,
+    Simulation,
+    TableSpec,
+)
+
+Source = str | Path | Mapping[str, Any]
+Spec = TypeVar("Spec", bound=Analysis)
+
+
+@dataclass
+class Scenario(Generic[Spec]):
+    labels: dict[str, Any]
+    spec: Spec
+    procedures: list[Procedure]
+
+
+@dataclass
+class Study(Generic[Spec]):
+    name: str
+    place: str  # how errors name the study
+    folder: Path
+    data: dict[str, Any]
+    changes: dict[str, Any]
+    header: Header
+    swept: dict[str, list[Any]]
+    scenarios: list[Scenario[Spec]]
+
+    @contextmanager
+    def blame(self, labels: dict[str, Any]) -> Iterator[None]:
+        """Name the file, and the scenario where there are several, in an error."""
+        try:
+            yield
+        except InputError as error:
+            hint = error.hint
+            if labels:
+                hint += f" (In the scenario {', '.join(f'{k} = {v}' for k, v in labels.items())}.)"
+            raise InputError(error.problem, hint.strip(), error.place).within(self.place) from None
+
+    def tables(self) -> list[TableSpec]:
+        if self.header.tables:
+            return list(self.header.tables.values())
+        tables = [TableSpec(rows=[*self.swept, "estimand", "method"], measures=["bias", "rb", "rrmse", "re"])]
+        if any(procedure.variances for scenario in self.scenarios for procedure in scenario.procedures):
+            rows = [*tables[0].rows, "variance_estimator"]
+            tables.append(
+                TableSpec(title="Variance estimators", rows=rows, measures=["variance_rb", "coverage"])
+            )
+        return tables
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"not valid TOML: {error}", place=str(path)) from None
+
+
+def load_study(
+    source: Source, kind: type[Spec], changes: Mapping[str, Any] | None = None, **overrides: int | None
+) -> Study[Spec]:
+    """Check everything that needs no data. `overrides` replace top-level keys."""
+    if isinstance(source, Mapping):
+        name, place, folder, data = "study", "study", Path.cwd(), dict(source)
+    else:
+        name, path = locate(source)
+        place, folder, data = str(source), path.parent, read_toml(path)
+    data |= {key: value for key, value in overrides.items() if value is not None}
+    study = Study[Spec](name, place, folder, data, dict(changes or {}), Header(), {}, [])
+    with study.blame({}):
+        known = [*Header.model_fields, *Simulation.model_fields]
+        for key in data:
+            if key not in known:
+                raise unknown("key", key, known, key)
+        shared = {key: data[key] for key in data if key in Header.model_fields}
+        factors = read_factors(Header.parse({"factors": data.get("factors", {})}, {}).factors, study.changes)
+        constants = {
+            k: v for factor in factors.values() if not factor.swept for k, v in factor.values[0].items()
+        }
+        counts = {key: shared[key] for key in ("seed", "replicates", "populations") if key in shared}
+        study.header = Header.parse(shared | substitute(counts, constants), {})
+        study.swept = {name: factor.labels for name, factor in factors.items() if factor.swept}
+    body = {key: data[key] for key in data if key in kind.model_fields}
+    for labels, values in combinations(factors):
+        with study.blame(labels if study.scenarios else {}):
+            spec = kind.parse(substitute(body, values), values)
+            if isinstance(spec, Simulation) and spec.reference not in (None, *spec.methods):
+                raise unknown("method", str(spec.reference), spec.methods, "reference")
+        procedures = [
+            Procedure(label, *parts, spec.estimands, spec.level) for label, parts in spec.methods.items()
+        ]
+        study.scenarios.append(Scenario(labels, spec, procedures))
+    with study.blame({}):
+        _check_tables(study)
+        for name in study.changes:
+            if not any(re.search(rf"\${key}\b", repr(data)) for key in factors[name].values[0]):
+                raise InputError(
+                    f'nothing in the study uses "${name}", so setting it has no effect', place="--set"
+                )
+    return study
+
+
+def _check_tables(study: Study[Any]) -> None:
+    dimensions = [*study.header.factors, "method", "estimand", "variance_estimator", "measure"]
+    measures = [*POINT_MEASURES, *VARIANCE_MEASURES, *INTERVAL_MEASURES]
+    variances = any(procedure.variances for scenario in study.scenarios for procedure in scenario.procedures)
+    for name, table in study.header.tables.items():
+        with at(f"tables.{name}"):
+            for key, allowed in [("rows", dimensions), ("columns", dimensions), ("measures", measures)]:
+                for entry in getattr(table, key):
+                    if entry not in allowed:
+                        raise unknown("name", entry, allowed, key)
+            names = [*table.rows, *table.columns, *table.measures]
+            if len(set(names)) < len(names):
+                raise InputError("a name stands twice in rows, columns and measures")
+            if not variances and set(table.measures) - set(POINT_MEASURES):
+                raise InputError(
+                    "no method has a variance estimator to give these measures", place="measures"
+                )

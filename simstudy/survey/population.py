@@ -1,0 +1,107 @@
+"""A finite population, and the quantities that are computed on it once."""
+
+from collections.abc import Callable, Collection, Hashable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from simstudy.errors import InputError, unknown
+from simstudy.kernels.least_squares import orthonormal
+from simstudy.language.expressions import Expression
+from simstudy.language.formulas import Formula
+
+T = TypeVar("T")
+
+
+class Memo:
+    """Computes each keyed quantity once, so that methods and scenarios share it."""
+
+    def __init__(self) -> None:
+        self._memo: dict[Hashable, Any] = {}
+
+    def shared(self, key: Hashable, compute: Callable[[], T]) -> T:
+        if key not in self._memo:
+            self._memo[key] = compute()
+        return self._memo[key]
+
+
+class Population(Memo):
+    """Columns of floats or text, shaped (copies, units).
+
+    There is one copy, or one a replicate where a study redraws its population. A real sample given
+    to `apply` is held the same way; its `items` are the columns that have gaps.
+    """
+
+    def __init__(
+        self, columns: dict[str, np.ndarray], shape: tuple[int, int], items: Collection[str]
+    ) -> None:
+        super().__init__()
+        self.columns, self.shape, self.items = columns, shape, items
+        self.size = shape[1]
+        self.response_probabilities: dict[str, np.ndarray] = {}
+
+    def column(self, name: str) -> np.ndarray:
+        if name not in self.columns:
+            raise unknown("variable", name, self.columns)
+        return self.columns[name]
+
+    def numeric(self, name: str) -> np.ndarray:
+        values = self.column(name)
+        if values.dtype.kind != "f":
+            raise InputError(f'"{name}" holds text, such as "{values.flat[0]}", where numbers are needed')
+        return values
+
+    def require_complete(self, names: Collection[str], hint: str = "") -> None:
+        for name in names:
+            self.column(name)
+            if name in self.items:
+                raise InputError(f'"{name}" is missing for some units, so it cannot be used here', hint)
+
+    def values(self, expression: Expression, *, text: bool = False) -> np.ndarray:
+        """Finite numbers, or text where that is allowed. Only a gap in the data may give NaN."""
+
+        def compute() -> np.ndarray:
+            values = np.ascontiguousarray(expression.evaluate(self.columns, self.shape))
+            if values.dtype.kind == "f":
+                wrong = ~np.isfinite(values)
+                for name in expression.variables:
+                    wrong &= ~is_gap(self.columns[name])
+                if wrong.any():
+                    raise InputError(f'"{expression.text}" is not a finite number for {wrong.sum()} units')
+            elif not text:
+                raise InputError(f'"{expression.text}" gives text where numbers are needed')
+            return values
+
+        return self.shared(("values", repr(expression), text), compute)
+
+    def basis(self, formula: Formula) -> np.ndarray:
+        """An orthonormal basis (terms, copies × units) of the model matrix; zero where a term has a gap."""
+
+        def compute() -> np.ndarray:
+            terms = [self.values(term, text=True).ravel() for term in formula.terms]
+            known = np.ones(self.shape[0] * self.size, bool)
+            for name in formula.variables:
+                known &= ~is_gap(self.columns[name]).ravel()
+            if not known.any():
+                raise InputError(f'no unit has all the variables of "{formula.text}"')
+            matrix = formula.matrix([term[known] for term in terms])
+            full = np.zeros((len(matrix), len(known)))
+            full[:, known] = matrix
+            return orthonormal(full)
+
+        return self.shared(("basis", repr(formula)), compute)
+
+    def codes(self, name: str) -> tuple[np.ndarray, list[str]]:
+        """A column as group numbers, and the groups' labels in sorted order."""
+
+        def compute() -> tuple[np.ndarray, list[str]]:
+            self.require_complete([name])
+            levels, codes = np.unique(self.column(name), return_inverse=True)
+            labels = [f"{level:.15g}" if isinstance(level, float) else str(level) for level in levels]
+            return codes.reshape(self.shape), labels
+
+        return self.shared(("codes", name), compute)
+
+
+def is_gap(values: np.ndarray) -> np.ndarray:
+    return np.isnan(values) if values.dtype.kind == "f" else values == ""

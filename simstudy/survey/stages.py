@@ -1,0 +1,113 @@
+"""A drawn sample's design, in the one form that every design and every real sample reduces to."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from simstudy.kernels.sampling import centred_squares, group_sums
+
+
+@dataclass
+class Stage:
+    """One stage of selection. Arrays are (replicates, sampling units), except `members`.
+
+    It adds Σ scale (1 − f) n/(n − 1) (t − t̄)² to the variance of a total. Here t is a sampling unit's
+    weighted total, f its selection probability, and n and t̄ the count and the (1 − f)-weighted mean
+    over the units of its stratum with f < 1. This is exact for simple random sampling, and Hájek's
+    (1964) approximation for unequal f. An `independent` (Poisson) stage adds Σ (1 − f) t².
+    """
+
+    strata: np.ndarray
+    fraction: np.ndarray  # 1 for certainty units and for padding
+    members: np.ndarray | None = None  # each element's sampling unit, where those are clusters
+    scale: np.ndarray | float = 1.0  # the selection probability at the earlier stages
+    independent: bool = False
+
+    @cached_property
+    def strata_count(self) -> int:
+        return int(self.strata.max()) + 1
+
+    def _stratum_sums(self, values: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(group_sums(values, self.strata, self.strata_count), self.strata, 1)
+
+    @cached_property
+    def random(self) -> np.ndarray:
+        """The sampling units that add to the variance."""
+        return (self.fraction < 1) & (self.scale > 0)
+
+    @cached_property
+    def peers(self) -> np.ndarray:
+        return self._stratum_sums(1.0 * self.random)
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        correction = 1.0 if self.independent else self.peers / np.maximum(self.peers - 1, 1)
+        return self.scale * (1 - self.fraction) * correction
+
+    @cached_property
+    def lone(self) -> np.ndarray:
+        return (self.random & (self.peers == 1)).any(axis=1) & (not self.independent)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """From sampling units to their elements."""
+        return values if self.members is None else np.take_along_axis(values, self.members, 1)
+
+    def variance(self, weighted: np.ndarray) -> np.ndarray:
+        totals = (
+            weighted if self.members is None else group_sums(weighted, self.members, self.strata.shape[1])
+        )
+        if self.independent:
+            return (self.coefficients * totals**2).sum(axis=1)
+        return centred_squares(totals, self.coefficients, self.strata, self.strata_count)
+
+    def diagonal(self) -> np.ndarray:
+        c = self.coefficients
+        if not self.independent:
+            c = c - c**2 / np.maximum(self._stratum_sums(c), 1e-300)
+        return self.spread(c)
+
+    def rows(self, index: slice) -> "Stage":
+        return replace(
+            self,
+            strata=self.strata[index],
+            fraction=self.fraction[index],
+            members=None if self.members is None else self.members[index],
+            scale=self.scale[index] if isinstance(self.scale, np.ndarray) else self.scale,
+        )
+
+
+@dataclass
+class Draw:
+    """A block of samples, (replicates, units). Samples of random size are padded with weight 0."""
+
+    units: np.ndarray
+    weights: np.ndarray
+    stages: list[Stage]
+
+    def variance(self, values: np.ndarray) -> np.ndarray:
+        """The design's estimator of the variance of Σ w values, in time linear in the sample size."""
+        weighted = self.weights * values
+        return np.sum([stage.variance(weighted) for stage in self.stages], axis=0)
+
+    def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return (self.variance(first + second) - self.variance(first - second)) / 4
+
+    def diagonal(self) -> np.ndarray:
+        """The coefficient of each squared value in `variance`."""
+        return self.weights**2 * sum(stage.diagonal() for stage in self.stages)
+
+    def lone(self) -> np.ndarray:
+        """Samples with no variance estimate, because a stratum has one random sampling unit."""
+        return np.any([stage.lone for stage in self.stages], axis=0)
+
+    def degrees_of_freedom(self) -> np.ndarray:
+        """Random first-stage units less their strata; the next stage's where the first is a census."""
+        degrees = np.zeros(len(self.units))
+        for stage in reversed(self.stages):
+            own = np.round((stage.random * (1 - 1 / np.maximum(stage.peers, 1))).sum(axis=1))
+            degrees = np.where(own > 0, own, degrees)
+        return np.where(degrees > 0, degrees, np.inf)
+
+    def rows(self, index: slice) -> "Draw":
+        return Draw(self.units[index], self.weights[index], [stage.rows(index) for stage in self.stages])
