@@ -53,9 +53,7 @@ def run(
     with store.claim(), ExitStack() as stack:
         client = client or stack.enter_context(connect(workers, scheduler))
         if store.begin(manifest):
-            log.warning(
-                "Results of other settings are kept in %s, for when those are run again.", store.superseded
-            )
+            log.warning("Results of other settings are kept in %s, for when those are run again.", store.superseded)
         parts = execute(plan, store, client)
         tables = summarise(plan, _with_progress(plan, parts) if progress else parts)
         for name, table in zip(SUMMARIES, tables, strict=True):

@@ -40,9 +40,7 @@ def _text(table: Table) -> list[str]:
     stub = [table.row_names, *table.rows]
     sizes = [max(map(len, labels)) for labels in zip(*stub, strict=True)]
     stubs = ["  ".join(label.ljust(size) for label, size in zip(row, sizes, strict=True)) for row in stub]
-    widths = [
-        2 + max(len(cells[0]), *map(len, key)) for key, cells in zip(table.columns, table.cells, strict=True)
-    ]
+    widths = [2 + max(len(cells[0]), *map(len, key)) for key, cells in zip(table.columns, table.cells, strict=True)]
     panels: list[list[int]] = []
     for j, width in enumerate(widths):
         if not panels or len(stubs[0]) + sum(widths[k] for k in panels[-1]) + width > WIDTH:
@@ -53,9 +51,7 @@ def _text(table: Table) -> list[str]:
         columns, header = [table.columns[j] for j in panel], []
         for spans in _spans(columns):
             labels = [text for label, count in spans for text in [label, *[""] * (count - 1)]]
-            header.append(
-                "".join(f"  {label}".ljust(widths[j]) for label, j in zip(labels, panel, strict=True))
-            )
+            header.append("".join(f"  {label}".ljust(widths[j]) for label, j in zip(labels, panel, strict=True)))
         lines += ["", *(" " * len(stubs[0]) + line for line in header[:-1]), stubs[0] + header[-1]]
         lines.append("-" * (len(stubs[0]) + len(header[-1])))
         for i, label in enumerate(stubs[1:]):
@@ -83,9 +79,7 @@ def _latex(table: Table) -> list[str]:
     levels = list(_spans(table.columns))
     for spans in levels:
         names = [escape(name) if spans is levels[-1] else "" for name in table.row_names]
-        lines.append(
-            " & ".join(names + [rf"\multicolumn{{{n}}}{{c}}{{{escape(text)}}}" for text, n in spans]) + r" \\"
-        )
+        lines.append(" & ".join(names + [rf"\multicolumn{{{n}}}{{c}}{{{escape(text)}}}" for text, n in spans]) + r" \\")
     lines += [r"\midrule", *(" & ".join(map(escape, row)) + r" \\" for row in _body(table))]
     notes = [rf"\par{{\footnotesize {escape(note)}}}" for note in table.notes]
     return [*lines, r"\bottomrule", r"\end{tabular}", *notes, r"\end{table}"]
@@ -95,12 +89,8 @@ def _html(table: Table) -> list[str]:
     lines, levels = ["<table>", f"<caption>{html.escape(table.title)}</caption>"], list(_spans(table.columns))
     for spans in levels:
         cells = [(name if spans is levels[-1] else "", 1) for name in table.row_names] + spans
-        lines.append(
-            "<tr>" + "".join(f'<th colspan="{n}">{html.escape(text)}</th>' for text, n in cells) + "</tr>"
-        )
-    lines += [
-        "<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>" for row in _body(table)
-    ]
+        lines.append("<tr>" + "".join(f'<th colspan="{n}">{html.escape(text)}</th>' for text, n in cells) + "</tr>")
+    lines += ["<tr>" + "".join(f"<td>{html.escape(cell)}</td>" for cell in row) + "</tr>" for row in _body(table)]
     return [*lines, "</table>", *(f"<p>{html.escape(note)}</p>" for note in table.notes)]
 
 
@@ -119,9 +109,5 @@ def export(frame: pd.DataFrame, format: str) -> str:
     """CSV or JSON at full precision."""
     if format == "json":
         return json.dumps(frame.astype(object).where(frame.notna(), None).to_dict("records"), indent=1) + "\n"
-    texts = {
-        name: values.map(_inert)
-        for name, values in frame.items()
-        if not pd.api.types.is_numeric_dtype(values)
-    }
+    texts = {name: values.map(_inert) for name, values in frame.items() if not pd.api.types.is_numeric_dtype(values)}
     return frame.assign(**texts).rename(columns=_inert).to_csv(index=False, lineterminator="\n")

@@ -47,9 +47,7 @@ class Measures:
         def target(d: np.ndarray, d2: np.ndarray, e2: np.ndarray) -> np.ndarray:
             return np.where(self.against_mse, e2, spread(self.variance, d, d2))
 
-        def variance_rrmse(
-            d: np.ndarray, d2: np.ndarray, e2: np.ndarray, v: np.ndarray, v2: np.ndarray
-        ) -> np.ndarray:
+        def variance_rrmse(d: np.ndarray, d2: np.ndarray, e2: np.ndarray, v: np.ndarray, v2: np.ndarray) -> np.ndarray:
             true = target(d, d2, e2)
             return 100 * np.sqrt(v2 - 2 * v * true + true**2) / true
 

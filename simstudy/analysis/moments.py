@@ -31,10 +31,6 @@ class Moments:
             value = function(*self.mean)
             steps = 1e-60j * np.eye(len(self.mean))[:, :, None]
             gradient = np.array([function(*(self.mean + step)).imag * 1e60 for step in steps])
-            variance = np.einsum("jc,jkc,kc->c", gradient, self.products, gradient) / (
-                self.count * (self.count - 1)
-            )
+            variance = np.einsum("jc,jkc,kc->c", gradient, self.products, gradient) / (self.count * (self.count - 1))
         value = np.where((self.count > 0) & np.isfinite(value), value, np.nan)
-        return value, np.where(
-            (self.count > 1) & np.isfinite(value), np.sqrt(np.maximum(variance, 0)), np.nan
-        )
+        return value, np.where((self.count > 1) & np.isfinite(value), np.sqrt(np.maximum(variance, 0)), np.nan)

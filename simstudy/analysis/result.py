@@ -22,9 +22,7 @@ class Result:
         self._store = Store(self.folder)
         self._manifest = Store(folder).manifest()
         if not self._manifest["complete"]:
-            raise InputError(
-                "this run is not finished", "Run the same command again to resume it.", str(folder)
-            )
+            raise InputError("this run is not finished", "Run the same command again to resume it.", str(folder))
         self.summary: pd.DataFrame = self._store.read_csv("summary.csv", self._manifest["swept"])
         self.diagnostics: pd.DataFrame = self._store.read_csv("diagnostics.csv", self._manifest["swept"])
 
@@ -43,9 +41,7 @@ class Result:
         for spec in specs:
             titles = [self._manifest["title"] if spec is specs[0] else None, spec["title"]]
             notes = list(self._notes()) if spec is specs[-1] else []
-            tables.append(
-                lay_out(self.summary, **spec | {"title": ": ".join(filter(None, titles)), "notes": notes})
-            )
+            tables.append(lay_out(self.summary, **spec | {"title": ": ".join(filter(None, titles)), "notes": notes}))
         return render(tables, format)
 
     def __str__(self) -> str:
@@ -61,9 +57,7 @@ class Result:
         relative = self.summary[self.summary["measure"] == "rb"]
         if (relative["value"].isna() & (relative["failures"] == 0)).any():
             yield "Relative measures are undefined where the true value is 0; bias, se, mse and rmse still apply."
-        poor = self.summary[
-            (self.summary["failures"] > self.summary["replicates"]) & (self.summary["measure"] != "re")
-        ]
+        poor = self.summary[(self.summary["failures"] > self.summary["replicates"]) & (self.summary["measure"] != "re")]
         for method, left in poor.groupby("method", sort=False)["replicates"].min().items():
             yield f"Warning: most replicates of {method} failed. As few as {left} remain, and may not be typical."
         for (method, name), rows in self.diagnostics.groupby(["method", "diagnostic"], sort=False):

@@ -34,9 +34,7 @@ def summarise(plan: Plan, parts: Iterable[Part]) -> tuple[pd.DataFrame, pd.DataF
             for name, *result in measures.results():
                 results[name].append(result)
         total = plan.study.header.replicates * plan.study.header.populations
-        summary += _summary_rows(
-            group, {name: _pool(np.array(each)) for name, each in results.items()}, total
-        )
+        summary += _summary_rows(group, {name: _pool(np.array(each)) for name, each in results.items()}, total)
         diagnostics += _diagnostic_rows(group, tallies, total)
 
     def frame(rows: list[Row], columns: list[str]) -> pd.DataFrame:
@@ -52,9 +50,7 @@ def _measures(plan: Plan, group: Group) -> Measures:
     references, against_mse = [], []
     for cell in group.cells:
         spec = plan.study.scenarios[cell.scenario].spec
-        references.append(
-            positions[cell.scenario, spec.reference or next(iter(spec.methods)), cell.output.estimand]
-        )
+        references.append(positions[cell.scenario, spec.reference or next(iter(spec.methods)), cell.output.estimand])
         against_mse.append(spec.variance_target == "mse")
     return Measures(np.array(references), np.array(against_mse))
 

@@ -48,9 +48,7 @@ def lay_out(
     """A dimension that varies but is not named goes in front of the rows, so cells never collide."""
     shown = summary[summary["measure"].isin(measures)]
     dimensions = list(summary.columns[: summary.columns.get_loc("value")])
-    columns = [name for name in columns if name in dimensions] + ["measure"] * (
-        "measure" not in [*rows, *columns]
-    )
+    columns = [name for name in columns if name in dimensions] + ["measure"] * ("measure" not in [*rows, *columns])
     unnamed = [name for name in dimensions if name not in [*rows, *columns] and shown[name].nunique() > 1]
     rows = unnamed + [name for name in rows if name in dimensions]
     order = {name: {level: i for i, level in enumerate(shown[name].unique())} for name in dimensions}
@@ -62,15 +60,11 @@ def lay_out(
 
     def keys(side: int, names: Sequence[str]) -> list[tuple[Any, ...]]:
         found = {key[side] for key in records}
-        return sorted(
-            found, key=lambda key: [order[name][level] for name, level in zip(names, key, strict=True)]
-        )
+        return sorted(found, key=lambda key: [order[name][level] for name, level in zip(names, key, strict=True)])
 
     def labels(key: tuple[Any, ...], names: Sequence[str]) -> tuple[str, ...]:
         pairs = zip(names, key, strict=True)
-        return tuple(MEASURE_NAMES[level] if name == "measure" else str(level) for name, level in pairs) or (
-            "",
-        )
+        return tuple(MEASURE_NAMES[level] if name == "measure" else str(level) for name, level in pairs) or ("",)
 
     row_keys, column_keys = keys(0, rows), keys(1, columns)
     return Table(
@@ -91,11 +85,7 @@ def _column(records: list[Any], digits: int | None) -> list[str]:
             kind = record["measure"], "" if "%" in MEASURE_NAMES[record["measure"]] else record["estimand"]
             largest[kind] = max(largest.get(kind, 0), record["mcse"])
     if digits is None:
-        digits = (
-            min(max([0, *(1 - math.floor(math.log10(error)) for error in largest.values())]), 12)
-            if largest
-            else 2
-        )
+        digits = min(max([0, *(1 - math.floor(math.log10(error)) for error in largest.values())]), 12) if largest else 2
 
     def parts(record: Any) -> tuple[str, str, str]:
         if record is None:

@@ -18,9 +18,7 @@ app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
 )
-StudyName = Annotated[
-    str, typer.Argument(metavar="STUDY", help="A study file, or a name from `simstudy list`.")
-]
+StudyName = Annotated[str, typer.Argument(metavar="STUDY", help="A study file, or a name from `simstudy list`.")]
 Changes = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=V[,V]", help="Give a factor another value, or several."),
@@ -44,9 +42,7 @@ def _changes(settings: list[str] | None) -> dict[str, Any]:
     for setting in settings or []:
         name, _, listed = (part.strip() for part in setting.partition("="))
         if not listed or name in changes:
-            raise InputError(
-                f'expected NAME=VALUE or NAME=V1,V2, once for each name, not "{setting}"', "", "--set"
-            )
+            raise InputError(f'expected NAME=VALUE or NAME=V1,V2, once for each name, not "{setting}"', "", "--set")
         # A comma inside brackets belongs to a formula or an expression.
         values = [value(text.strip()) for text in re.split(r",(?![^()]*\))", listed)]
         changes[name] = values if len(values) > 1 else values[0]
@@ -144,11 +140,7 @@ def apply(
     except InputError as error:
         hint = re.sub(r"population\.(\w+)( =)?", r"--\1", error.hint)
         raise InputError(error.problem, hint, error.place) from None
-    if (
-        completed
-        and completed.exists()
-        and any(completed.samefile(p) for p in (data, Path(study)) if p.exists())
-    ):
+    if completed and completed.exists() and any(completed.samefile(p) for p in (data, Path(study)) if p.exists()):
         raise InputError("this would write over an input file", place="--completed")
     stages = [re.split(r"\s*[,+]\s*", names) if names else [] for names in (clusters, fpc)]
     sample = RealSample(loaded, rows, weights, strata, *stages)
@@ -163,11 +155,7 @@ def apply(
     if format == "text":
         shown = estimates.drop(columns=["population", "replicate", "truth", "error"])
         shown["variance"] = shown["variance"].where(shown["variance"] >= 0) ** 0.5
-        print(
-            shown.rename(columns={"variance": "se"}).to_string(
-                index=False, na_rep="", float_format="{:.7g}".format
-            )
-        )
+        print(shown.rename(columns={"variance": "se"}).to_string(index=False, na_rep="", float_format="{:.7g}".format))
     else:
         print(export(estimates, format).rstrip("\n"))
     if len(failed := estimates[estimates["error"] != ""]):

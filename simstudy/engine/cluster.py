@@ -28,12 +28,10 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Client]:
                 n_workers=1,
                 threads_per_worker=workers or CPU_COUNT,
                 processes=False,
-                host="127.0.0.1",
                 protocol="inproc://",
                 dashboard_address="127.0.0.1:0",
                 worker_dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
-                dashboard=False,
                 memory_limit=0,
                 silence_logs=logging.CRITICAL,
             )
@@ -44,15 +42,11 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Client]:
         except ValueError as error:
             raise InputError(f"not a scheduler's address: {error}", place="--scheduler") from None
         except OSError:
-            raise RunError(
-                f"no Dask scheduler answered at {scheduler} in {CONNECT_SECONDS} seconds"
-            ) from None
+            raise RunError(f"no Dask scheduler answered at {scheduler} in {CONNECT_SECONDS} seconds") from None
         try:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
         except TimeoutError:
-            raise RunError(
-                f"the scheduler at {scheduler} had no worker for {WORKER_SECONDS} seconds"
-            ) from None
+            raise RunError(f"the scheduler at {scheduler} had no worker for {WORKER_SECONDS} seconds") from None
         yield client
 
 
@@ -69,9 +63,7 @@ def execute(plan: Plan, store: Store, client: Client) -> Iterator[Part]:
             frames[digest] = client.scatter([plan.frames[digest]], hash=False)[0] if digest else {}
         if key not in worlds:
             worlds.clear()  # The tasks in flight keep the earlier ones alive.
-            worlds[key] = client.submit(
-                prepare, task.group, frames[digest], task.population, __version__, pure=False
-            )
+            worlds[key] = client.submit(prepare, task.group, frames[digest], task.population, __version__, pure=False)
         return client.submit(compute, worlds[key], task, pure=False)
 
     def finish(task: Task, future: Future | None) -> Part:

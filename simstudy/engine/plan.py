@@ -87,9 +87,7 @@ class Plan:
                     frame, digests[source] = read_frame(spec.population, study.folder)
                 self.frames[digests[source]] = frame
             size = spec.population.size or next(iter(self.frames[digests[source]].values())).size
-            setting = Setting(
-                study.header.seed, spec.population, digests[source], size, spec.sample, spec.response
-            )
+            setting = Setting(study.header.seed, spec.population, digests[source], size, spec.sample, spec.response)
             groups.setdefault(repr(setting), Group(setting, study.swept)).add(index, scenario)
         self.groups = list(groups.values())
         for group in self.groups:

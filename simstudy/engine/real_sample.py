@@ -21,9 +21,7 @@ from simstudy.survey.stages import Draw, Stage
 def _positive(data: Population, name: str) -> np.ndarray:
     values = data.numeric(name)[0]
     if (wrong := np.flatnonzero(~(values > 0))).size:
-        raise InputError(
-            f'"{name}" is missing, zero or negative in {len(wrong)} rows, first in row {wrong[0] + 1}'
-        )
+        raise InputError(f'"{name}" is missing, zero or negative in {len(wrong)} rows, first in row {wrong[0] + 1}')
     return values
 
 
@@ -91,10 +89,7 @@ class RealSample:
                         scenario.labels
                         | {"population": 1, "replicate": 1, "method": procedure.label}
                         | {"estimand": output.estimand, "variance_estimator": output.variance_estimator}
-                        | {
-                            name: getattr(values, name)[0]
-                            for name in ("estimate", "variance", "lower", "upper")
-                        }
+                        | {name: getattr(values, name)[0] for name in ("estimate", "variance", "lower", "upper")}
                         | {"truth": np.nan, "error": REASONS.get(values.failure[0], "")}
                     )
         return pd.DataFrame(rows)
@@ -109,9 +104,7 @@ class RealSample:
                     for item, done in procedure.complete(self.sample).imputed.items():
                         if not done.failure[0]:
                             filled[item] = done.values[0]
-                        flags[f"{item}_imputed"] = (filled[item].notna() & self.table[item].isna()).astype(
-                            int
-                        )
+                        flags[f"{item}_imputed"] = (filled[item].notna() & self.table[item].isna()).astype(int)
                     files.append((filled, flags, scenario.labels | {"method": procedure.label}))
         if not files:
             raise InputError("no method of this study imputes", place="--completed")

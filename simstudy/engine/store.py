@@ -41,13 +41,9 @@ class Store:
             version = int(manifest["format_version"])
             manifest["versions"]["simstudy"]
         except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(
-                "not a stored run: it has no readable manifest.json", "", str(self.folder)
-            ) from None
+            raise InputError("not a stored run: it has no readable manifest.json", "", str(self.folder)) from None
         if version > FORMAT_VERSION:
-            raise InputError(
-                f"this run has format {version}; upgrade simstudy to open it", "", str(self.folder)
-            )
+            raise InputError(f"this run has format {version}; upgrade simstudy to open it", "", str(self.folder))
         return manifest
 
     def write(self, name: str, content: bytes) -> None:
@@ -137,6 +133,4 @@ class Store:
             tables = [pq.ParquetFile(path, page_checksum_verification=True).read() for path in paths]
         rows = pa.concat_tables(tables).to_pandas()
         keys = [pd.Index(levels).get_indexer(rows[name]) for name, levels in manifest["swept"].items()]
-        return rows.take(np.lexsort([rows["replicate"], rows["population"], *keys[::-1]])).reset_index(
-            drop=True
-        )
+        return rows.take(np.lexsort([rows["replicate"], rows["population"], *keys[::-1]])).reset_index(drop=True)

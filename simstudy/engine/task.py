@@ -84,12 +84,8 @@ def _encode(task: Task, values: np.ndarray, failures: np.ndarray, tallies: list[
     columns["method"] = by_cell([cell.method for cell in group.cells])
     columns["estimand"] = by_cell([cell.output.estimand for cell in group.cells])
     columns["variance_estimator"] = by_cell([cell.output.variance_estimator for cell in group.cells])
-    columns |= {
-        name: pa.array(series.ravel(), from_pandas=True) for name, series in zip(VALUES, values, strict=True)
-    }
-    columns["error"] = pa.DictionaryArray.from_arrays(
-        failures.ravel(), [REASONS.get(code, "") for code in Failure]
-    )
+    columns |= {name: pa.array(series.ravel(), from_pandas=True) for name, series in zip(VALUES, values, strict=True)}
+    columns["error"] = pa.DictionaryArray.from_arrays(failures.ravel(), [REASONS.get(code, "") for code in Failure])
     table, sink = pa.table(columns), pa.BufferOutputStream()
     with pq.ParquetWriter(
         sink,

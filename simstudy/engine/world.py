@@ -65,9 +65,7 @@ class World:
                 with at(f"estimands.{name}"):
                     self.truth(estimand)
             if procedure.variances and not getattr(self.setting.design, "within", None) and draw.lone().all():
-                problem = (
-                    "a stratum has one sampled unit and is not take-all, so no variance can be estimated"
-                )
+                problem = "a stratum has one sampled unit and is not take-all, so no variance can be estimated"
                 raise InputError(problem, "Sample two units in it, or merge it with another.", "sample.size")
 
     def truth(self, estimand: Estimand) -> np.ndarray:

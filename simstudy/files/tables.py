@@ -75,9 +75,7 @@ def _split(text: str, separator: str) -> pd.DataFrame:
     for name, count in Counter(filter(None, header)).items():
         if count > 1:
             raise InputError(f'{count} columns are called "{name}"')
-    table = pd.DataFrame(
-        [row for _, row in body], columns=header, index=[line for line, _ in body], dtype="string"
-    )
+    table = pd.DataFrame([row for _, row in body], columns=header, index=[line for line, _ in body], dtype="string")
     table = table.loc[:, table.columns != ""]
     if (repeated := (table == table.columns).all(axis=1)).any():
         raise InputError(f"line {repeated.idxmax()} repeats the header")
@@ -98,9 +96,7 @@ def _convert(cells: pd.Series, separator: str, decimal: str | None) -> pd.Series
     unsure = grouped and not decimal and ("," in marks or separator == ";")
     if unsure or len(marks | ({decimal} if decimal else set())) > 1:
         hint = 'Remove any thousands separators, and name the decimal mark, as in population.decimal = ",".'
-        raise InputError(
-            f'the column "{cells.name}" has numbers such as {marked.iloc[0]} that read two ways', hint
-        )
+        raise InputError(f'the column "{cells.name}" has numbers such as {marked.iloc[0]} that read two ways', hint)
     return (
         given.str.replace(",", ".")
         .astype(float if marks or given.str.contains("[eE]").any() else "Int64")

@@ -64,13 +64,9 @@ def kmeans(scores: np.ndarray, present: np.ndarray, wanted: int, updates: int) -
                 pair = _place(seeds, count, count - 1, value)
             elif count > 1 and abs(value - seeds[near]) > seeds[pair + 1] - seeds[pair]:
                 low = min(_distance(seeds, count, seeds[pair], pair, pair + 1), abs(value - seeds[pair]))
-                high = min(
-                    _distance(seeds, count, seeds[pair + 1], pair, pair + 1), abs(value - seeds[pair + 1])
-                )
+                high = min(_distance(seeds, count, seeds[pair + 1], pair, pair + 1), abs(value - seeds[pair + 1]))
                 pair = _place(seeds, count, pair if low < high else pair + 1, value)
-            elif _distance(seeds, count, value, near, near) > _distance(
-                seeds, count, seeds[near], near, near
-            ):
+            elif _distance(seeds, count, value, near, near) > _distance(seeds, count, seeds[near], near, near):
                 pair = _place(seeds, count, near, value)
         for _ in range(updates + 1):
             sums[:] = 0.0

@@ -47,9 +47,7 @@ def iterate_rates(
         final = MAX_PASSES
         for t in range(1, MAX_PASSES + 1):
             for i in range(units):
-                fit_weights[i] = (
-                    responded[r, i] * weights[r, i] * (1 + history[t - 1, classes[i]]) / variances[r, i]
-                )
+                fit_weights[i] = responded[r, i] * weights[r, i] * (1 + history[t - 1, classes[i]]) / variances[r, i]
                 right[i] = fit_weights[i] * y[r, i]
             accumulate(x, r, fit_weights, right, system)
             solve(system, pivoted)

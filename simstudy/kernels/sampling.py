@@ -28,9 +28,7 @@ def floyd(uniforms: np.ndarray, start: np.ndarray, top: np.ndarray, size: int) -
 
 
 @kernel
-def random_systematic(
-    probabilities: np.ndarray, size: int, replicates: int, rng: np.random.Generator
-) -> np.ndarray:
+def random_systematic(probabilities: np.ndarray, size: int, replicates: int, rng: np.random.Generator) -> np.ndarray:
     """Systematic samples from a list in random order. `probabilities` are below 1 and add up to size."""
     count = len(probabilities)
     chosen = np.empty((replicates, size), np.int64)
@@ -70,9 +68,7 @@ def group_sums(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray
 
 
 @kernel
-def centred_squares(
-    totals: np.ndarray, coefficients: np.ndarray, strata: np.ndarray, count: int
-) -> np.ndarray:
+def centred_squares(totals: np.ndarray, coefficients: np.ndarray, strata: np.ndarray, count: int) -> np.ndarray:
     """Σ c (t − t̄)² for each replicate, where t̄ is the c-weighted mean of t in the stratum."""
     result = np.zeros(len(totals))
     mass, mean = np.empty(count), np.empty(count)

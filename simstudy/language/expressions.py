@@ -50,9 +50,7 @@ def factor_value(name: str, factors: Mapping[str, Any]) -> Any:
 
 
 def _literal(value: Any) -> ast.expr:
-    return (
-        ast.List([_literal(v) for v in value], ast.Load()) if isinstance(value, list) else ast.Constant(value)
-    )
+    return ast.List([_literal(v) for v in value], ast.Load()) if isinstance(value, list) else ast.Constant(value)
 
 
 def parse_tree(text: str, factors: Mapping[str, Any]) -> ast.expr:

@@ -54,9 +54,7 @@ class Options(BaseModel):
 Part = TypeVar("Part", bound=Options)
 
 
-def choose(
-    registry: Mapping[str, type[Part]], key: str, data: Any, factors: Factors, also: Sequence[str] = ()
-) -> Part:
+def choose(registry: Mapping[str, type[Part]], key: str, data: Any, factors: Factors, also: Sequence[str] = ()) -> Part:
     """The part that `data[key]` names, with the rest of `data` as its options."""
     if not isinstance(data, dict):
         raise InputError(f"expected a table of settings, not {data!r}")

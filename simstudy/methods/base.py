@@ -70,9 +70,7 @@ class Full(Method):
 
     def check(self, population: Population, item: str) -> None:
         if item not in population.response_probabilities:
-            raise InputError(
-                f'"{item}" has gaps, so there is no full sample', 'Use "none", or impute.', "impute"
-            )
+            raise InputError(f'"{item}" has gaps, so there is no full sample', 'Use "none", or impute.', "impute")
 
     def view(self, sample: Sample) -> Sample:
         return sample.before_nonresponse()
@@ -128,8 +126,6 @@ class Completed:
 
     def imputation_variance(self, estimand: Estimand) -> np.ndarray | float:
         """The variance that random residuals add: Haziza and Rao (2006), (37)."""
-        noises = {
-            name: v for name, item in self.items(estimand).items() if (v := item.noise_variance) is not None
-        }
+        noises = {name: v for name, item in self.items(estimand).items() if (v := item.noise_variance) is not None}
         slopes = self.linearise(estimand)[1] if noises else {}
         return sum(((self.sample.weights * slopes[name]) ** 2 * v).sum(axis=1) for name, v in noises.items())

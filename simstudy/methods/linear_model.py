@@ -56,9 +56,7 @@ class LinearModel(Method):
             with at("model_variance" if self.model_variance else "model"):
                 population.require_complete(set(function.variables) - set(self.formula(item).variables))
                 if wrong := (population.values(function) <= 0).sum():
-                    raise InputError(
-                        f'the model variance "{function.text}" is not positive for {wrong} units'
-                    )
+                    raise InputError(f'the model variance "{function.text}" is not positive for {wrong} units')
 
 
 class WeightedModel(LinearModel):
@@ -76,16 +74,12 @@ class WeightedModel(LinearModel):
             with at("classes"):
                 self.classes.check(population)
                 if isinstance(self.response_model, FixedClasses) and self.response_model.classes_of == item:
-                    raise InputError(
-                        "the robust iteration fits one model", "Put the classes into the formula."
-                    )
+                    raise InputError("the robust iteration fits one model", "Put the classes into the formula.")
 
     def check_sample_size(self, size: int) -> None:
         for key, classes in [("classes", self.classes), ("response_model", self.response_model)]:
             if isinstance(classes, FixedClasses | ScoreClasses) and classes.count > size:
-                raise InputError(
-                    f"{classes.count} classes are more than the sample's {size} units", place=key
-                )
+                raise InputError(f"{classes.count} classes are more than the sample's {size} units", place=key)
 
     def grouping(self, sample: Sample, item: str) -> Grouping:
         classes = self.classes

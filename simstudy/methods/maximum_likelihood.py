@@ -42,9 +42,7 @@ class MaximumLikelihood(LinearModel):
                 values[r, missing[r]] = imputed
         return Imputed(values, failure)
 
-    def _fit(
-        self, x: np.ndarray, y: np.ndarray, a: np.ndarray, w: np.ndarray, v: np.ndarray
-    ) -> np.ndarray | None:
+    def _fit(self, x: np.ndarray, y: np.ndarray, a: np.ndarray, w: np.ndarray, v: np.ndarray) -> np.ndarray | None:
         from scipy.optimize import minimize
 
         centre, scale = y[a].mean(), y[a].std()

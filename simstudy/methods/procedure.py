@@ -61,9 +61,7 @@ class Procedure:
                 for item in items:
                     self.method.check(population, item)
                 for label, estimator in self.variances.items():
-                    if reason := estimator.objection(
-                        self.method, estimand, items if self.method.imputes else []
-                    ):
+                    if reason := estimator.objection(self.method, estimand, items if self.method.imputes else []):
                         problem = f'"{label}" does not suit this method with the estimand "{name}"'
                         raise InputError(problem, f"{reason[0].upper()}{reason[1:]}.", "variance")
 
@@ -84,9 +82,7 @@ class Procedure:
         completed, estimands = self.complete(sample), list(self.estimands.values())
         results, nothing = [], np.full(len(sample.weights), np.nan)
         with np.errstate(all="ignore"):
-            estimated = [
-                (v, v.estimate_all(completed, estimands, self.level)) for v in self.variances.values()
-            ]
+            estimated = [(v, v.estimate_all(completed, estimands, self.level)) for v in self.variances.values()]
             for k, estimand in enumerate(estimands):
                 estimate, failure = completed.estimate(estimand)
                 if not estimated:
@@ -94,22 +90,12 @@ class Procedure:
                 for estimator, variances in estimated:
                     variance = variances[k]
                     undefined = ~np.isfinite(variance.value) * Failure.NO_VARIANCE
-                    lost = first_failure(
-                        failure, sample.draw.lone() * Failure.LONE_UNIT, variance.failure, undefined
-                    )
-                    lower, upper = np.where(
-                        lost, np.nan, estimator.limits(completed, estimate, variance, self.level)
-                    )
+                    lost = first_failure(failure, sample.draw.lone() * Failure.LONE_UNIT, variance.failure, undefined)
+                    lower, upper = np.where(lost, np.nan, estimator.limits(completed, estimate, variance, self.level))
                     flagged = first_failure(lost, (variance.value < 0) * Failure.NEGATIVE_VARIANCE)
-                    results.append(
-                        Values(estimate, np.where(lost, np.nan, variance.value), lower, upper, flagged)
-                    )
+                    results.append(Values(estimate, np.where(lost, np.nan, variance.value), lower, upper, flagged))
                     for part in estimator.component_names():
                         value = np.where(lost, np.nan, variance.components[part])
                         results.append(Values(estimate, value, nothing, nothing, lost))
-        facts = {
-            f"{fact} ({item})": v
-            for item, done in completed.imputed.items()
-            for fact, v in done.facts.items()
-        }
+        facts = {f"{fact} ({item})": v for item, done in completed.imputed.items() for fact, v in done.facts.items()}
         return results, facts

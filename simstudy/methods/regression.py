@@ -122,9 +122,7 @@ class Regression(WeightedModel):
     ) -> Imputed:
         responded, y, x = sample.response[item], sample.zero_filled(item), sample.matrix(formula)
         grouping = self.grouping(sample, item)
-        propensity = (
-            fit_response(self.response_model, sample, item, x, variances) if self.response_model else None
-        )
+        propensity = fit_response(self.response_model, sample, item, x, variances) if self.response_model else None
         base = sample.weights
         if self.fit_weights == "equal":
             base = base / np.where(sample.draw.weights > 0, sample.draw.weights, 1)

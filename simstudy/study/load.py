@@ -63,9 +63,7 @@ class Study(Generic[Spec]):
         tables = [TableSpec(rows=[*self.swept, "estimand", "method"], measures=["bias", "rb", "rrmse", "re"])]
         if any(procedure.variances for scenario in self.scenarios for procedure in scenario.procedures):
             rows = [*tables[0].rows, "variance_estimator"]
-            tables.append(
-                TableSpec(title="Variance estimators", rows=rows, measures=["variance_rb", "coverage"])
-            )
+            tables.append(TableSpec(title="Variance estimators", rows=rows, measures=["variance_rb", "coverage"]))
         return tables
 
 
@@ -94,9 +92,7 @@ def load_study(
                 raise unknown("key", key, known, key)
         shared = {key: data[key] for key in data if key in Header.model_fields}
         factors = read_factors(Header.parse({"factors": data.get("factors", {})}, {}).factors, study.changes)
-        constants = {
-            k: v for factor in factors.values() if not factor.swept for k, v in factor.values[0].items()
-        }
+        constants = {k: v for factor in factors.values() if not factor.swept for k, v in factor.values[0].items()}
         counts = {key: shared[key] for key in ("seed", "replicates", "populations") if key in shared}
         study.header = Header.parse(shared | substitute(counts, constants), {})
         study.swept = {name: factor.labels for name, factor in factors.items() if factor.swept}
@@ -106,17 +102,13 @@ def load_study(
             spec = kind.parse(substitute(body, values), values)
             if isinstance(spec, Simulation) and spec.reference not in (None, *spec.methods):
                 raise unknown("method", str(spec.reference), spec.methods, "reference")
-        procedures = [
-            Procedure(label, *parts, spec.estimands, spec.level) for label, parts in spec.methods.items()
-        ]
+        procedures = [Procedure(label, *parts, spec.estimands, spec.level) for label, parts in spec.methods.items()]
         study.scenarios.append(Scenario(labels, spec, procedures))
     with study.blame({}):
         _check_tables(study)
         for name in study.changes:
             if not any(re.search(rf"\${key}\b", repr(data)) for key in factors[name].values[0]):
-                raise InputError(
-                    f'nothing in the study uses "${name}", so setting it has no effect', place="--set"
-                )
+                raise InputError(f'nothing in the study uses "${name}", so setting it has no effect', place="--set")
     return study
 
 
@@ -134,6 +126,4 @@ def _check_tables(study: Study[Any]) -> None:
             if len(set(names)) < len(names):
                 raise InputError("a name stands twice in rows, columns and measures")
             if not variances and set(table.measures) - set(POINT_MEASURES):
-                raise InputError(
-                    "no method has a variance estimator to give these measures", place="measures"
-                )
+                raise InputError("no method has a variance estimator to give these measures", place="measures")

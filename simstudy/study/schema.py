@@ -90,8 +90,8 @@ class Analysis(Options):
     """The keys that `apply` reads."""
 
     estimands: dict[str, Annotated[Estimand, parsed_by(parse_estimand)]] = Field(min_length=1)
-    methods: dict[str, Annotated[tuple[Method, dict[str, VarianceEstimator]], parsed_by(_parse_method)]] = (
-        Field(min_length=1)
+    methods: dict[str, Annotated[tuple[Method, dict[str, VarianceEstimator]], parsed_by(_parse_method)]] = Field(
+        min_length=1
     )
     level: float = Field(default=0.95, gt=0, lt=1)
 

@@ -89,20 +89,14 @@ class Sized(Design):
                     raise unknown("stratum", label, labels, "size")
             for label, count in zip(labels, available, strict=True):
                 if not 1 <= self.size.get(label, 0) <= count:
-                    raise InputError(
-                        f'stratum "{label}" needs a size from 1 to its {count} {noun}', "", "size"
-                    )
+                    raise InputError(f'stratum "{label}" needs a size from 1 to its {count} {noun}', "", "size")
             return np.array([self.size[label] for label in labels])
         if self.size > available.sum():
-            raise InputError(
-                f"{self.size} is more than the population's {available.sum()} {noun}", "", "size"
-            )
+            raise InputError(f"{self.size} is more than the population's {available.sum()} {noun}", "", "size")
         if len(labels) == 1:
             return np.array([self.size])
         if self.size < (least := np.minimum(available, 2).sum()):
-            hint = (
-                f"An allocation gives each stratum two {noun}. To take fewer, give a size for each stratum."
-            )
+            hint = f"An allocation gives each stratum two {noun}. To take fewer, give a size for each stratum."
             raise InputError(f"{len(labels)} strata need at least {least} {noun}", hint, "size")
         measure = np.ones(len(labels)) if self.allocation == "equal" else 1.0 * available
         if self.allocation_by:
@@ -136,9 +130,7 @@ def _simple_random(strata: np.ndarray, sizes: np.ndarray) -> Sampler:
             return np.tile(values, (replicates, 1))
 
         units = order[floyd(rng.random((replicates, len(slots))), each(start), each(top), len(strata))]
-        return Draw(
-            units, each((available / sizes)[slots]), [Stage(each(slots), each((sizes / available)[slots]))]
-        )
+        return Draw(units, each((available / sizes)[slots]), [Stage(each(slots), each((sizes / available)[slots]))])
 
     return draw
 
@@ -160,9 +152,7 @@ class Poisson(Sized):
             name = self.proportional_to
             measure = population.numeric(name)[0] if name else np.ones(population.size)
             if wrong := (measure <= 0).sum():
-                raise InputError(
-                    f'"{name}" is zero or negative for {wrong} units, which could never be drawn'
-                )
+                raise InputError(f'"{name}" is zero or negative for {wrong} units, which could never be drawn')
         probabilities = np.empty(population.size)
         for h, size in enumerate(self._sizes(population, strata, labels)):
             probabilities[strata == h] = inclusion_probabilities(measure[strata == h], size)
@@ -222,9 +212,7 @@ class Cluster(Sized):
         # Clusters are nested in strata, so one label may serve in several of them.
         keys, clusters = np.unique(strata * len(names) + codes[0], return_inverse=True)
         cluster_strata = keys // len(names)
-        first_stage = _simple_random(
-            cluster_strata, self._sizes(population, cluster_strata, labels, clusters)
-        )
+        first_stage = _simple_random(cluster_strata, self._sizes(population, cluster_strata, labels, clusters))
         counts, order = np.bincount(clusters), np.argsort(clusters, kind="stable")
         starts, taken = np.cumsum(counts) - counts, self._taken(counts)
 
@@ -233,13 +221,9 @@ class Cluster(Sized):
             runs = taken[first.units]
 
             def each(values: np.ndarray, fill: float) -> np.ndarray:
-                return _pad(
-                    np.repeat(np.broadcast_to(values, runs.shape), runs.ravel()), runs.sum(axis=1), fill
-                )
+                return _pad(np.repeat(np.broadcast_to(values, runs.shape), runs.ravel()), runs.sum(axis=1), fill)
 
-            top = each((counts - taken)[first.units], -1) + _pad(
-                _positions(runs.ravel()), runs.sum(axis=1), 0
-            )
+            top = each((counts - taken)[first.units], -1) + _pad(_positions(runs.ravel()), runs.sum(axis=1), 0)
             units = order[floyd(rng.random(top.shape), each(starts[first.units], 0), top, population.size)]
             members, within = each(np.arange(runs.shape[1]), 0), (taken / counts)[first.units]
             top_stage = first.stages[0]

@@ -32,9 +32,7 @@ class Population(Memo):
     to `apply` is held the same way; its `items` are the columns that have gaps.
     """
 
-    def __init__(
-        self, columns: dict[str, np.ndarray], shape: tuple[int, int], items: Collection[str]
-    ) -> None:
+    def __init__(self, columns: dict[str, np.ndarray], shape: tuple[int, int], items: Collection[str]) -> None:
         super().__init__()
         self.columns, self.shape, self.items = columns, shape, items
         self.size = shape[1]

@@ -49,9 +49,7 @@ def bootstrap_factors(draw: Draw, count: int, rng: Generator) -> Iterator[np.nda
         yield factors
 
 
-def jackknife_factors(
-    draw: Draw, groups: int | None, rng: Generator
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def jackknife_factors(draw: Draw, groups: int | None, rng: Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Factors, and the coefficients of their squared deviations, deleting one first-stage unit or group.
 
     Groups are dealt in rotation after a shuffle within strata, and the units that stay are scaled up

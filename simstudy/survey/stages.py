@@ -54,9 +54,7 @@ class Stage:
         return values if self.members is None else np.take_along_axis(values, self.members, 1)
 
     def variance(self, weighted: np.ndarray) -> np.ndarray:
-        totals = (
-            weighted if self.members is None else group_sums(weighted, self.members, self.strata.shape[1])
-        )
+        totals = weighted if self.members is None else group_sums(weighted, self.members, self.strata.shape[1])
         if self.independent:
             return (self.coefficients * totals**2).sum(axis=1)
         return centred_squares(totals, self.coefficients, self.strata, self.strata_count)

@@ -33,17 +33,13 @@ class VarianceEstimator(Options):
         """Why this estimator has no meaning for the method and estimand, whose `items` are imputed."""
         return None
 
-    def estimate_all(
-        self, completed: Completed, estimands: Sequence[Estimand], level: float
-    ) -> list[Variance]:
+    def estimate_all(self, completed: Completed, estimands: Sequence[Estimand], level: float) -> list[Variance]:
         return [self.estimate(completed, estimand) for estimand in estimands]
 
     def estimate(self, completed: Completed, estimand: Estimand) -> Variance:
         raise NotImplementedError
 
-    def limits(
-        self, completed: Completed, estimate: np.ndarray, variance: Variance, level: float
-    ) -> np.ndarray:
+    def limits(self, completed: Completed, estimate: np.ndarray, variance: Variance, level: float) -> np.ndarray:
         if variance.limits:
             return np.array(variance.limits)
         multiple = NormalDist().inv_cdf(0.5 + level / 2)
@@ -68,14 +64,10 @@ class Naive(VarianceEstimator):
             return Variance(draw.variance(completed.linearise(estimand)[0]))
         weights, z = completed.weights(estimand), NormalDist().inv_cdf(0.975)
         size = weights.sum(axis=1, keepdims=True)
-        below = (
-            completed.columns[estimand.arguments[0]] <= estimand.estimate(completed.columns, weights)[:, None]
-        )
+        below = completed.columns[estimand.arguments[0]] <= estimand.estimate(completed.columns, weights)[:, None]
         share = (weights * below).sum(axis=1, keepdims=True) / size
         half = z * np.sqrt(draw.variance(completed.domain(estimand) * (below - share) / size))
-        low, high = (
-            estimand.inverse(completed.columns, weights, estimand.p + step) for step in (-half, half)
-        )
+        low, high = (estimand.inverse(completed.columns, weights, estimand.p + step) for step in (-half, half))
         return Variance(((high - low) / (2 * z)) ** 2)
 
 
@@ -87,7 +79,5 @@ class Decomposed(Naive):
     def component_names(self) -> list[str]:
         return ["sampling", "imputation"] if self.components else []
 
-    def combine(
-        self, sampling: np.ndarray, imputation: np.ndarray, failure: np.ndarray | int = 0
-    ) -> Variance:
+    def combine(self, sampling: np.ndarray, imputation: np.ndarray, failure: np.ndarray | int = 0) -> Variance:
         return Variance(sampling + imputation, failure, {"sampling": sampling, "imputation": imputation})

@@ -30,9 +30,7 @@ class DevilleSarndal(Decomposed):
             return None
         if len(items) > 1:
             return "it is for one imputed item"
-        if isinstance(method, Regression) and (
-            method.classes or method.bias_adjusted or method.residuals != "none"
-        ):
+        if isinstance(method, Regression) and (method.classes or method.bias_adjusted or method.residuals != "none"):
             return "it is for one deterministic model, without bias adjustment; put classes into the formula"
         return regression_objection(method, estimand)
 
@@ -72,9 +70,6 @@ def _added_by_fit(draw: Draw, fit: LinearFit, own: np.ndarray | float, fitted: n
     spread = (with_error @ by_error.mT) @ x
     terms = range(x.shape[1])
     return np.sum(
-        [
-            draw.covariance(fitted * x[:, j], 2 * own * with_error[:, j] + fitted * spread[:, j])
-            for j in terms
-        ],
+        [draw.covariance(fitted * x[:, j], 2 * own * with_error[:, j] + fitted * spread[:, j]) for j in terms],
         0,
     )

@@ -18,9 +18,7 @@ def regression_objection(method: Method, estimand: Estimand) -> str | None:
     if not estimand.smooth:
         return "an imputed quantile has no linearisation; use the bootstrap"
     if method.fallback or method.optimal:
-        return (
-            "it has no formula for a fallback or the optimal coefficient; use the bootstrap or the jackknife"
-        )
+        return "it has no formula for a fallback or the optimal coefficient; use the bootstrap or the jackknife"
     return None
 
 

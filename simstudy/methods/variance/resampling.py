@@ -29,9 +29,7 @@ class Resampling(VarianceEstimator):
     def centre(self, replicates: np.ndarray, full: np.ndarray) -> np.ndarray:
         return full
 
-    def estimate_all(
-        self, completed: Completed, estimands: Sequence[Estimand], level: float
-    ) -> list[Variance]:
+    def estimate_all(self, completed: Completed, estimands: Sequence[Estimand], level: float) -> list[Variance]:
         sample, method = completed.sample, completed.method.expected()
 
         def estimates(source: Completed) -> np.ndarray:
@@ -41,12 +39,8 @@ class Resampling(VarianceEstimator):
         values, limits = np.zeros(full.shape), np.array([full, full])
         for r in np.flatnonzero(~sample.draw.lone() & np.isfinite(full).any(axis=0)):
             batches, coefficients = [], []
-            for factors, own in self.factors(
-                sample.draw.rows(slice(r, r + 1)), sample.stream(f"resample:{r}")
-            ):
-                batches.append(
-                    estimates(Completed(method, completed.label, sample.reweighted(r, factors), estimands))
-                )
+            for factors, own in self.factors(sample.draw.rows(slice(r, r + 1)), sample.stream(f"resample:{r}")):
+                batches.append(estimates(Completed(method, completed.label, sample.reweighted(r, factors), estimands)))
                 coefficients.append(own)
             if batches:
                 replicates = np.hstack(batches)
@@ -72,11 +66,7 @@ class Bootstrap(Resampling):
     replicates: int = Field(default=200, ge=2, le=1_000_000)
 
     def objection(self, method: Method, estimand: Estimand, items: list[str]) -> str | None:
-        if (
-            items
-            and method.expected() is not method
-            and (self.interval == "percentile" or not estimand.smooth)
-        ):
+        if items and method.expected() is not method and (self.interval == "percentile" or not estimand.smooth):
             return "with random residuals it gives normal and t intervals for totals, means and ratios only"
         return None
 
@@ -94,9 +84,7 @@ class Jackknife(Resampling):
     groups: int | None = Field(default=None, ge=2)
 
     def objection(self, method: Method, estimand: Estimand, items: list[str]) -> str | None:
-        return (
-            None if estimand.smooth else "the jackknife is not consistent for a quantile; use the bootstrap"
-        )
+        return None if estimand.smooth else "the jackknife is not consistent for a quantile; use the bootstrap"
 
     def factors(self, draw: Draw, rng: Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         return jackknife_factors(draw, self.groups, rng)

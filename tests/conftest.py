@@ -1,0 +1,22 @@
+import itertools
+
+import pytest
+
+import simstudy
+from simstudy.engine.cluster import connect
+
+
+@pytest.fixture(scope="session")
+def client():
+    with connect(2, None) as embedded:
+        yield embedded
+
+
+@pytest.fixture
+def run(client, tmp_path):
+    numbers = itertools.count()
+
+    def start(study, **options):
+        return simstudy.run(study, **{"out": tmp_path / f"run{next(numbers)}", "client": client} | options)
+
+    return start

@@ -1,0 +1,45 @@
+"""Small studies and samples that tests build on."""
+
+import numpy as np
+import pandas as pd
+
+from simstudy.engine.real_sample import RealSample
+from simstudy.study.load import load_study
+from simstudy.study.schema import Analysis
+
+
+def study(**changes):
+    return {
+        "seed": 3,
+        "replicates": 300,
+        "population": {
+            "size": 600,
+            "variables": {
+                "x": "gamma(shape=3, scale=2)",
+                "g": "categorical(levels=['a', 'b', 'c'], probabilities=[0.5, 0.3, 0.2])",
+                "k": "floor(uniform(low=0, high=60))",
+                "y": "with_noise(10 + 2*x, r2=0.6)",
+            },
+        },
+        "sample": {"design": "srswor", "size": 60},
+        "response": {"y": {"mechanism": "logistic", "score": "0.2 * x", "rate": 0.7}},
+        "estimands": {"total": "total(y)"},
+        "methods": {"m": {"impute": "regression", "model": "y ~ x", "response_model": "~ x"}},
+    } | changes
+
+
+def real(data, method, estimand="total(y)", weights="w", strata=None, clusters=(), fpc=(), seed=1):
+    loaded = load_study({"seed": seed, "estimands": {"e": estimand}, "methods": {"m": method}}, Analysis)
+    return RealSample(loaded, pd.DataFrame(data), weights, strata, clusters, fpc)
+
+
+def applied(*arguments, **options):
+    return real(*arguments, **options).estimates().iloc[0]
+
+
+def unequal_sample(seed=0, n=60, scale=1.0, offset=0.0):
+    rng = np.random.default_rng(seed)
+    x, z = rng.gamma(3, 1, n), rng.gamma(2, 1, n)
+    y = np.where(rng.random(n) < 1 / (1 + np.exp(1 - 0.5 * x)), 5 + 2 * x + z**2 + rng.normal(size=n), np.nan)
+    columns = {"x": offset + scale * x, "z": scale * z, "y": y, "w": rng.uniform(2, 30, n)}
+    return pd.DataFrame(columns | {"d": 1.0 * (rng.random(n) < 0.5), "N": 1000})

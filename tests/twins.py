@@ -1,0 +1,67 @@
+"""Slow one-sample versions of the papers' formulas. They share no code with the package."""
+
+import numpy as np
+
+
+def response_probabilities(u, a, w):
+    """Haziza and Rao (2006), (4): Newton's method on Σ w u (a − p) = 0."""
+    u, eta = np.linalg.qr(u)[0], np.zeros(len(a))
+    for _ in range(30):
+        p = 1 / (1 + np.exp(-eta))
+        eta = eta + u @ np.linalg.solve(u.T @ (u * (w * p * (1 - p))[:, None]), u.T @ (w * (a - p)))
+    return 1 / (1 + np.exp(-eta))
+
+
+def predictions(z, y, weights):
+    a = ~np.isnan(y)
+    z, root = np.linalg.qr(z)[0], np.sqrt(weights[a])
+    return z @ np.linalg.lstsq(z[a] * root[:, None], y[a] * root, rcond=None)[0]
+
+
+def imputed_values(z, y, w, c, p=None):
+    """Haziza and Rao (2006), (7) and (17)."""
+    return np.where(np.isnan(y), predictions(z, y, w / c * (1 if p is None else (1 - p) / p)), y)
+
+
+def derivative_by_weight(estimator, w):
+    steps = np.diag(w * 1e-5)
+    return np.array([(estimator(w + step) - estimator(w - step)) / (2 * step.sum()) for step in steps])
+
+
+def robust_iteration(x, y, w, cuts):
+    """Beaumont (2000), section 4: the passes made, and the respondents' p in each state of the last cycle."""
+    a, states = ~np.isnan(y), [np.ones((~np.isnan(y)).sum())]
+    while True:
+        p = np.ones(len(y))
+        p[a] = states[-1]
+        classes = np.digitize(np.where(a, y, predictions(x, y, w / p)), cuts)
+        new = np.array([w[a & (classes == c)].sum() / w[classes == c].sum() for c in classes[a]])
+        for i, state in enumerate(states):
+            if np.allclose(state, new, rtol=1e-12, atol=0):
+                return len(states), states[i:]
+        states.append(new)
+
+
+def kmeans(values, count):
+    """Seed replacement as SAS describes it for FASTCLUS, then one update."""
+    seeds = []
+    for value in values:
+        if value in seeds:
+            continue
+        if len(seeds) == count:
+            nearest = min(seeds, key=lambda s: abs(s - value))
+            gap, low, high = min((b - a, a, b) for a in seeds for b in seeds if a < b)
+
+            def room(point, others):
+                return min(abs(point - other) for other in others)
+
+            if abs(value - nearest) > gap:
+                rest = [s for s in seeds if s not in (low, high)] + [value]
+                seeds.remove(low if room(low, rest) < room(high, rest) else high)
+            elif room(value, set(seeds) - {nearest}) > room(nearest, set(seeds) - {nearest}):
+                seeds.remove(nearest)
+            else:
+                continue
+        seeds.append(value)
+    first = np.abs(values[:, None] - np.sort(seeds)).argmin(axis=1)
+    return np.abs(values[:, None] - [values[first == c].mean() for c in range(len(seeds))]).argmin(axis=1)
