@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from simstudy._version import __version__
+from simstudy.analysis.formats import export
 from simstudy.analysis.result import Result
 from simstudy.analysis.summary import summarise
 from simstudy.engine.plan import Plan
@@ -57,7 +58,7 @@ def run(
         parts = execute(plan, store, client)
         tables = summarise(plan, _with_progress(plan, parts) if progress else parts)
         for name, table in zip(SUMMARIES, tables, strict=True):
-            store.write(name, table.to_csv(index=False, lineterminator="\n").encode())
+            store.write(name, export(table, "csv").encode())
         store.write_manifest(manifest | {"complete": True})
     return Result(store.folder)
 

@@ -39,7 +39,7 @@ def test_every_cell_agrees_with_the_independent_implementation(run, name, cells,
         distances[row.cell] = (
             abs(summary.query(query).value.item() - row.mean) / row.sd / np.sqrt(1 / populations + 1 / theirs)
         )
-    print(f"{name}: the furthest cell is {max(distances.values()):.2f} SE away")
+    print(f"{name}: the furthest cell is {max(distances.values()):.2f} SE away")  # shown by pytest -s
     assert len(distances) == cells
     assert {cell: distance for cell, distance in distances.items() if not distance < limit} == {}
 

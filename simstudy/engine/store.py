@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyarrow import csv
 
 from simstudy.engine.plan import Task
 from simstudy.engine.task import DIAGNOSTICS_KEY, VALUES
@@ -118,13 +119,14 @@ class Store:
     def read_csv(self, name: str, swept: dict[str, list[Any]]) -> pd.DataFrame:
         texts = [*TEXT_COLUMNS, *(factor for factor, levels in swept.items() if isinstance(levels[0], str))]
         with self._reading(name):
-            return pd.read_csv(
-                self.folder / name,
-                dtype=dict.fromkeys(texts, str),
-                keep_default_na=False,
-                na_values={"value": [""], "mcse": [""], "diagnostic_mean": [""]},
-                float_precision="round_trip",
-            )
+            # Arrow reads floats back to the last bit.
+            types = dict.fromkeys(texts, pa.string()) | dict.fromkeys(["value", "mcse"], pa.float64())
+            parse, convert = csv.ParseOptions(newlines_in_values=True), csv.ConvertOptions(column_types=types)
+            table = csv.read_csv(self.folder / name, parse_options=parse, convert_options=convert).to_pandas()
+        # Labels that a spreadsheet would take for formulas are stored behind an apostrophe.
+        for column in table.columns.intersection(texts):
+            table[column] = table[column].str.replace(r"^'(\s*[-+=@])", r"\1", regex=True)
+        return table
 
     def replicates(self, manifest: dict[str, Any]) -> pd.DataFrame:
         """All rows, in the order of scenario, population and replicate."""

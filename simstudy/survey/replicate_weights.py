@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.random import Generator
 
+from simstudy.kernels.sampling import group_sums
 from simstudy.survey.stages import Draw, Stage
 
 # Batches bound the memory: a delete-one jackknife never holds n × n factors.
@@ -33,6 +34,18 @@ def _multiplicities(stage: Stage, count: int, rng: Generator) -> np.ndarray:
     return np.where(random, counts.reshape(count, width) * stage.peers / np.maximum(stage.peers - 1, 1), 1.0)
 
 
+def _centred(stage: Stage, shift: np.ndarray) -> np.ndarray:
+    """Make changes in the factors add up to 0 in each stratum, as they do already where f is equal.
+
+    Otherwise a variable proportional to the selection probabilities would get a variance.
+    """
+    if stage.independent or not stage.unequal:
+        return shift
+    strata, mass = np.tile(stage.strata, (len(shift), 1)), 1 - stage.fraction
+    share = mass / np.maximum(stage.stratum_sums(mass), 1e-300)
+    return shift - share * np.take_along_axis(group_sums(shift, strata, stage.strata_count), strata, 1)
+
+
 def bootstrap_factors(draw: Draw, count: int, rng: Generator) -> Iterator[np.ndarray]:
     """Rao, Wu and Yue (1992) with n − 1 draws a stratum: 1 + √(1 − f) (m n/(n − 1) − 1).
 
@@ -43,7 +56,7 @@ def bootstrap_factors(draw: Draw, count: int, rng: Generator) -> Iterator[np.nda
         factors, earlier = np.ones((len(batch), draw.units.shape[1])), 1.0
         for stage in draw.stages:
             counts = _multiplicities(stage, len(batch), rng)
-            shift = np.sqrt(stage.scale * (1 - stage.fraction)) * (counts - 1)
+            shift = _centred(stage, np.sqrt(stage.scale * (1 - stage.fraction)) * (counts - 1))
             factors += np.sqrt(earlier) * _to_elements(stage, shift)
             earlier = earlier * _to_elements(stage, counts)  # type: ignore[assignment]
         yield factors
@@ -85,4 +98,7 @@ def jackknife_factors(draw: Draw, groups: int | None, rng: Generator) -> Iterato
         touched = np.clip(peers, 1, groups)
         rescale = np.sqrt((peers - lost) / np.maximum(lost, 1) / touched * groups / (groups - 1))
         change = np.where(out, -1.0, lost / np.maximum(peers - lost, 1))
-        yield _to_elements(stage, 1 + root * rescale * change), np.full(len(batch), (groups - 1) / groups)
+        yield (
+            _to_elements(stage, 1 + _centred(stage, root * rescale * change)),
+            np.full(len(batch), (groups - 1) / groups),
+        )

@@ -28,7 +28,7 @@ class Stage:
     def strata_count(self) -> int:
         return int(self.strata.max()) + 1
 
-    def _stratum_sums(self, values: np.ndarray) -> np.ndarray:
+    def stratum_sums(self, values: np.ndarray) -> np.ndarray:
         return np.take_along_axis(group_sums(values, self.strata, self.strata_count), self.strata, 1)
 
     @cached_property
@@ -38,12 +38,18 @@ class Stage:
 
     @cached_property
     def peers(self) -> np.ndarray:
-        return self._stratum_sums(1.0 * self.random)
+        return self.stratum_sums(1.0 * self.random)
 
     @cached_property
     def coefficients(self) -> np.ndarray:
         correction = 1.0 if self.independent else self.peers / np.maximum(self.peers - 1, 1)
         return self.scale * (1 - self.fraction) * correction
+
+    @cached_property
+    def unequal(self) -> bool:
+        """Whether the random units of some stratum differ in their selection probability."""
+        gap = self.fraction * self.peers - self.stratum_sums(self.fraction * self.random)
+        return bool((np.abs(gap) > 1e-9 * self.peers)[self.random].any())
 
     @cached_property
     def lone(self) -> np.ndarray:
@@ -62,7 +68,7 @@ class Stage:
     def diagonal(self) -> np.ndarray:
         c = self.coefficients
         if not self.independent:
-            c = c - c**2 / np.maximum(self._stratum_sums(c), 1e-300)
+            c = c - c**2 / np.maximum(self.stratum_sums(c), 1e-300)
         return self.spread(c)
 
     def rows(self, index: slice) -> "Stage":

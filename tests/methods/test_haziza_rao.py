@@ -146,6 +146,6 @@ def test_variances_after_imputation_land_near_the_monte_carlo_variance(run, desi
         },
     }
     cells = run(base).summary.query("measure == 'variance_rb'").set_index(["variance_estimator", "method"])
-    honest = cells.drop("naive")
+    honest = cells.drop("naive", level=0)
     assert (honest.value.abs() < 4 * honest.mcse).all(), honest
     assert cells.value["naive", "fixed"] < cells.value["linearised", "fixed"] - 10
