@@ -15,14 +15,14 @@ def floyd(uniforms: np.ndarray, start: np.ndarray, top: np.ndarray, size: int) -
     chosen = np.zeros(uniforms.shape, np.int64)
     taken = np.zeros(size, np.bool_)
     for r in range(len(chosen)):
-        for i in range(chosen.shape[1]):
+        for i in range(uniforms.shape[1]):
             if top[r, i] >= 0:
                 unit = start[r, i] + int(uniforms[r, i] * (top[r, i] + 1))
                 if taken[unit]:
                     unit = start[r, i] + top[r, i]
                 taken[unit] = True
                 chosen[r, i] = unit
-        for i in range(chosen.shape[1]):
+        for i in range(uniforms.shape[1]):
             taken[chosen[r, i]] = False
     return chosen
 

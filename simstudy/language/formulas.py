@@ -41,7 +41,8 @@ class Formula:
 
     def _mask(self, right: str, factors: Mapping[str, Any]) -> str:
         tokens = list(_TOKEN.finditer(right))
-        shape, seen = [], []
+        shape: list[str] = []
+        seen = []
         while tokens:
             first = last = tokens.pop(0)
             if not re.fullmatch(NAME, first.group()):

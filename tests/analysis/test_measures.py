@@ -23,7 +23,7 @@ def measured(values, pieces=1):
 
 
 def test_each_standard_error_matches_the_spread_over_repeated_studies():
-    for name, (values, errors, _) in measured(simulated(3000, 500)).items():
+    for name, (values, errors, _) in measured(simulated(2000, 2000)).items():
         assert np.sqrt(np.mean(errors**2)) == pytest.approx(values.std(), rel=0.07), name
 
 

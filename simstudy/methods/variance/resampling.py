@@ -40,7 +40,7 @@ class Resampling(VarianceEstimator):
         for r in np.flatnonzero(~sample.draw.lone() & np.isfinite(full).any(axis=0)):
             batches, coefficients = [], []
             for factors, own in self.factors(sample.draw.rows(slice(r, r + 1)), sample.stream(f"resample:{r}")):
-                batches.append(estimates(Completed(method, completed.label, sample.reweighted(r, factors), estimands)))
+                batches.append(estimates(Completed(method, completed.label, sample.reweighted(int(r), factors), estimands)))
                 coefficients.append(own)
             if batches:
                 replicates = np.hstack(batches)
