@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import tempfile
 import time
+import tomllib
 from pathlib import Path
 from statistics import median
 
@@ -20,6 +21,14 @@ STRATIFIED = {
     "estimands": {"mean": "mean(y)"},
     "methods": {"full": {"impute": "full", "variance": ["naive"]}},
 }
+
+
+def balanced(size: int) -> dict:
+    """The first population of Chauvet and Haziza's Table 2, with the balanced method alone."""
+    study = tomllib.loads((HERE.parent / "studies/chauvet-haziza-2011/table2.toml").read_text(encoding="utf-8"))
+    study["population"]["size"], study["sample"]["size"] = 20 * size, size
+    only = {"factors": {"k": 0.62, "cubes": "pooled"}, "methods": {"BRI": study["methods"]["BRI"]}}
+    return study | only | {"reference": "BRI", "tables": {}}
 
 
 def ours(study, replicates: int) -> float:
@@ -70,6 +79,10 @@ def main() -> None:
         print("  C and R: skipped, give their folder with --peers")
     print(f"stratified mean with its variance: {(stratified := ours(STRATIFIED, 150_000)):.1f} µs")
     peer("R survey", stratified, ["Rscript", HERE / "stratified.R", "500"])
+    print(f"balanced joint imputation, n = 200: {(cube := ours(balanced(200), 1630)):,.1f} µs")
+    peer("R samplecube", cube, ["Rscript", HERE / "cube.R"])
+    for size, replicates in [(1000, 320), (5000, 60)]:
+        print(f"balanced joint imputation, n = {size}: {ours(balanced(size), replicates):,.1f} µs")
     for name, replicates in [("haziza-rao-2006/table4", 1000), ("beaumont-2000/table1", 10_000)]:
         print(f"{name}: {ours(name, replicates):,.1f} µs")
 

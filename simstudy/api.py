@@ -104,9 +104,9 @@ def _with_progress(plan: Plan, parts: Iterable[Part]) -> Iterator[Part]:
     from rich.console import Console
     from rich.progress import Progress
 
-    console, header = Console(stderr=True), plan.study.header
+    console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        line = bar.add_task("Replicates", total=len(plan.groups) * header.populations * header.replicates)
+        line = bar.add_task("Replicates", total=sum(task.stop - task.start for task in plan.tasks()))
         for part in parts:
             bar.advance(line, part.task.stop - part.task.start)
             yield part

@@ -25,14 +25,22 @@ def with_printed_errors(summary, replicates):
         ("haziza-rao-2006/table3", 28, 40, 40, 4, {}),
         ("haziza-rao-2006/table4", 32, 12, 40, 4, {}),
         ("haziza-rao-2006/table5", 6, 12, 40, 4, {}),
+        ("chauvet-haziza-2011/table1", 3, 100, 1000, 4, {}),
+        ("chauvet-haziza-2011/table2", 15, 8, 30, 4, {}),
+        ("chauvet-haziza-2011/table3", 21, 1, 30, 4, {}),
         ("beaumont-2000/table1", 28, 20, 100, 3, {}),
-        ("deville-sarndal-1994/section8", 75, 12, 100, 3, {"target": ["variance", "mse"]}),
+        ("deville-sarndal-1994/section8", 75, 100, 100, 3, {"target": ["variance", "mse"]}),
     ],
 )
 def test_every_cell_agrees_with_the_independent_implementation(run, name, cells, populations, theirs, limit, changes):
     summary = run(name, populations=populations, set=changes).summary
     if name.startswith("beaumont"):
         summary = with_printed_errors(summary, 5000)
+    if "level" in summary:
+        both = summary.query("measure == 'coverage'")
+        summary = pd.concat([summary, both.assign(measure="both_errors", value=100 - both.value)]).astype(
+            {"level": str}
+        )
     distances = {}
     for row in INDEPENDENT[INDEPENDENT.study == name].itertuples():
         query = " and ".join("{} == '{}'".format(*pair.split("=")) for pair in row.cell.split())
@@ -56,6 +64,13 @@ def test_deville_sarndal_is_unbiased_over_redrawn_populations(run):
     cells = result.summary.query("measure == 'variance_rb' and variance_estimator == 'deville_sarndal'")
     assert (cells.value.abs() < 3 * cells.mcse).all()
     assert result.replicates.truth.nunique() == 20000
+
+
+def test_hot_decks_attenuate_as_formula_4_says_until_adjusted(run):
+    cells = run("chauvet-haziza-2011/hot-decks", populations=4).summary.query("measure == 'rb'")
+    complete = 0.645**2
+    expected = {"CDI": complete + 0.355**2, "HI": complete + 0.355**2, "MI": complete}
+    assert ((cells.value + 100 * (1 - cells.method.map(expected).fillna(1))).abs() < 4 * cells.mcse).all()
 
 
 def test_known_probabilities_remove_the_bias_on_real_wages(run):

@@ -65,3 +65,27 @@ def kmeans(values, count):
         seeds.append(value)
     first = np.abs(values[:, None] - np.sort(seeds)).argmin(axis=1)
     return np.abs(values[:, None] - [values[first == c].mean() for c in range(len(seeds))]).argmin(axis=1)
+
+
+def expected_totals(x, y, z, u, v, w):
+    """Chauvet and Haziza (2011), (20) to (22): the totals of x, y, x², y² and xy over the imputation."""
+    fx, fy = predictions(z, x, w / u), predictions(z, y, w / v)
+    ex, ey = (x - fx) / np.sqrt(u), (y - fy) / np.sqrt(v)
+    both = ~np.isnan(ex + ey)
+    xx, yy, xy = (np.average(p[both], weights=w[both]) for p in (ex * ex, ey * ey, ex * ey))
+    totals = np.zeros(5)
+    for i in range(len(w)):
+        a, b, extra = x[i], y[i], [0, 0, 0]
+        if np.isnan(a) and np.isnan(b):
+            a, b, extra = fx[i], fy[i], [u[i] * xx, v[i] * yy, np.sqrt(u[i] * v[i]) * xy]
+        elif np.isnan(a):
+            a, extra[0] = fx[i] + np.sqrt(u[i]) * xy / yy * ey[i], u[i] * (xx - xy**2 / yy)
+        elif np.isnan(b):
+            b, extra[1] = fy[i] + np.sqrt(v[i]) * xy / xx * ex[i], v[i] * (yy - xy**2 / xx)
+        totals += w[i] * np.array([a, b, a * a + extra[0], b * b + extra[1], a * b + extra[2]])
+    return totals
+
+
+def correlation(totals, size):
+    x, y, xx, yy, xy = totals
+    return (xy - x * y / size) / np.sqrt((xx - x * x / size) * (yy - y * y / size))

@@ -1,6 +1,7 @@
 """Streaming means and covariances, and the delta method on them."""
 
 from collections.abc import Callable, Sequence
+from copy import deepcopy
 
 import numpy as np
 
@@ -24,6 +25,14 @@ class Moments:
         self.products += np.einsum("jcr,kcr->jkc", values, values) + step[:, None] * step * self.count * share
         self.mean += step * share
         self.count += count
+
+    def joined(self, other: "Moments") -> "Moments":
+        """These moments, with the leading features replaced by those of an independent run."""
+        result, k = deepcopy(self), len(other.mean)
+        result.products[:k] = result.products[:, :k] = 0.0
+        scale = self.count * (self.count - 1) / np.maximum(other.count * (other.count - 1), 1)
+        result.mean[:k], result.products[:k, :k] = other.mean, other.products * scale
+        return result
 
     def measure(self, function: Callable[..., np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """A smooth function of the means, and its standard error. A complex step gives the exact gradient."""

@@ -27,8 +27,8 @@ def summarise(plan: Plan, parts: Iterable[Part]) -> tuple[pd.DataFrame, pd.DataF
         for _, of_population in groupby(own, lambda part: part.task.population):
             measures = _measures(plan, group)
             for part in of_population:
-                measures.add(part.values)
-                for procedure, name, total, largest, nonzero, count in part.tallies:
+                measures.add(part.values, part.task.reference)
+                for procedure, name, total, largest, nonzero, count in [] if part.task.reference else part.tallies:
                     tally = tallies[procedure, name]
                     tally += total, max(largest - tally[1], 0), nonzero, count
             for name, *result in measures.results():

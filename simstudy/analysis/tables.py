@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 MEASURE_NAMES = {
+    "true_value": "True value",
     "bias": "Bias",
     "se": "SE",
     "mse": "MSE",

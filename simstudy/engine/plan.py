@@ -66,10 +66,15 @@ class Task(NamedTuple):
     population: int
     start: int
     stop: int
+    reference: bool = False  # of the independent run that gives the true variance
 
     @property
     def file(self) -> str:
-        return f"{self.group.digest}-{self.population:06d}-{self.start + 1:010d}-{self.stop}.parquet"
+        # Readers of Parquet folders skip names that begin with an underscore.
+        return (
+            "_" * self.reference
+            + f"{self.group.digest}-{self.population:06d}-{self.start + 1:010d}-{self.stop}.parquet"
+        )
 
 
 class Plan:
@@ -87,7 +92,15 @@ class Plan:
                     frame, digests[source] = read_frame(spec.population, study.folder)
                 self.frames[digests[source]] = frame
             size = spec.population.size or next(iter(self.frames[digests[source]].values())).size
-            setting = Setting(study.header.seed, spec.population, digests[source], size, spec.sample, spec.response)
+            setting = Setting(
+                study.header.seed,
+                spec.population,
+                digests[source],
+                size,
+                spec.sample,
+                spec.response,
+                spec.response_patterns,
+            )
             groups.setdefault(repr(setting), Group(setting, study.swept)).add(index, scenario)
         self.groups = list(groups.values())
         for group in self.groups:
@@ -101,5 +114,6 @@ class Plan:
         header = self.study.header
         for group in self.groups:
             for population in range(1, header.populations + 1):
-                for start in range(0, header.replicates, group.task_size):
-                    yield Task(group, population, start, min(start + group.task_size, header.replicates))
+                for reference, count in [(True, header.reference_replicates), (False, header.replicates)]:
+                    for start in range(0, count, group.task_size):
+                        yield Task(group, population, start, min(start + group.task_size, count), reference)

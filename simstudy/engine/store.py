@@ -131,7 +131,7 @@ class Store:
     def replicates(self, manifest: dict[str, Any]) -> pd.DataFrame:
         """All rows, in the order of scenario, population and replicate."""
         with self._reading("a file in replicates/"):
-            paths = [self.current / Path(name).name for name in manifest["files"]]
+            paths = [self.current / Path(name).name for name in manifest["files"] if name[0] != "_"]
             tables = [pq.ParquetFile(path, page_checksum_verification=True).read() for path in paths]
         rows = pa.concat_tables(tables).to_pandas()
         keys = [pd.Index(levels).get_indexer(rows[name]) for name, levels in manifest["swept"].items()]

@@ -35,7 +35,7 @@ def compute(world: World, task: Task) -> bytes:
     for first in range(task.start, task.stop, size):
         count = min(size, task.stop - first)
         current, span = world.of_block(first // size), slice(first - task.start, first - task.start + count)
-        sample = current.sample(first // size, count)
+        sample = current.sample(first // size, count, task.reference)
         if group.setting.population.redraw:
             current.check(group.procedures)
         present = sample.weights != 0
@@ -44,7 +44,7 @@ def compute(world: World, task: Task) -> bytes:
             facts[-1, f"response rate ({item})"].append(rate[present.any(axis=1)])
         results = []
         for number, procedure in enumerate(group.procedures):
-            outputs, own = procedure.run(sample)
+            outputs, own = procedure.run(sample, points_only=task.reference)
             results.append(outputs)
             for name, fact in own.items():
                 facts[number, name].append(fact)

@@ -16,7 +16,7 @@ from simstudy.study.schema import PopulationSpec
 from simstudy.survey.designs import Design
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
-from simstudy.survey.response import Mechanism
+from simstudy.survey.response import Mechanism, Patterns
 from simstudy.survey.sample import Sample
 
 # These fix which random numbers a replicate gets, so changing them changes every result.
@@ -33,6 +33,7 @@ class Setting:
     size: int
     design: Design
     response: dict[str, Mechanism]
+    patterns: Patterns | None
 
     @property
     def block_size(self) -> int:
@@ -52,6 +53,12 @@ class World:
             with at(f"response.{item}"):
                 self.population.column(item)
                 self.population.response_probabilities[item] = mechanism.probabilities(self.population)
+        for item, rate in setting.patterns.rates().items() if setting.patterns else []:
+            with at("response_patterns.items"):
+                self.population.column(item)
+                if item in setting.response:
+                    raise InputError(f'"{item}" has a mechanism of its own in [response]')
+                self.population.response_probabilities[item] = np.full(self.population.shape, rate)
         with at("sample"):
             self.sampler = setting.design.prepare(self.population)
 
@@ -74,17 +81,25 @@ class World:
     def of_block(self, block: int) -> "World":
         return World(self.setting, self.frame, self.number, block) if self.setting.population.redraw else self
 
-    def sample(self, block: int, count: int) -> Sample:
-        """The first `count` samples of a block. The whole block is drawn, so they do not depend on `count`."""
-        streams = partial(stream, self.setting.seed, self.number, block)
+    def sample(self, block: int, count: int, reference: bool = False) -> Sample:
+        """The first `count` samples of a block. The whole block is drawn, so they do not depend on `count`.
+
+        `reference` samples are independent of the others.
+        """
+
+        def streams(name: str) -> Generator:
+            return stream(self.setting.seed, self.number, block, "reference:" * reference + name)
+
         draw = self.sampler(self.setting.block_size, streams("sample")).rows(slice(count))
         if self.setting.population.redraw:
             draw.units = draw.units + self.setting.size * np.arange(count)[:, None]
-        response = {}
-        for item, probabilities in self.population.response_probabilities.items():
-            uniforms = streams(f"response:{item}").random(draw.units.shape)
-            response[item] = (uniforms < probabilities.ravel().take(draw.units)) | (draw.weights == 0)
-        return Sample(self.population, draw, response, streams)
+        patterns = self.setting.patterns
+        response = patterns.respond(streams("response_patterns").random(draw.units.shape)) if patterns else {}
+        for item in self.setting.response:
+            probabilities = self.population.response_probabilities[item].ravel().take(draw.units)
+            response[item] = streams(f"response:{item}").random(draw.units.shape) < probabilities
+        padding = draw.weights == 0
+        return Sample(self.population, draw, {item: own | padding for item, own in response.items()}, streams)
 
 
 def _generate(setting: Setting, frame: Columns, streams: Callable[[str], Generator]) -> Population:
@@ -98,4 +113,4 @@ def _generate(setting: Setting, frame: Columns, streams: Callable[[str], Generat
             if values.dtype.kind == "f" and (wrong := (~np.isfinite(values)).sum()):
                 raise InputError(f'"{expression.text}" is not a finite number for {wrong} units')
         columns[name], columns.gaps[name] = values, 0
-    return Population(columns, shape, list(setting.response))
+    return Population(columns, shape, [*setting.response, *(setting.patterns.items if setting.patterns else [])])

@@ -19,6 +19,7 @@ class Failure(IntEnum):
     NO_VARIANCE = 7
     RESAMPLE = 8
     NOT_CONVERGED = 9
+    FEW_COMPLETE = 10
 
 
 REASONS = {
@@ -30,5 +31,6 @@ REASONS = {
     Failure.NEGATIVE_VARIANCE: "no interval: the variance estimate is negative",
     Failure.NO_VARIANCE: "no variance: too few respondents, or no sampling variance to estimate it from",
     Failure.RESAMPLE: "no variance: the method failed under a set of replicate weights",
+    Failure.FEW_COMPLETE: "too few units have both items",
     Failure.NOT_CONVERGED: "the likelihood has no maximum, or the search did not converge",
 }

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -34,6 +34,7 @@ class Imputed:
     fit: Any = None  # the method's own record, for the variance estimators that it accepts
     adjusted: np.ndarray | None = None  # pseudo-values that stand in for `values` in estimates
     noise_variance: np.ndarray | None = None  # the variance of each value over random imputation
+    second_moments: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)  # of noise that is left out
 
 
 class Method(Options):
@@ -58,7 +59,19 @@ class Method(Options):
     def impute(self, sample: Sample, item: str, label: str) -> Imputed:
         raise NotImplementedError
 
-    def expected(self) -> Self:
+    def impute_all(self, sample: Sample, items: list[str], label: str) -> dict[str, Imputed]:
+        """Methods that impute items together override this instead of `impute`."""
+        return {item: self.impute(sample, item, label) for item in items}
+
+    def adjust(self, completed: "Completed", estimand: Estimand, estimates: np.ndarray) -> np.ndarray:
+        """A correction made at the estimation stage."""
+        return estimates
+
+    def variance_objection(self, estimand: Estimand) -> str | None:
+        """Why the variance that random imputation adds to this estimand cannot be estimated."""
+        return None
+
+    def expected(self) -> "Method":
         """The method without its random residuals; the method itself if it has none."""
         return self
 
@@ -88,14 +101,13 @@ class Completed:
 
     def __init__(self, method: Method, label: str, sample: Sample, estimands: Sequence[Estimand]) -> None:
         self.method, self.label, self.sample = method, label, method.view(sample)
-        self.imputed: dict[str, Imputed] = {}
-        self.columns: dict[str, np.ndarray] = {}
-        for name in dict.fromkeys(name for estimand in estimands for name in estimand.arguments):
-            if method.imputes and name in self.sample.response:
-                done = self.imputed[name] = method.impute(self.sample, name, label)
-                self.columns[name] = done.values if done.adjusted is None else done.adjusted
-            else:
-                self.columns[name] = self.sample.zero_filled(name)
+        names = list(dict.fromkeys(name for estimand in estimands for name in estimand.arguments))
+        items = [name for name in names if method.imputes and name in self.sample.response]
+        self.imputed = method.impute_all(self.sample, items, label) if items else {}
+        self.columns: dict[Any, np.ndarray] = {n: self.sample.zero_filled(n) for n in names if n not in items}
+        for name, done in self.imputed.items():
+            self.columns[name] = done.values if done.adjusted is None else done.adjusted
+            self.columns.update(done.second_moments)
 
     def items(self, estimand: Estimand) -> dict[str, Imputed]:
         return {name: self.imputed[name] for name in estimand.arguments if name in self.imputed}
@@ -110,7 +122,7 @@ class Completed:
 
     def estimate(self, estimand: Estimand) -> tuple[np.ndarray, np.ndarray]:
         """The estimates, NaN where they failed, and the failure codes."""
-        values = estimand.estimate(self.columns, self.weights(estimand))
+        values = self.method.adjust(self, estimand, estimand.estimate(self.columns, self.weights(estimand)))
         causes = [item.failure for item in self.items(estimand).values()]
         if self.method.respondents_only:
             nobody = ~(self.sample.weights * self.sample.observed(estimand.arguments)).any(axis=1)

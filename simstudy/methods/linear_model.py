@@ -43,7 +43,7 @@ class LinearModel(Method):
 
     def variances(self, sample: Sample, item: str) -> np.ndarray | float:
         function = self.variance_function(item)
-        return np.nan_to_num(sample.values(function), nan=1.0) if function else 1.0
+        return np.where(np.isnan(v := sample.values(function)), 1.0, v) if function else 1.0
 
     def check_formula(self, population: Population, item: str) -> None:
         hint = "To impute from a variable that has gaps itself, give the method a fallback."

@@ -77,16 +77,18 @@ class Procedure:
         with np.errstate(all="ignore"):
             return Completed(self.method, self.label, sample, list(self.estimands.values()))
 
-    def run(self, sample: Sample) -> tuple[list[Values], Facts]:
+    def run(self, sample: Sample, *, points_only: bool = False) -> tuple[list[Values], Facts]:
         """Results in the order of `outputs`, and the method's diagnostics."""
         completed, estimands = self.complete(sample), list(self.estimands.values())
         results, nothing = [], np.full(len(sample.weights), np.nan)
         with np.errstate(all="ignore"):
-            estimated = [(v, v.estimate_all(completed, estimands, self.level)) for v in self.variances.values()]
+            wanted = [] if points_only else self.variances.values()
+            estimated = [(v, v.estimate_all(completed, estimands, self.level)) for v in wanted]
             for k, estimand in enumerate(estimands):
                 estimate, failure = completed.estimate(estimand)
                 if not estimated:
-                    results.append(Values(estimate, nothing, nothing, nothing, failure))
+                    rows = len(list(self.outputs())) // len(estimands)
+                    results += [Values(estimate, nothing, nothing, nothing, failure)] * rows
                 for estimator, variances in estimated:
                     variance = variances[k]
                     undefined = ~np.isfinite(variance.value) * Failure.NO_VARIANCE

@@ -2,6 +2,8 @@
 
 from simstudy.methods.base import Full, Method, RespondentsOnly
 from simstudy.methods.calibrated import CalibratedRegression
+from simstudy.methods.hot_deck import HotDeck
+from simstudy.methods.joint_regression import JointRegression
 from simstudy.methods.maximum_likelihood import MaximumLikelihood
 from simstudy.methods.regression import Mean, Ratio, Regression
 from simstudy.methods.variance.base import Naive, VarianceEstimator
@@ -17,6 +19,8 @@ METHODS: dict[str, type[Method]] = {
     "ratio": Ratio,
     "regression": Regression,
     "calibrated_regression": CalibratedRegression,
+    "hot_deck": HotDeck,
+    "joint_regression": JointRegression,
     "maximum_likelihood": MaximumLikelihood,
 }
 

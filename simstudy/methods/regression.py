@@ -7,11 +7,11 @@ import numpy as np
 from pydantic import model_validator
 
 from simstudy.errors import InputError
-from simstudy.kernels.classes import draw_donors
 from simstudy.language.formulas import Formula
 from simstudy.language.options import OptionalExpression, at, parse_formula, parsed_by
 from simstudy.methods.base import Imputed, first_failure
 from simstudy.methods.classes import check_covariates
+from simstudy.methods.donors import choose_donors, residual_objection
 from simstudy.methods.grouping import Grouping
 from simstudy.methods.linear_model import Models, WeightedModel
 from simstudy.methods.response_models import Propensity, fit_response
@@ -53,7 +53,7 @@ class Regression(WeightedModel):
     """
 
     fit_weights: Literal["odds", "design", "equal"] | None = None
-    residuals: Literal["none", "random"] = "none"
+    residuals: Literal["none", "random", "balanced"] = "none"
     bias_adjusted: bool = False
     fallback: Annotated[Formula | None, parsed_by(parse_formula)] = None
 
@@ -78,6 +78,9 @@ class Regression(WeightedModel):
     def expected(self) -> Self:
         return self if self.residuals == "none" else self.model_copy(update={"residuals": "none"})
 
+    def variance_objection(self, estimand: Estimand) -> str | None:
+        return residual_objection(self.residuals, estimand)
+
     def check_formula(self, population: Population, item: str) -> None:
         if self.fallback is None:
             return super().check_formula(population, item)
@@ -95,7 +98,7 @@ class Regression(WeightedModel):
                     raise InputError("the robust iteration fits one model, so it takes no fallback")
 
     def check_estimand(self, estimand: Estimand) -> None:
-        if self.bias_adjusted and not estimand.smooth:
+        if self.bias_adjusted and not estimand.linear:
             raise InputError("the adjustment is for totals, means and ratios", place="bias_adjusted")
 
     def impute(self, sample: Sample, item: str, label: str) -> Imputed:
@@ -145,15 +148,17 @@ class Regression(WeightedModel):
             done.facts |= propensity.facts
             if self.bias_adjusted:
                 done.adjusted = done.values + propensity.odds * fit.residuals
-        if self.residuals == "random":
+        if self.residuals != "none":
             # Section 2.4: a donor's standardised residual, centred; s² gives (37).
             residuals = fit.residuals / np.sqrt(variances)
             residuals -= grouping.ratio(donor_weights * residuals, donor_weights)
-            uniforms = sample.stream(f"method:{label}:{item}").random(y.shape)
-            donors = draw_donors(donor_weights, recipients, grouping.codes, grouping.count, uniforms)
-            done.values += recipients * np.sqrt(variances) * np.take_along_axis(residuals, donors, 1)
-            spread = grouping.ratio(donor_weights * residuals**2, donor_weights)
-            done.noise_variance = recipients * variances * spread
+            scale = recipients * np.sqrt(variances)
+            balance = [(sample.weights * scale, residuals)] if self.residuals == "balanced" else None
+            rng = sample.stream(f"method:{label}:{item}" + ":fallback" * (formula is self.fallback))
+            donors = choose_donors(donor_weights, recipients, grouping, rng, balance)
+            done.values += scale * np.take_along_axis(residuals, donors, 1)
+            if balance is None:
+                done.noise_variance = scale**2 * grouping.ratio(donor_weights * residuals**2, donor_weights)
         return done
 
     def _refine(self, fit: LinearFit, sample: Sample) -> None:

@@ -93,7 +93,9 @@ def load_study(
         shared = {key: data[key] for key in data if key in Header.model_fields}
         factors = read_factors(Header.parse({"factors": data.get("factors", {})}, {}).factors, study.changes)
         constants = {k: v for factor in factors.values() if not factor.swept for k, v in factor.values[0].items()}
-        counts = {key: shared[key] for key in ("seed", "replicates", "populations") if key in shared}
+        counts = {
+            key: shared[key] for key in ("seed", "replicates", "populations", "reference_replicates") if key in shared
+        }
         study.header = Header.parse(shared | substitute(counts, constants), {})
         study.swept = {name: factor.labels for name, factor in factors.items() if factor.swept}
     body = {key: data[key] for key in data if key in kind.model_fields}

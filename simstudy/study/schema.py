@@ -13,10 +13,10 @@ from simstudy.methods.registry import METHODS, VARIANCE_ESTIMATORS
 from simstudy.methods.variance.base import VarianceEstimator
 from simstudy.survey.designs import DESIGNS, Design
 from simstudy.survey.estimands import Estimand, parse_estimand
-from simstudy.survey.response import MECHANISMS, FreeForm, Mechanism
+from simstudy.survey.response import MECHANISMS, FreeForm, Mechanism, Patterns
 
 MAX_POPULATION = 50_000_000
-POINT_MEASURES = ["bias", "se", "mse", "rmse", "rb", "rrmse", "re"]
+POINT_MEASURES = ["true_value", "bias", "se", "mse", "rmse", "rb", "rrmse", "re"]
 VARIANCE_MEASURES = ["variance_mean", "variance_rb", "variance_rrmse"]
 INTERVAL_MEASURES = ["coverage", "lower_error", "upper_error", "length"]
 
@@ -80,6 +80,7 @@ class Header(Options):
     seed: int = Field(default=1, ge=0)
     replicates: int = Field(default=1000, ge=1, le=10**9)
     populations: int = Field(default=1, ge=1, le=100_000)
+    reference_replicates: int = Field(default=0, ge=0, le=10**9)
     notes: list[str] = []
     inferred: dict[str, str] = {}
     factors: dict[str, Any] = {}
@@ -102,5 +103,6 @@ class Simulation(Analysis):
     population: Annotated[PopulationSpec, parsed_by(PopulationSpec.parse)]
     sample: Annotated[Design, parsed_by(partial(choose, DESIGNS, "design"))]
     response: dict[str, Annotated[Mechanism, parsed_by(_parse_response)]] = {}
+    response_patterns: Annotated[Patterns | None, parsed_by(Patterns.parse)] = None
     reference: str | None = None
     variance_target: Literal["variance", "mse"] = "variance"

@@ -13,7 +13,8 @@ from simstudy.language.expressions import Expression, parse_tree
 from simstudy.language.options import Factors
 from simstudy.survey.population import Population
 
-Columns = Mapping[str, np.ndarray]
+# By name. A pair of names, where present, gives the covariance of noise that the values leave out.
+Columns = Mapping[Any, np.ndarray]
 
 
 def weighted_sum(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -30,6 +31,7 @@ class Estimand:
     usage: ClassVar[str]
     arity: ClassVar[int] = 1
     smooth: ClassVar[bool] = True
+    linear: ClassVar[bool] = True  # a function of the totals of its arguments
 
     @cached_property
     def key(self) -> str:
@@ -99,6 +101,34 @@ class Ratio(Estimand):
         return (columns[y] - ratio * columns[x]) / bottom, {y: 1 / bottom, x: -ratio / bottom}
 
 
+class Correlation(Estimand):
+    """The plug-in estimator: Chauvet and Haziza (2011), (1)."""
+
+    usage = "correlation(x, y)"
+    arity = 2
+    linear = False
+
+    def _parts(self, columns: Columns, weights: np.ndarray) -> list[np.ndarray]:
+        """The two centred variables, then their sums of squares and of products."""
+        size, (x, y) = weights.sum(axis=1), self.arguments
+        centred = {name: columns[name] - (weighted_sum(weights, columns[name]) / size)[:, None] for name in (x, y)}
+        sums = [
+            np.einsum("ri,ri,ri->r", weights, centred[first], centred[second])
+            + (weighted_sum(weights, columns[first, second]) if (first, second) in columns else 0.0)
+            for first, second in [(x, x), (y, y), (x, y)]
+        ]
+        return [*centred.values(), *sums]
+
+    def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
+        *_, xx, yy, xy = self._parts(columns, weights)
+        return xy / np.sqrt(xx * yy)
+
+    def linearise(self, columns: Columns, weights: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        x, y, xx, yy, xy = self._parts(columns, weights)
+        x, y = x / np.sqrt(xx)[:, None], y / np.sqrt(yy)[:, None]
+        return x * y - (xy / np.sqrt(xx * yy))[:, None] * (x**2 + y**2) / 2, {}
+
+
 @dataclass
 class Quantile(Estimand):
     """The smallest value at which the weighted distribution function reaches `p`."""
@@ -107,6 +137,7 @@ class Quantile(Estimand):
 
     usage = "quantile(y, 0.5)"
     smooth = False
+    linear = False
 
     def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
         return self.inverse(columns, weights, np.full(len(weights), self.p))
@@ -121,7 +152,13 @@ class Quantile(Estimand):
         return np.where((passed[:, -1] > 0) & ~np.isnan(shares), found, np.nan)
 
 
-ESTIMANDS: dict[str, type[Estimand]] = {"total": Total, "mean": Mean, "ratio": Ratio, "quantile": Quantile}
+ESTIMANDS: dict[str, type[Estimand]] = {
+    "total": Total,
+    "mean": Mean,
+    "ratio": Ratio,
+    "correlation": Correlation,
+    "quantile": Quantile,
+}
 
 
 def parse_estimand(text: Any, factors: Factors) -> Estimand:

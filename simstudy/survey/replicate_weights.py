@@ -9,7 +9,7 @@ from simstudy.kernels.sampling import group_sums
 from simstudy.survey.stages import Draw, Stage
 
 # Batches bound the memory: a delete-one jackknife never holds n × n factors.
-BATCH_VALUES = 2**17
+BATCH_VALUES = 2**15
 
 
 def _batches(count: int, draw: Draw) -> Iterator[np.ndarray]:

@@ -2,10 +2,10 @@
 
 from collections import ChainMap
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from simstudy.errors import InputError
 from simstudy.language.functions import logistic, normal_cdf
@@ -104,6 +104,33 @@ class FreeForm(Mechanism):
         if wrong := ((values < 0) | (values > 1)).sum():
             raise InputError(f"lies outside 0 to 1 for {wrong} units", place="probability")
         return np.ascontiguousarray(values)
+
+
+class Patterns(Options):
+    """Joint response to several items. A pattern has one letter an item: r if observed, m if missing."""
+
+    items: list[str] = Field(min_length=2)
+    probabilities: dict[str, Annotated[float, Field(ge=0, le=1)]]
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if len(set(self.items)) < len(self.items):
+            raise InputError("an item is listed twice", place="items")
+        for pattern in self.probabilities:
+            if len(pattern) != len(self.items) or set(pattern) - set("rm"):
+                raise InputError(f'"{pattern}" needs one letter, r or m, for each item', place="probabilities")
+        if abs((total := sum(self.probabilities.values())) - 1) > 1e-8:
+            raise InputError(f"must add up to 1, not {total:g}", place="probabilities")
+        return self
+
+    def rates(self) -> dict[str, float]:
+        shares = self.probabilities.items()
+        return {item: sum(p for pattern, p in shares if pattern[k] == "r") for k, item in enumerate(self.items)}
+
+    def respond(self, uniforms: np.ndarray) -> dict[str, np.ndarray]:
+        drawn = np.searchsorted(np.cumsum(list(self.probabilities.values()))[:-1], uniforms, "right")
+        observed = np.array([list(pattern) for pattern in self.probabilities]) == "r"
+        return {item: observed[drawn, k] for k, item in enumerate(self.items)}
 
 
 MECHANISMS: dict[str, type[Mechanism]] = {"uniform": Uniform, "logistic": Logistic, "probit": Probit}

@@ -45,7 +45,12 @@ class Sample(Memo):
 
     def zero_filled(self, name: str) -> np.ndarray:
         """A variable with 0 where it is missing, for use in weighted sums."""
-        return self.shared(("zero_filled", name), lambda: np.nan_to_num(self.column(name)))
+
+        def compute() -> np.ndarray:
+            values = self.take(self._population.columns[name])
+            return np.where(self.response[name], values, 0.0) if name in self.response else values
+
+        return self.shared(("zero_filled", name), compute)
 
     def observed(self, names: list[str]) -> np.ndarray:
         """Whether a unit has all these variables."""

@@ -68,7 +68,7 @@ def test_seeds_share_no_replicate_and_the_global_generator_is_untouched(run):
 
 def test_separation_is_a_counted_failure(run):
     result = run(study(response={"y": {"mechanism": "probit", "score": "3 * x", "rate": 0.7}}))
-    assert 0 < result.replicates.error.str.contains("separation").sum() == result.summary.failures[0] < 300
+    assert 0 < result.replicates.error.str.contains("separation").sum() == result.summary.failures.max() < 300
     assert result.diagnostics.diagnostic_mean[0] == pytest.approx(0.7, abs=0.012)
 
 

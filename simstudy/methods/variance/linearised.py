@@ -15,8 +15,8 @@ def regression_objection(method: Method, estimand: Estimand) -> str | None:
     """What the closed forms for regression imputation all need."""
     if not isinstance(method, Regression):
         return "it is for mean, ratio and regression imputation"
-    if not estimand.smooth:
-        return "an imputed quantile has no linearisation; use the bootstrap"
+    if not estimand.linear:
+        return "after imputation it is for totals, means and ratios; use the bootstrap"
     if method.fallback or method.optimal:
         return "it has no formula for a fallback or the optimal coefficient; use the bootstrap or the jackknife"
     return None
@@ -37,7 +37,7 @@ class Linearised(Naive):
             return None
         if self.refits_response and any(is_robust(getattr(method, "response_model", None), i) for i in items):
             return "the robust iteration is not differentiable; use linearised_fixed_response"
-        return regression_objection(method, estimand)
+        return regression_objection(method.expected(), estimand) or method.variance_objection(estimand)
 
     def estimate(self, completed: Completed, estimand: Estimand) -> Variance:
         if not completed.items(estimand):

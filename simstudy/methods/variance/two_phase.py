@@ -19,7 +19,7 @@ class TwoPhase(Decomposed):
     def objection(self, method: Method, estimand: Estimand, items: list[str]) -> str | None:
         if not isinstance(method, CalibratedRegression):
             return "it is for calibrated_regression"
-        if len(items) != 1 or estimand.where or not estimand.smooth:
+        if len(items) != 1 or estimand.where or not estimand.linear:
             return "it is for a total, mean or ratio over the whole population, with one imputed item"
         return None
 
