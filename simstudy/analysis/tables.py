@@ -74,7 +74,7 @@ def lay_out(
         [labels(key, rows) for key in row_keys],
         [labels(key, columns) for key in column_keys],
         [_column([records.get((row, column)) for row in row_keys], digits) for column in column_keys],
-        ["Monte Carlo standard errors are in brackets.", *notes] if notes else [],
+        ["Monte Carlo standard errors are in brackets.", *notes],
     )
 
 
@@ -82,7 +82,7 @@ def _column(records: list[Any], digits: int | None) -> list[str]:
     """`value (error) [failures]`. By default the digits show two figures of each estimand's largest error."""
     largest: dict[tuple[str, str], float] = {}
     for record in filter(None, records):
-        if record["mcse"] > 1e-12 * abs(record["value"]):
+        if math.inf > record["mcse"] > 1e-12 * abs(record["value"]):
             kind = record["measure"], "" if "%" in MEASURE_NAMES[record["measure"]] else record["estimand"]
             largest[kind] = max(largest.get(kind, 0), record["mcse"])
     if digits is None:
@@ -92,7 +92,8 @@ def _column(records: list[Any], digits: int | None) -> list[str]:
         if record is None:
             return "", "", ""
         value = "undefined" if math.isnan(record["value"]) else f"{record['value']:z.{digits}f}"
-        error = "" if math.isnan(record["mcse"]) else f" ({record['mcse']:.{digits}f})"
+        known = not (math.isnan(record["value"]) or math.isnan(record["mcse"]))
+        error = f" ({record['mcse']:z.{digits}f})" if known else ""
         if record["mcse"] > 1e-9 * abs(record["value"]) and not error.strip(" (0.)"):
             error = f" (<{10**-digits:.{digits}f})"
         return value, error, f" [{record['failures']} failed]" if record["failures"] else ""

@@ -3,6 +3,7 @@
 import re
 import sys
 import tomllib
+from io import TextIOWrapper
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -164,6 +165,8 @@ def apply(
 
 def main() -> None:
     """Exit 0 on success, 1 on a failed run, 2 on bad input."""
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="simstudy")
     except (InputError, RunError, OSError) as error:

@@ -14,7 +14,7 @@ import pyarrow as pa
 from simstudy.errors import InputError
 from simstudy.files.text import read_text
 
-MISSING = ["", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "."]
+MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "."]
 UNSUPPORTED = [".xlsx", ".xls", ".ods", ".sas7bdat", ".xpt", ".dta", ".sav", ".rds", ".rdata", ".gz", ".zip"]
 
 
@@ -76,6 +76,12 @@ def _split(text: str, separator: str) -> pd.DataFrame:
         if count > 1:
             raise InputError(f'{count} columns are called "{name}"')
     table = pd.DataFrame([row for _, row in body], columns=header, index=[line for line, _ in body], dtype="string")
+    for position, name in enumerate(header[1:], 1):
+        if not name and (table.iloc[:, position].str.strip() != "").any():
+            raise InputError(f"column {position + 1} has no name in line {rows[first][0]}", "Keep one header row.")
+    line, last = body[-1]
+    if re.fullmatch(r"(grand )?(totals?|sum):?", last[0].strip(), re.IGNORECASE):
+        raise InputError(f'line {line} begins with "{last[0]}", so it looks like a total and not a unit', "Remove it.")
     table = table.loc[:, table.columns != ""]
     if (repeated := (table == table.columns).all(axis=1)).any():
         raise InputError(f"line {repeated.idxmax()} repeats the header")

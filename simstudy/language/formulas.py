@@ -14,6 +14,16 @@ MAX_TERMS = 500
 _TOKEN = re.compile(rf"{QUOTED}|{NAME}|\d+|\S")
 
 
+def _refuse_spoilt_numbers(name: str, levels: list[str]) -> None:
+    """One stray cell makes a column of numbers text, and it must not then pass for a category."""
+    odd = [level for level in levels if not re.fullmatch(r"0\d+", level)]  # Identifiers are categories.
+    numeric = [level for level in odd if re.fullmatch(r"[-+$€£]?[\d\s.,']*\d\s?[%€]?", level)]
+    if len(odd) == len(levels) and 2 * len(numeric) >= len(levels):
+        culprit = next((level for level in levels if not re.fullmatch(r"-?[0-9.]+", level)), levels[0])
+        hint = f"Mend the data, or write C({name}) if it is a category."
+        raise InputError(f'"{name}" looks numeric but holds text, such as "{culprit}"', hint)
+
+
 class Formula:
     """`item ~ terms` or `~ terms`. Its repr names the right side alone, so equal matrices are shared."""
 
@@ -79,6 +89,8 @@ class Formula:
         for i, (column, categorical) in enumerate(zip(values, self._categorical, strict=True)):
             if categorical or column.dtype.kind != "f":
                 frame[f"t{i}"] = pd.Categorical(column)
+                if not categorical:
+                    _refuse_spoilt_numbers(self.terms[i].text, list(frame[f"t{i}"].cat.categories))
                 if (levels := len(frame[f"t{i}"].cat.categories)) > MAX_TERMS:
                     raise InputError(f'"{self.terms[i].text}" has {levels} levels; the limit is {MAX_TERMS}')
             else:

@@ -1,5 +1,6 @@
 """A finite population, and the quantities that are computed on it once."""
 
+import re
 from collections.abc import Callable, Collection, Hashable
 from typing import Any, TypeVar
 
@@ -46,7 +47,8 @@ class Population(Memo):
     def numeric(self, name: str) -> np.ndarray:
         values = self.column(name)
         if values.dtype.kind != "f":
-            raise InputError(f'"{name}" holds text, such as "{values.flat[0]}", where numbers are needed')
+            odd = (str(value) for value in values.flat if not re.fullmatch(r"-?[0-9.]*", value))
+            raise InputError(f'"{name}" holds text, such as "{next(odd, values.flat[0])}", where numbers are needed')
         return values
 
     def require_complete(self, names: Collection[str], hint: str = "") -> None:

@@ -31,6 +31,8 @@ def test_files_as_people_save_them_give_the_clean_result(tmp_path, text, encodin
         (b"a,b\n1,2\n3\n4,5\n", "line 3 has 1 fields"),
         (b"a,a\n1,2\n", "2 columns are called"),
         (b"a,b\n", "no rows"),
+        (b"a,b\nx,1\nTotal,1\n", "looks like a total"),
+        (b"a,,b,\nc,d,e,f\n1,2,3,4\n", "column 2 has no name"),
     ],
 )
 def test_an_ambiguous_file_is_refused_with_the_cause(tmp_path, content, cause):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from simstudy import InputError
 from simstudy.language.formulas import Formula
 from simstudy.language.options import parse_expression
 from simstudy.survey.population import Population
@@ -48,3 +49,10 @@ def test_distributions_have_their_moments(text, mean, variance):
 def test_formulas_span_their_terms_without_aliases(text, rank):
     population = Population({"x": np.arange(1.0, 13)[None], "g": np.array([list("abc") * 4])}, (1, 12), [])
     assert len(population.basis(Formula(text, {}))) == rank
+
+
+def test_numbers_with_a_stray_cell_do_not_pass_for_a_category():
+    population = Population({"x": np.array([["1.5", "2", "#DIV/0!"]])}, (1, 3), [])
+    with pytest.raises(InputError, match="#DIV/0!"):
+        population.basis(Formula("~ x", {}))
+    assert len(population.basis(Formula("~ C(x)", {}))) == 3
