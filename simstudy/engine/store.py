@@ -125,7 +125,7 @@ class Store:
             table = csv.read_csv(self.folder / name, parse_options=parse, convert_options=convert).to_pandas()
         # Labels that a spreadsheet would take for formulas are stored behind an apostrophe.
         for column in table.columns.intersection(texts):
-            table[column] = table[column].str.replace(r"^'(\s*[-+=@])", r"\1", regex=True)
+            table[column] = table[column].str.replace(r"^'([\t\r]|\s*[-+=@])", r"\1", regex=True)
         return table
 
     def replicates(self, manifest: dict[str, Any]) -> pd.DataFrame:
