@@ -1,0 +1,35 @@
+import sys
+
+import pytest
+
+from simstudy.errors import InputError
+from simstudy.files.text import read_text
+
+
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+def test_every_form_of_unicode_gives_the_same_text(tmp_path, encoding, mark):
+    (tmp_path / "a").write_bytes(f"{mark}a\r\né\rb\n".encode(encoding))
+    assert read_text(tmp_path / "a") == "a\né\nb\n"
+
+
+def test_a_code_page_is_suggested_but_read_only_when_named(tmp_path):
+    pytest.importorskip("charset_normalizer")
+    (tmp_path / "a").write_bytes("city\rQuébec\rMontréal\r".encode("cp1252"))
+    with pytest.raises(InputError, match=r"line 2 .*\n  Save it as UTF-8\. It may be in cp1252"):
+        read_text(tmp_path / "a")
+    assert "Québec" in read_text(tmp_path / "a", "cp1252")
+
+
+def test_the_remedy_is_given_without_charset_normalizer(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "charset_normalizer", None)
+    (tmp_path / "a").write_bytes(b"caf\xe9")
+    with pytest.raises(InputError, match="Save it as UTF-8"):
+        read_text(tmp_path / "a")
+
+
+@pytest.mark.parametrize(("name", "cause"), [("absent", "cannot read"), (".", "cannot read"), ("a", "line 2 .* NUL")])
+def test_what_is_not_a_text_file_is_an_input_error(tmp_path, name, cause):
+    (tmp_path / "a").write_bytes(b"a,b\n1,\0\0\0")
+    with pytest.raises(InputError, match=cause):
+        read_text(tmp_path / name)
