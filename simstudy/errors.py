@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -22,6 +23,14 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A valid study that could not be run. The command line exits 1."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a run, after its partial summary has been stored in `folder`."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self.folder = folder
 
 
 def unknown(kind: str, name: str, known: Iterable[str], place: str = "") -> InputError:

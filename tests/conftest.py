@@ -3,13 +3,13 @@ import itertools
 import pytest
 
 import simstudy
-from simstudy.engine.cluster import connect
+from simstudy.engine.cluster import embedded
 
 
 @pytest.fixture(scope="session")
 def client():
-    with connect(2, None) as embedded:
-        yield embedded
+    with embedded(2) as own:
+        yield own
 
 
 @pytest.fixture

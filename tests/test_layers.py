@@ -14,6 +14,7 @@ LAYERS = [
     "study",
     "engine",
     "analysis",
+    "report",
     "api",
     "cli",
 ]

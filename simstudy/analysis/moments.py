@@ -1,38 +1,65 @@
-"""Streaming means and covariances, and the delta method on them."""
+"""Means and covariances that merge, and the delta method on them."""
 
 from collections.abc import Callable, Sequence
-from copy import deepcopy
+from dataclasses import dataclass
 
 import numpy as np
 
 
+@dataclass
 class Moments:
-    """For each cell, the mean and covariance of a few features over its valid replicates."""
+    """For each cell, the mean and the centred products of a few features over its valid replicates.
 
-    def __init__(self, cells: int, features: int) -> None:
-        self.count = np.zeros(cells)
-        self.mean = np.zeros((features, cells))
-        self.products = np.zeros((features, features, cells))
+    The first two features are a value less `shift`, and the square of that. Squaring about a typical
+    value keeps a large mean from swamping the variance.
+    """
 
-    def add(self, features: Sequence[np.ndarray], valid: np.ndarray) -> None:
-        """Merge (cells, replicates) arrays, by the pairwise update of Chan, Golub and LeVeque."""
-        values, count = np.array(features, float), valid.sum(axis=1)
-        values[:, ~valid] = 0.0
-        mean = values.sum(axis=2) / np.maximum(count, 1)
+    count: np.ndarray
+    mean: np.ndarray  # (features, cells)
+    products: np.ndarray  # (features, features, cells)
+    shift: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, features: Sequence[np.ndarray], valid: np.ndarray, shift: np.ndarray | None = None) -> "Moments":
+        """From arrays of (cells, replicates)."""
+        values, count = np.stack(features, axis=1, dtype=float), np.count_nonzero(valid, axis=1)
+        gaps = np.nonzero(~valid) if count.sum() < valid.size else None
+        if gaps:
+            values[gaps[0], :, gaps[1]] = 0.0
+        mean = values.sum(axis=2) / np.maximum(count, 1)[:, None]
         values -= mean[:, :, None]
-        values[:, ~valid] = 0.0
-        step, share = mean - self.mean, count / np.maximum(self.count + count, 1)
-        self.products += np.einsum("jcr,kcr->jkc", values, values) + step[:, None] * step * self.count * share
-        self.mean += step * share
-        self.count += count
+        if gaps:
+            values[gaps[0], :, gaps[1]] = 0.0
+        products = np.empty((len(features), len(features), len(count)))
+        for j, k in zip(*np.tril_indices(len(features)), strict=True):
+            products[j, k] = products[k, j] = np.einsum("cr,cr->c", values[:, j], values[:, k])
+        return cls(1.0 * count, mean.T, products, shift)
+
+    def _about(self, shift: np.ndarray | None) -> "Moments":
+        if shift is None or self.shift is None:
+            return self
+        step, mean, products = self.shift - shift, self.mean.copy(), self.products.copy()
+        mean[1] += step * (2 * mean[0] + step)
+        mean[0] += step
+        products[1] += 2 * step * products[0]
+        products[:, 1] += 2 * step * products[:, 0]
+        return Moments(self.count, mean, products, shift)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        """The pairwise update of Chan, Golub and LeVeque."""
+        shift = None if self.shift is None or other.shift is None else np.where(self.count, self.shift, other.shift)
+        first, second, count = self._about(shift), other._about(shift), self.count + other.count
+        step, share = second.mean - first.mean, second.count / np.maximum(count, 1)
+        products = first.products + second.products + step[:, None] * step * first.count * share
+        return Moments(count, first.mean + step * share, products, shift)
 
     def joined(self, other: "Moments") -> "Moments":
         """These moments, with the leading features replaced by those of an independent run."""
-        result, k = deepcopy(self), len(other.mean)
-        result.products[:k] = result.products[:, :k] = 0.0
+        mean, products, k = self.mean.copy(), self.products.copy(), len(other.mean)
+        products[:k] = products[:, :k] = 0.0
         scale = self.count * (self.count - 1) / np.maximum(other.count * (other.count - 1), 1)
-        result.mean[:k], result.products[:k, :k] = other.mean, other.products * scale
-        return result
+        mean[:k], products[:k, :k] = other.mean, other.products * scale
+        return Moments(self.count, mean, products, other.shift)
 
     def measure(self, function: Callable[..., np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """A smooth function of the means, and its standard error. A complex step gives the exact gradient."""

@@ -9,6 +9,7 @@ import pandas as pd
 
 MEASURE_NAMES = {
     "true_value": "True value",
+    "estimate_mean": "Mean estimate",
     "bias": "Bias",
     "se": "SE",
     "mse": "MSE",
@@ -17,6 +18,7 @@ MEASURE_NAMES = {
     "rrmse": "RRMSE %",
     "re": "RE",
     "variance_mean": "Mean variance",
+    "se_mean": "Mean estimated SE",
     "variance_rb": "Variance RB %",
     "variance_rrmse": "Variance RRMSE %",
     "coverage": "Coverage %",
@@ -24,6 +26,7 @@ MEASURE_NAMES = {
     "upper_error": "Upper error %",
     "length": "Length",
 }
+Entry = tuple[str, str]  # a value, and what follows it
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Table:
     row_names: list[str]
     rows: list[tuple[str, ...]]
     columns: list[tuple[str, ...]]  # outermost header first
-    cells: list[list[str]]  # by column, each padded to one width
+    entries: list[list[Entry]]  # by column
     notes: list[str]
 
 
@@ -44,14 +47,19 @@ def lay_out(
     columns: Sequence[str],
     measures: Sequence[str],
     digits: int | None,
-    notes: Sequence[str],
+    errors: bool = True,
 ) -> Table:
     """A dimension that varies but is not named goes in front of the rows, so cells never collide."""
     shown = summary[summary["measure"].isin(measures)]
     dimensions = list(summary.columns[: summary.columns.get_loc("value")])
+    if shown.groupby(["measure", "method"])["variance_estimator"].nunique().le(
+        1
+    ).all() and "variance_estimator" not in [*rows, *columns]:
+        dimensions.remove("variance_estimator")
     columns = [name for name in columns if name in dimensions] + ["measure"] * ("measure" not in [*rows, *columns])
     unnamed = [name for name in dimensions if name not in [*rows, *columns] and shown[name].nunique() > 1]
-    rows = unnamed + [name for name in rows if name in dimensions]
+    last = [name for name in unnamed if name == "variance_estimator"]
+    rows = [name for name in unnamed if name not in last] + [name for name in rows if name in dimensions] + last
     order = {name: {level: i for i, level in enumerate(shown[name].unique())} for name in dimensions}
     order["measure"] = {name: i for i, name in enumerate(measures)}
     records = {
@@ -70,34 +78,46 @@ def lay_out(
     row_keys, column_keys = keys(0, rows), keys(1, columns)
     return Table(
         title,
-        list(rows) or [""],
+        [name.replace("variance_estimator", "variance") for name in rows] or [""],
         [labels(key, rows) for key in row_keys],
         [labels(key, columns) for key in column_keys],
-        [_column([records.get((row, column)) for row in row_keys], digits) for column in column_keys],
-        ["Monte Carlo standard errors are in brackets.", *notes],
+        [format_column([records.get((row, column)) for row in row_keys], digits, errors) for column in column_keys],
+        [],
     )
 
 
-def _column(records: list[Any], digits: int | None) -> list[str]:
-    """`value (error) [failures]`. By default the digits show two figures of each estimand's largest error."""
-    largest: dict[tuple[str, str], float] = {}
+def format_column(records: list[Any], digits: int | None, errors: bool) -> list[Entry]:
+    """`value (error) [failures]`. By default the digits show two figures of the largest error of each kind."""
+
+    def kind(record: Any) -> tuple[str, str]:
+        unit_free = "%" in MEASURE_NAMES[record["measure"]] or record["measure"] == "re"
+        return record["measure"], "" if unit_free else record["estimand"]
+
+    sizes: dict[tuple[str, str], list[float]] = {}
     for record in filter(None, records):
         if math.inf > record["mcse"] > 1e-12 * abs(record["value"]):
-            kind = record["measure"], "" if "%" in MEASURE_NAMES[record["measure"]] else record["estimand"]
-            largest[kind] = max(largest.get(kind, 0), record["mcse"])
-    if digits is None:
-        digits = min(max([0, *(1 - math.floor(math.log10(error)) for error in largest.values())]), 12) if largest else 2
+            sizes.setdefault(kind(record), []).append(record["mcse"])
 
-    def parts(record: Any) -> tuple[str, str, str]:
+    def entry(record: Any) -> Entry:
         if record is None:
-            return "", "", ""
-        value = "undefined" if math.isnan(record["value"]) else f"{record['value']:z.{digits}f}"
-        known = not (math.isnan(record["value"]) or math.isnan(record["mcse"]))
-        error = f" ({record['mcse']:z.{digits}f})" if known else ""
-        if record["mcse"] > 1e-9 * abs(record["value"]) and not error.strip(" (0.)"):
-            error = f" (<{10**-digits:.{digits}f})"
-        return value, error, f" [{record['failures']} failed]" if record["failures"] else ""
+            return "", ""
+        value, error, failed = (
+            record["value"],
+            record["mcse"],
+            f"[{record['failures']} failed]" * bool(record["failures"]),
+        )
+        if math.isnan(value):
+            return "undefined", failed
+        places = digits
+        if places is None and kind(record) in sizes:
+            # One wild cell must not cost the others their digits, so the largest is capped by the median.
+            own = sorted(sizes[kind(record)])
+            places = min(max(1 - math.floor(math.log10(min(own[-1], 10 * own[(len(own) - 1) // 2]))), 0), 12)
+        elif places is None:
+            places = min(max(3 - math.floor(math.log10(abs(value) or 1)), 0), 12)
+        bracket = f"({error:z.{places}f})" if errors and not math.isnan(error) else ""
+        if bracket and error > 1e-9 * abs(value) and not bracket.strip("(0.)"):
+            bracket = f"(<{10**-places:.{places}f})"
+        return f"{value:z.{places}f}", f"{bracket} {failed}".strip()
 
-    split = [parts(record) for record in records]
-    widths = [max(map(len, pieces)) for pieces in zip(*split, strict=True)]
-    return [f"{value:>{widths[0]}}{error:{widths[1]}}{failed:{widths[2]}}" for value, error, failed in split]
+    return [entry(record) for record in records]

@@ -34,7 +34,7 @@ def _read_source(spec: PopulationSpec, folder: Path) -> pd.DataFrame:
     try:
         if spec.dataset is not None:
             return read_dataset(spec.dataset)
-        options = {"encoding": spec.encoding, "separator": spec.separator, "decimal": spec.decimal}
+        options = spec.model_dump(include={"encoding", "separator", "decimal", "sheet", "value_labels"})
         return read_table(folder / str(spec.file), **options)
     except InputError as error:
         raise error.within("population.file" if spec.dataset is None else "population.dataset") from None
@@ -65,10 +65,10 @@ class CompleteColumns(Columns):
 
     def __init__(self, frame: Columns) -> None:
         super().__init__(frame)
-        self.gaps = {name: int(is_gap(values[0]).sum()) for name, values in frame.items()}
+        self.gaps = {name: int(is_gap(values).sum()) for name, values in frame.items()}
 
     def __getitem__(self, name: str) -> np.ndarray:
         if count := self.gaps.get(name):
             hint = f'To leave those rows out, set drop_incomplete = ["{name}"] in [population].'
-            raise InputError(f'"{name}" is missing in {count} rows of the population file', hint)
+            raise InputError(f'"{name}" is missing in {count} rows of the population', hint)
         return super().__getitem__(name)

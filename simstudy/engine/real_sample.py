@@ -1,16 +1,18 @@
 """A study's methods on one real sample, whose design is given by columns as in R's `svydesign`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from simstudy.engine.frames import to_columns
+from simstudy.engine.results import VALUES
 from simstudy.engine.streams import stream
 from simstudy.errors import InputError
-from simstudy.kernels.compile import REASONS
 from simstudy.language.options import at
+from simstudy.methods.procedure import Procedure
 from simstudy.study.load import Study
 from simstudy.study.schema import Analysis
 from simstudy.survey.population import Population, is_gap
@@ -56,6 +58,17 @@ def declare_design(
     return Draw(np.arange(data.size)[None], design_weights[None], stages)
 
 
+def result_rows(
+    procedure: Procedure, sample: Sample, r: int, labels: dict[str, Any], truths: dict[str, float]
+) -> Iterator[dict[str, Any]]:
+    """One replicate of a procedure, shaped like a run's rows."""
+    for output, (*values, failure) in zip(procedure.outputs(), procedure.run(sample)[0], strict=True):
+        row = labels | {"method": procedure.label, "estimand": output.estimand}
+        row["variance_estimator"] = output.variance_estimator
+        row |= {name: np.nan if series is None else series[r] for name, series in zip(VALUES, values, strict=False)}
+        yield row | {"truth": truths.get(output.estimand, np.nan), "error": sample.reasons[failure[r]]}
+
+
 class RealSample:
     def __init__(
         self,
@@ -71,6 +84,7 @@ class RealSample:
         columns = to_columns(table)
         response = {name: ~is_gap(values) for name, values in columns.items() if is_gap(values).any()}
         data = Population(columns, (1, len(table)), list(response))
+        data.real = True
         draw = declare_design(data, weights, strata, clusters, fpc)
         self.study, self.table = study, table
         self.sample = Sample(data, draw, response, partial(stream, study.header.seed, 1, 0))
@@ -81,17 +95,10 @@ class RealSample:
 
     def estimates(self) -> pd.DataFrame:
         """Rows shaped like a run's replicates."""
-        rows = []
+        rows: list[dict[str, Any]] = []
         for scenario in self.study.scenarios:
             for procedure in scenario.procedures:
-                for output, values in zip(procedure.outputs(), procedure.run(self.sample)[0], strict=True):
-                    rows.append(
-                        scenario.labels
-                        | {"population": 1, "replicate": 1, "method": procedure.label}
-                        | {"estimand": output.estimand, "variance_estimator": output.variance_estimator}
-                        | {name: getattr(values, name)[0] for name in ("estimate", "variance", "lower", "upper")}
-                        | {"truth": np.nan, "error": REASONS.get(values.failure[0], "")}
-                    )
+                rows += result_rows(procedure, self.sample, 0, scenario.labels | {"population": 1, "replicate": 1}, {})
         return pd.DataFrame(rows)
 
     def completed(self) -> pd.DataFrame:
@@ -99,13 +106,15 @@ class RealSample:
         files = []
         for scenario in self.study.scenarios:
             for procedure in scenario.procedures:
-                if procedure.method.imputes:
+                members = procedure.complete(self.sample).members() if procedure.method.imputes else []
+                for number, member in enumerate(members, 1):
                     filled, flags = self.table.copy(), {}
-                    for item, done in procedure.complete(self.sample).imputed.items():
+                    for item, done in member.imputed.items():
                         if not done.failure[0]:
                             filled[item] = done.values[0]
                         flags[f"{item}_imputed"] = (filled[item].notna() & self.table[item].isna()).astype(int)
-                    files.append((filled, flags, scenario.labels | {"method": procedure.label}))
+                    labels = {"method": procedure.label} | ({"imputation": number} if len(members) > 1 else {})
+                    files.append((filled, flags, scenario.labels | labels))
         if not files:
             raise InputError("no method of this study imputes", place="--completed")
         stacked = []

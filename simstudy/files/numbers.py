@@ -25,7 +25,7 @@ def to_frame(columns: dict[str, pa.Array], separator: str, decimal: str | None) 
     table = {}
     for name, (cells, marks) in readings.items():
         if marks is None:
-            table[name] = _text(columns[name])
+            table[name] = to_text(columns[name])
             continue
         mark = decimal or (marks if len(marks) == 1 else _likely_mark(cells, proven, separator))
         if not mark or mark not in marks:
@@ -79,7 +79,7 @@ def _numbers(cells: pa.Array, mark: str) -> pd.Series:
     return cells.cast(pa.float64()).to_pandas()
 
 
-def _text(cells: pa.Array) -> pd.Series:
+def to_text(cells: pa.Array) -> pd.Series:
     coded = cells.dictionary_encode()
     composed = pd.Series(coded.dictionary.to_pylist(), dtype="string").str.normalize("NFC")
     return pd.Series(composed.array.take(coded.indices.fill_null(-1).to_numpy(), allow_fill=True))

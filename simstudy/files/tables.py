@@ -1,4 +1,4 @@
-"""Reading a user's table: CSV and its relatives, or Parquet."""
+"""Reading a user's table: CSV and its relatives, Parquet, or the file of another package."""
 
 import csv
 import re
@@ -15,32 +15,48 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from simstudy.errors import InputError
-from simstudy.files.numbers import MISSING, NUMBER, all_match, to_frame
+from simstudy.files.numbers import MISSING, NUMBER, all_match, to_frame, to_text
+from simstudy.files.packages import STATISTICAL, WORKBOOKS, read_statistical, sheet_as_text
 from simstudy.files.text import read_text
 
-UNSUPPORTED = [".xlsx", ".xls", ".ods", ".sas7bdat", ".xpt", ".dta", ".sav", ".rds", ".rdata", ".gz", ".zip"]
+UNSUPPORTED = [".rds", ".rdata", ".rda", ".gz", ".zip", ".json"]
 
 
 def read_table(
-    path: Path, *, encoding: str | None = None, separator: str | None = None, decimal: str | None = None
+    path: Path,
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    value_labels: bool = True,
+    as_text: bool = False,
 ) -> pd.DataFrame:
-    """Columns of numbers become numeric. Others, and identifiers with leading zeros, stay text."""
+    """Columns of numbers become numeric, unless `as_text`. Identifiers with leading zeros stay text."""
     remedy = 'Save it as UTF-8, or name its encoding, as in population.encoding = "{encoding}".'
     try:
-        if path.suffix.lower() in UNSUPPORTED:
+        if (suffix := path.suffix.lower()) in UNSUPPORTED:
             raise InputError("this kind of file cannot be read", "Save it as CSV or Parquet.")
-        if path.suffix.lower() in (".parquet", ".pq"):
-            return _read_parquet(path)
+        if sheet is not None and suffix not in WORKBOOKS:
+            raise InputError("only a workbook has sheets")
+        if suffix in (".parquet", ".pq", *STATISTICAL):
+            table = _read_parquet(path) if suffix not in STATISTICAL else read_statistical(path, encoding, value_labels)
+            return table.astype("string") if as_text else table
         if decimal not in (None, ".", ","):
             raise InputError(f'"{decimal}" is not a decimal mark', 'Set population.decimal to "." or ",".')
         separator = "\t" if separator == r"\t" else separator
         if separator and (len(separator) != 1 or separator in '"\r\n'):
             raise InputError("the separator must be one character", 'For example, population.separator = ";".')
-        text = read_text(path, encoding, remedy=remedy)
+        if suffix in WORKBOOKS:
+            text, separator = sheet_as_text(path, sheet, decimal or "."), "\t"
+        else:
+            text = read_text(path, encoding, remedy=remedy)
         if declared := re.match(r"sep=(.)\n", text):
             separator, text = separator or declared[1], text[declared.end() - 1 :]
         separator = separator or max("\t;,|", key=lambda candidate: _fit(text, candidate))
-        return to_frame(_columns(text, separator), separator, decimal)
+        if as_text:
+            return pd.DataFrame({name: to_text(cells) for name, cells in _columns(text, separator).items()})
+        return to_frame(_columns(text, separator), separator, decimal or ("." if suffix in WORKBOOKS else None))
     except InputError as error:
         raise InputError(error.problem, error.hint, str(path)) from None
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from simstudy.kernels.compile import Failure, kernel
+from simstudy.kernels.compile import kernel
+from simstudy.kernels.failures import Failure
 
 # A pivot this small, beside the largest, is a direction that the data do not determine.
 PIVOT_TOLERANCE = 1e-11

@@ -7,7 +7,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from simstudy.kernels.compile import Failure, kernel
+from simstudy.kernels.compile import kernel
+from simstudy.kernels.failures import Failure
 from simstudy.kernels.least_squares import accumulate, solve
 
 MAX_STEPS = 40

@@ -85,3 +85,31 @@ def centred_squares(totals: np.ndarray, coefficients: np.ndarray, strata: np.nda
             total += coefficients[r, i] * (totals[r, i] - mean[strata[r, i]]) ** 2
         result[r] = total
     return result
+
+
+@kernel
+def bootstrap_counts(
+    order: np.ndarray, sizes: np.ndarray, width: int, replicates: int, rng: np.random.Generator
+) -> np.ndarray:
+    """n/(n − 1) times how often each unit comes up in n − 1 draws from its stratum; 1 for units not in `order`.
+
+    `order` lists the units stratum by stratum. One uniform gives several draws, using 31 of its 53 bits at most.
+    """
+    counts = np.ones((replicates, width))
+    hits = np.empty(len(order), np.int32)
+    for r in range(replicates):
+        hits[:] = 0
+        start, uniform, used = 0, 0.0, np.inf
+        for size in sizes:
+            for _ in range(size - 1):
+                used *= size
+                if used > 2.0**31:
+                    uniform, used = rng.random(), 1.0 * size
+                pick = min(int(uniform * size), size - 1)
+                uniform = uniform * size - pick
+                hits[np.uint64(start + pick)] += 1
+            gain = size / max(size - 1, 1)
+            for k in range(start, start + size):
+                counts[r, np.uint64(order[np.uint64(k)])] = hits[np.uint64(k)] * gain
+            start += size
+    return counts

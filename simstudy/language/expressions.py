@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from simstudy.errors import InputError, unknown
-from simstudy.language.functions import DISTRIBUTIONS, FUNCTIONS, draw
+from simstudy.language.functions import ACROSS_UNITS, DISTRIBUTIONS, FUNCTIONS, draw
 
 MAX_DEPTH = 150
 QUOTED = r"\"[^\"]*\"|'[^']*'"
@@ -92,6 +92,7 @@ class Expression:
 
     def __init__(self, tree: ast.expr, *, random: bool = False) -> None:
         self.variables: list[str] = []
+        self.pointwise = True  # whether a unit's value depends on that unit alone
         self._tree, self._random = tree, random
         self._check(tree, 0)
         self.text = ast.unparse(tree)
@@ -126,6 +127,7 @@ class Expression:
 
     def _check_call(self, name: str, call: ast.Call) -> None:
         if name in FUNCTIONS:
+            self.pointwise &= name not in ACROSS_UNITS
             if call.keywords or len(call.args) != FUNCTIONS[name][1]:
                 raise InputError(f"{name}() takes {FUNCTIONS[name][1]} unnamed argument(s)")
         elif name not in DISTRIBUTIONS:
@@ -141,7 +143,7 @@ class Expression:
                 raise InputError(f"wrong parameters for {name}()", f"Expected {' or '.join(forms)}.")
 
     def evaluate(
-        self, columns: Mapping[str, np.ndarray], size: tuple[int, int], rng: Generator | None = None
+        self, columns: Mapping[str, np.ndarray], size: tuple[int, ...], rng: Generator | None = None
     ) -> np.ndarray:
         """One value a unit, as floats (true is 1) or as text."""
         for name in self.variables:
@@ -172,6 +174,8 @@ class Expression:
                         raise InputError(f'"{ast.unparse(node)}" compares text with a number')
                     results = [_OPERATORS[type(op)](*sides[i : i + 2]) for i, op in enumerate(node.ops)]
                     return reduce(np.logical_and, results)
+                case ast.Call(func=ast.Name(id="row")):
+                    return np.arange(size[-1])
                 case ast.Call(func=ast.Name(id=name)) if name in FUNCTIONS:
                     return FUNCTIONS[name][0](*map(walk, node.args))
                 case ast.Call(func=ast.Name(id=name)) if rng is not None:

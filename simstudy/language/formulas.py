@@ -10,7 +10,7 @@ import numpy as np
 from simstudy.errors import InputError
 from simstudy.language.expressions import NAME, QUOTED, Expression, parse_tree
 
-MAX_TERMS = 500
+MAX_TERMS, MAX_MATRIX = 500, 500_000_000
 _TOKEN = re.compile(rf"{QUOTED}|{NAME}|\d+|\S")
 
 
@@ -80,8 +80,14 @@ class Formula:
             shape.append(f"t{seen.index(key)}")
         return " ".join(shape)
 
-    def matrix(self, values: list[np.ndarray]) -> np.ndarray:
+    def matrix(self, values: list[np.ndarray], full_rank: bool = True) -> np.ndarray:
         """The model matrix (terms, units), from the flat values of `self.terms`."""
+        # The commonest formulas need no formulaic, whose import is a good part of a short run.
+        plain = re.fullmatch(r"(0 \+ )?t\d+( \+ t\d+)*( - 1)?|1", self._shape)
+        if plain and not any(self._categorical) and all(column.dtype.kind == "f" for column in values):
+            ones = [] if plain[1] or plain[3] else [np.ones(len(values[0]) if values else 1)]
+            return np.array([*ones, *values])
+
         import formulaic
         import pandas as pd
 
@@ -96,7 +102,11 @@ class Formula:
             else:
                 frame[f"t{i}"] = column
         try:
-            matrix = formulaic.model_matrix(self._shape, frame, context={}, output="numpy")
+            head = formulaic.model_matrix(self._shape, frame.head(1), context={}, ensure_full_rank=full_rank)
+            if head.shape[1] * len(frame) > MAX_MATRIX:
+                size = f"{head.shape[1]:,} terms on {len(frame):,} units"
+                raise InputError(f'"{self.text}" has {size}; the limit is {MAX_MATRIX:,} values')
+            matrix = formulaic.model_matrix(self._shape, frame, context={}, output="numpy", ensure_full_rank=full_rank)
         except formulaic.errors.FormulaicError:
             raise InputError(f'cannot read the formula "{self.text}"', "Check its operators.") from None
         if not matrix.shape[1]:

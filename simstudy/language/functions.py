@@ -10,7 +10,7 @@ from simstudy.errors import InputError
 
 
 def logistic(x: Any) -> Any:
-    return np.exp(-np.logaddexp(0.0, -x))
+    return 1 / (1 + np.exp(np.minimum(-x, 709.0)))
 
 
 def normal_cdf(x: Any) -> Any:
@@ -21,6 +21,14 @@ def normal_cdf(x: Any) -> Any:
 
 def _over_units(statistic: Callable[..., Any]) -> Callable[[Any], Any]:
     return lambda x: statistic(np.atleast_1d(x), axis=-1, keepdims=True)
+
+
+def _pick(position: np.ndarray, values: np.ndarray) -> np.ndarray:
+    if values.ndim != 1 or not np.isin(position, np.arange(len(values))).all():
+        raise InputError(
+            "pick(k, [a, b, ...]) needs a list of constants, and whole numbers k from 0 that lie within it"
+        )
+    return values[position.astype(int)]
 
 
 # name: (function, number of arguments)
@@ -35,7 +43,10 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "where": (np.where, 3),
     "mean": (_over_units(np.mean), 1),
     "sd": (_over_units(np.std), 1),
+    "pick": (_pick, 2),
+    "row": (np.arange, 0),  # given the number of units
 }
+ACROSS_UNITS = {"mean", "sd", "row"}
 
 # name: the sets of keywords that it accepts
 DISTRIBUTIONS: dict[str, list[tuple[str, ...]]] = {
@@ -52,7 +63,7 @@ DISTRIBUTIONS: dict[str, list[tuple[str, ...]]] = {
 }
 
 
-def draw(name: str, given: dict[str, Any], rng: Generator, size: tuple[int, int]) -> np.ndarray:
+def draw(name: str, given: dict[str, Any], rng: Generator, size: tuple[int, ...]) -> np.ndarray:
     """Independent draws. A parameter may be a number or vary by unit."""
 
     def need(key: str, holds: Callable[[Any], Any], expected: str) -> Any:

@@ -15,7 +15,9 @@ from simstudy.survey.sample import Sample
 
 
 class CalibratedRegression(WeightedModel):
-    """B is fitted with weights w/(p v), (2.5), and a missing y becomes x'(B + Δ), (2.6) and (2.7).
+    """Beaumont's regression imputation, calibrated so that it can allow for nonignorable response.
+
+    B is fitted with weights w/(p v), (2.5), and a missing y becomes x'(B + Δ), (2.6) and (2.7).
 
     Δ does not exist where the nonrespondents' x lack full rank. The imputed values then meet the one
     constraint (3.1), which is enough to keep the estimated mean at (3.2), and the sample is counted.

@@ -32,7 +32,7 @@ def choose_donors(
 def residual_objection(residuals: str, estimand: Estimand) -> str | None:
     """Why the variance that marginal residuals add to this estimand is not known."""
     if residuals != "none" and not estimand.linear:
-        return "with random residuals it is for totals, means and ratios"
+        return "with random residuals it is for totals, means and ratios of plain variables"
     if residuals == "balanced" and estimand.where:
         return "balancing removes the imputation variance of the whole total, and not of a domain's"
     return None

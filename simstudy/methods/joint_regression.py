@@ -1,5 +1,6 @@
 """Joint regression imputation: Shao and Wang (2002), and its balanced form, Chauvet and Haziza (2011)."""
 
+from collections.abc import Iterable, Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -8,13 +9,14 @@ from pydantic import model_validator
 
 from simstudy.errors import InputError
 from simstudy.kernels.bivariate import conditional_moments
-from simstudy.kernels.compile import Failure
 from simstudy.kernels.cube import balanced_donors
+from simstudy.kernels.failures import Failure
 from simstudy.language.expressions import Expression
 from simstudy.language.options import Factors, parse_expression, parsed_by
 from simstudy.methods.base import Imputed, first_failure
 from simstudy.methods.donors import choose_donors
 from simstudy.methods.grouping import Grouping
+from simstudy.methods.joint_bootstrap import expected_moments
 from simstudy.methods.linear_model import LinearModel
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
@@ -28,7 +30,9 @@ def _parse_variances(value: Any, factors: Factors) -> list[Expression]:
 
 
 class JointRegression(LinearModel):
-    """A missing item is its conditional mean given the other, plus a scaled donor residual.
+    """Two items together, so as to keep their correlation.
+
+    A missing item is its conditional mean given the other, plus a scaled donor residual.
 
     Two steps depart from the printed section 3.3, which does not give the variances of section 3.1.
     A donor's residual is standardised before it is scaled. Where both items are missing, the complete
@@ -82,11 +86,16 @@ class JointRegression(LinearModel):
         done = sample.shared(("joint", label, self.key), lambda: self._impute(sample, label))
         return {item: done[item] for item in items}
 
-    def _impute(self, sample: Sample, label: str) -> dict[str, Imputed]:
+    def _fits(self, sample: Sample) -> tuple[Sequence[np.ndarray], ...]:
+        """For the two items: who has them, the roots of their variances, and the results of `_residuals`."""
         names, w = list(self.model), sample.weights
         has = [sample.observed([name]) for name in names]
         roots = [np.sqrt(self.variances(sample, name)) if self.model_variance else np.ones(w.shape) for name in names]
-        fitted, residuals, failures = zip(*map(self._residuals, [sample] * 2, names, has), strict=True)
+        return has, roots, *zip(*map(self._residuals, [sample] * 2, names, has), strict=True)
+
+    def _impute(self, sample: Sample, label: str) -> dict[str, Imputed]:
+        names, w = list(self.model), sample.weights
+        has, roots, fitted, residuals, failures = self._fits(sample)
         moments, spread = conditional_moments(w, *has, *residuals, *roots)
         means = [np.where(has[k], sample.zero_filled(names[k]), fitted[k] + moments[k]) for k in (0, 1)]
         complete, terms = has[0] & has[1], max(sample.matrix(formula).shape[1] for formula in self.model.values())
@@ -141,6 +150,22 @@ class JointRegression(LinearModel):
 
 class ExpectedJointRegression(JointRegression):
     """The expected totals (20) to (22), which the bootstrap of section 4 recomputes without imputing."""
+
+    def resample(
+        self, sample: Sample, replicate: int, batches: Iterable[np.ndarray], label: str, estimands: Sequence[Estimand]
+    ) -> np.ndarray:
+        names, r = list(self.model), replicate
+        has, roots, fitted, residuals, _ = sample.shared(("joint fits", self.key), lambda: self._fits(sample))
+        terms = [sample.matrix(self.formula(name)) for name in names]
+        own = [[values[r] for values in pair] for pair in (has, terms, fitted, residuals, roots)]
+        deficient = any(np.linalg.matrix_rank(t[:, a]) < len(t) for a, t in zip(own[0], own[1], strict=True))
+        if deficient or any(e.where or e.of_sample or not set(e.arguments) <= set(names) for e in estimands):
+            return super().resample(sample, r, batches, label, estimands)
+        size, means, covariances = expected_moments(sample.weights[r], *own, batches)  # type: ignore[call-arg,arg-type]
+        # One unit with these means, and this noise left out, has the five totals.
+        columns: dict[Any, np.ndarray] = {name: mean[:, None] for name, mean in zip(names, means, strict=True)}
+        columns |= {(names[j], names[k]): covariances[j, k, :, None] for j in (0, 1) for k in (0, 1)}
+        return np.array([estimand.estimate(columns, size[:, None]) for estimand in estimands])
 
 
 def balancing_values(

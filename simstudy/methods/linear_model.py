@@ -10,7 +10,8 @@ from simstudy.language.options import Factors, OptionalExpression, at, parse_for
 from simstudy.methods.base import Method
 from simstudy.methods.classes import FixedClasses, ScoreClasses, check_covariates, parse_classes
 from simstudy.methods.grouping import Grouping
-from simstudy.methods.response_models import ResponseModel, check_response_model, parse_response_model
+from simstudy.methods.learners import ResponseLearner
+from simstudy.methods.response_models import ResponseModel, check_response_model, is_robust, parse_response_model
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
@@ -26,24 +27,16 @@ def _parse_models(value: Any, factors: Factors) -> dict[str, Formula]:
 Models = Annotated[dict[str, Formula], parsed_by(_parse_models)]
 
 
-class LinearModel(Method):
-    """y = x'β + an error whose variance is proportional to `model_variance`."""
+class FormulaModel(Method):
+    """A method with a formula for each item."""
 
     model: Models
-    model_variance: OptionalExpression = None
 
     def formula(self, item: str) -> Formula:
         if item not in self.model:
             hint = f"The model is for {', '.join(self.model)}. Give a list of formulas, one an item."
             raise InputError(f'no formula has "{item}" on its left', hint)
         return self.model[item]
-
-    def variance_function(self, item: str) -> OptionalExpression:
-        return self.model_variance
-
-    def variances(self, sample: Sample, item: str) -> np.ndarray | float:
-        function = self.variance_function(item)
-        return np.where(np.isnan(v := sample.values(function)), 1.0, v) if function else 1.0
 
     def check_formula(self, population: Population, item: str) -> None:
         hint = "To impute from a variable that has gaps itself, give the method a fallback."
@@ -52,6 +45,22 @@ class LinearModel(Method):
     def check(self, population: Population, item: str) -> None:
         with at("model"):
             self.check_formula(population, item)
+
+
+class LinearModel(FormulaModel):
+    """y = x'β + an error whose variance is proportional to `model_variance`."""
+
+    model_variance: OptionalExpression = None
+
+    def variance_function(self, item: str) -> OptionalExpression:
+        return self.model_variance
+
+    def variances(self, sample: Sample, item: str) -> np.ndarray | float:
+        function = self.variance_function(item)
+        return np.where(np.isnan(v := sample.values(function)), 1.0, v) if function else 1.0
+
+    def check(self, population: Population, item: str) -> None:
+        super().check(population, item)
         if function := self.variance_function(item):
             with at("model_variance" if self.model_variance else "model"):
                 population.require_complete(set(function.variables) - set(self.formula(item).variables))
@@ -59,26 +68,22 @@ class LinearModel(Method):
                     raise InputError(f'the model variance "{function.text}" is not positive for {wrong} units')
 
 
-class WeightedModel(LinearModel):
-    """A linear model that may be fitted within classes and weighted by a response model."""
+class Classed(Method):
+    """A method that may work within classes."""
 
-    response_model: Annotated[ResponseModel | None, parsed_by(parse_response_model)] = None
     classes: Annotated[FixedClasses | ScoreClasses | None, parsed_by(parse_classes)] = None
 
     def check(self, population: Population, item: str) -> None:
         super().check(population, item)
-        if self.response_model:
-            with at("response_model"):
-                check_response_model(self.response_model, population, item)
         if self.classes:
             with at("classes"):
                 self.classes.check(population)
-                if isinstance(self.response_model, FixedClasses) and self.response_model.classes_of == item:
-                    raise InputError("the robust iteration fits one model", "Put the classes into the formula.")
+                if isinstance(self.classes, ScoreClasses) and self.classes.score == "prediction":
+                    population.numeric(item)
 
     def check_sample_size(self, size: int) -> None:
-        for key, classes in [("classes", self.classes), ("response_model", self.response_model)]:
-            if isinstance(classes, FixedClasses | ScoreClasses) and classes.count > size:
+        for key in ("classes", "response_model"):
+            if isinstance(classes := getattr(self, key, None), FixedClasses | ScoreClasses) and classes.count > size:
                 raise InputError(f"{classes.count} classes are more than the sample's {size} units", place=key)
 
     def grouping(self, sample: Sample, item: str) -> Grouping:
@@ -86,3 +91,21 @@ class WeightedModel(LinearModel):
         if classes is None:
             return sample.shared("one class", lambda: Grouping.single(sample.weights.shape))
         return sample.shared(("classes", classes.key, item), lambda: classes.group(sample, item))
+
+
+class WeightedModel(Classed, LinearModel):
+    """A linear model that may be fitted within classes and weighted by a response model."""
+
+    response_model: Annotated[ResponseModel | None, parsed_by(parse_response_model)] = None
+
+    @property
+    def python(self) -> bool:
+        return isinstance(self.response_model, ResponseLearner)
+
+    def check(self, population: Population, item: str) -> None:
+        super().check(population, item)
+        if self.response_model:
+            with at("response_model"):
+                check_response_model(self.response_model, population, item)
+        if self.classes and is_robust(self.response_model, item):
+            raise InputError("the robust iteration fits one model", "Put the classes into the formula.", "classes")

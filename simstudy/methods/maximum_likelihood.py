@@ -6,7 +6,7 @@ The paper gives no formulas for it, so this specification is ours.
 import numpy as np
 from pydantic import Field
 
-from simstudy.kernels.compile import Failure
+from simstudy.kernels.failures import Failure
 from simstudy.language.functions import logistic
 from simstudy.methods.base import Imputed
 from simstudy.methods.grouping import Grouping
@@ -17,7 +17,9 @@ QUADRATURE_NODES = 40
 
 
 class MaximumLikelihood(LinearModel):
-    """y ~ Normal(x'β, σ²v) and p = floor + (1 − floor) logistic(α0 + α1 y).
+    """A normal model with response that depends on the item, by maximum likelihood.
+
+    y ~ Normal(x'β, σ²v) and p = floor + (1 − floor) logistic(α0 + α1 y).
 
     Maximises Σ_r w [log density + log p(y)] + Σ_o w log E[1 − p(Y)] by BFGS, from the respondents'
     fit and α1 = 0, and imputes E[Y (1 − p(Y))] / E[1 − p(Y)].

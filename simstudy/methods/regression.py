@@ -1,19 +1,22 @@
 """Mean, ratio and regression imputation, after Haziza and Rao (2006), section 2."""
 
 from dataclasses import dataclass
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, unknown
+from simstudy.kernels.failures import Failure
 from simstudy.language.formulas import Formula
-from simstudy.language.options import OptionalExpression, at, parse_formula, parsed_by
+from simstudy.language.options import Factors, OptionalExpression, Options, at, parse_formula, parsed_by
 from simstudy.methods.base import Imputed, first_failure
 from simstudy.methods.classes import check_covariates
 from simstudy.methods.donors import choose_donors, residual_objection
 from simstudy.methods.grouping import Grouping
 from simstudy.methods.linear_model import Models, WeightedModel
+from simstudy.methods.log_scale import check_logarithm, modelled_units
+from simstudy.methods.multiple import Repeatable, posterior_draw
 from simstudy.methods.response_models import Propensity, fit_response
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
@@ -44,15 +47,35 @@ class LinearFit:
         return self.weights * self.grouping.project(self.x, self.weights, coefficients)[0]
 
 
-class Regression(WeightedModel):
-    """Imputes x'γ. The fit's weights are w, (7), or with a response model w(1 − p)/p, (17).
+class MeanWeights(Options):
+    """Each unit is weighted by the mean design weight of its group, as in Hinde and Chambers (1991), (16)."""
+
+    mean_within: str
+
+
+def _parse_fit_weights(value: Any, factors: Factors) -> Any:
+    if isinstance(value, dict):
+        return MeanWeights.parse(value, factors)
+    if value not in ("odds", "design", "equal"):
+        raise unknown("value", str(value), ["odds", "design", "equal", '{ mean_within = "column" }'])
+    return value
+
+
+class Regression(WeightedModel, Repeatable):
+    """Weighted least squares.
+
+    Imputes x'γ. The fit's weights are w, (7), or with a response model w(1 − p)/p, (17).
 
     `bias_adjusted` estimates from the pseudo-values x'γ + a (y − x'γ)/p. That is (13) with
     `fit_weights = "design"`, and for a domain (44). `fallback` is the composite method of the
-    concluding remarks: a second formula, for units that lack a covariate of the first.
+    concluding remarks: a second formula, for units that lack a covariate of the first. On the log scale
+    it imputes exp(x'γ + s²/2). With several `imputations` it draws from the normal model's posterior.
     """
 
-    fit_weights: Literal["odds", "design", "equal"] | None = None
+    fit_weights: Annotated[Literal["odds", "design", "equal"] | MeanWeights | None, parsed_by(_parse_fit_weights)] = (
+        None
+    )
+    scale: Literal["original", "log"] = "original"
     residuals: Literal["none", "random", "balanced"] = "none"
     bias_adjusted: bool = False
     fallback: Annotated[Formula | None, parsed_by(parse_formula)] = None
@@ -65,6 +88,12 @@ class Regression(WeightedModel):
             raise InputError("with these fit weights nothing uses the response model", place="response_model")
         if self.bias_adjusted and (self.residuals != "none" or self.fallback):
             raise InputError("the adjustment is for one deterministic model", place="bias_adjusted")
+        plain = self.residuals == "none" and not (self.bias_adjusted or self.fallback)
+        if self.imputations > 1 and (self.response_model or not plain):
+            problem = "it draws its own normal errors, and takes no residuals, response model or fallback"
+            raise InputError(problem, place="imputations")
+        if self.scale == "log" and (self.response_model or not plain):
+            raise InputError("the log scale takes no residuals, response model or fallback", place="scale")
         return self
 
     @property
@@ -89,6 +118,11 @@ class Regression(WeightedModel):
 
     def check(self, population: Population, item: str) -> None:
         super().check(population, item)
+        if self.scale == "log":
+            check_logarithm(population, item)
+        if isinstance(self.fit_weights, MeanWeights):
+            with at("fit_weights"):
+                population.codes(self.fit_weights.mean_within)
         if self.fallback:
             with at("fallback"):
                 check_covariates(self.fallback, population)
@@ -97,7 +131,7 @@ class Regression(WeightedModel):
                 if getattr(self.response_model, "classes_of", None) == item:
                     raise InputError("the robust iteration fits one model, so it takes no fallback")
 
-    def check_estimand(self, estimand: Estimand) -> None:
+    def check_estimand(self, estimand: Estimand, items: list[str]) -> None:
         if self.bias_adjusted and not estimand.linear:
             raise InputError("the adjustment is for totals, means and ratios", place="bias_adjusted")
 
@@ -124,16 +158,19 @@ class Regression(WeightedModel):
         may_receive: np.ndarray | bool = True,
     ) -> Imputed:
         responded, y, x = sample.response[item], sample.zero_filled(item), sample.matrix(formula)
+        if self.scale == "log":
+            y, may_give = modelled_units(sample, item, True)
         grouping = self.grouping(sample, item)
         propensity = fit_response(self.response_model, sample, item, x, variances) if self.response_model else None
-        base = sample.weights
-        if self.fit_weights == "equal":
-            base = base / np.where(sample.draw.weights > 0, sample.draw.weights, 1)
+        base = sample.counts if self.fit_weights == "equal" else sample.weights
+        if isinstance(self.fit_weights, MeanWeights):
+            groups = Grouping(*sample.codes(self.fit_weights.mean_within))
+            base = sample.counts * groups.ratio(sample.weights * may_give, sample.counts * may_give)
         donor_weights = base * (propensity.odds if propensity and self.uses_odds else responded)
         if may_give is not True:
             donor_weights *= may_give
         weights = donor_weights / variances if isinstance(variances, np.ndarray) else donor_weights
-        recipients = sample.shared(("recipients", item), lambda: ~responded & (sample.weights != 0))
+        recipients = sample.recipients(item)
         if may_receive is not True:
             recipients = recipients & may_receive
         needed = recipients
@@ -148,6 +185,20 @@ class Regression(WeightedModel):
             done.facts |= propensity.facts
             if self.bias_adjusted:
                 done.adjusted = done.values + propensity.odds * fit.residuals
+        if self.imputations > 1:
+            change, errors, too_few = posterior_draw(
+                sample, label, item, x, fit.residuals, weights, variances, grouping
+            )
+            done.values += ~responded * (change + errors)
+            done.failure = first_failure(done.failure, too_few)
+        elif self.scale == "log":
+            count = grouping.sums(weights != 0)
+            square = grouping.ratio(weights * fit.residuals**2, donor_weights) * count / (count - x.shape[1])
+            done.values += variances * np.where(count > x.shape[1], square, 0.0) / 2
+            too_few = (recipients & (count <= x.shape[1])).any(axis=1) * Failure.FEW_RESPONDENTS
+            done.failure = first_failure(too_few, done.failure)
+        if self.scale == "log":
+            done.values = np.where(responded, sample.zero_filled(item), np.exp(done.values))
         if self.residuals != "none":
             # Section 2.4: a donor's standardised residual, centred; s² gives (37).
             residuals = fit.residuals / np.sqrt(variances)
@@ -205,7 +256,10 @@ class Ratio(Regression):
 
 
 class Mean(Ratio):
-    """The ratio to a constant: (20). With random residuals it is the weighted random hot deck."""
+    """The respondents' weighted mean: (20).
+
+    With random residuals it is the weighted random hot deck.
+    """
 
     model: Models = {}
 

@@ -12,10 +12,12 @@ from simstudy.language.options import Factors, parse_formula
 from simstudy.methods.base import Facts
 from simstudy.methods.classes import FixedClasses, check_covariates, logistic_odds
 from simstudy.methods.grouping import Grouping
+from simstudy.methods.learners import ResponseLearner
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
-ResponseModel = Formula | FixedClasses | Literal["known", "uniform"]
+ResponseModel = Formula | FixedClasses | ResponseLearner | Literal["known", "uniform"]
+EMPTY_CLASSES = "response classes without respondents"
 
 
 @dataclass
@@ -29,7 +31,7 @@ class Propensity:
 
 def parse_response_model(value: Any, factors: Factors) -> ResponseModel:
     if isinstance(value, dict):
-        return FixedClasses.parse(value, factors)
+        return (ResponseLearner if value.keys() & ResponseLearner.model_fields else FixedClasses).parse(value, factors)
     if value in ("known", "uniform"):
         return value
     if isinstance(value, str) and "~" not in value:
@@ -42,7 +44,11 @@ def is_robust(model: ResponseModel | None, item: str) -> bool:
 
 
 def check_response_model(model: ResponseModel, population: Population, item: str) -> None:
-    if isinstance(model, Formula):
+    if isinstance(model, ResponseLearner):
+        check_response_model(model.model, population, item)
+        if not model.model.terms or (model.classifies and not model.gives_probabilities):
+            raise InputError("a response model needs a covariate, and an estimator that gives probabilities")
+    elif isinstance(model, Formula):
         if model.item:
             raise InputError("a response model has nothing on the left of ~")
         check_covariates(model, population, "For nonignorable response, use classes of the item itself.")
@@ -53,6 +59,8 @@ def check_response_model(model: ResponseModel, population: Population, item: str
             raise InputError("classes of the missing item itself need cuts")
     elif model == "known" and item not in population.response_probabilities:
         raise InputError("the true response probabilities of a real sample are not known")
+    elif model == "known" and np.isnan(population.response_probabilities[item]).any():
+        raise InputError("with two nonignorable sources the true response probabilities have no closed form")
 
 
 def class_rates(sample: Sample, item: str, grouping: Grouping) -> Propensity:
@@ -62,7 +70,7 @@ def class_rates(sample: Sample, item: str, grouping: Grouping) -> Propensity:
     empty = ((grouping.totals(answered) == 0) & (grouping.totals(missing) != 0)).sum(axis=1)
     return Propensity(
         responded * grouping.ratio(missing, answered),
-        facts={"response classes without respondents": empty} if grouping.count > 1 else {},
+        facts={EMPTY_CLASSES: empty} if grouping.count > 1 else {},
         equations=(grouping.ratio(answered, weights), np.ones(weights.shape)[:, None, :].copy(), grouping),
     )
 
@@ -77,7 +85,15 @@ def fit_response(
         y, cuts, v = sample.zero_filled(item), np.array(model.cuts), np.ones(responded.shape) * variances
         odds, passes, periods, empty = iterate_rates(x, y, responded, sample.weights, v, cuts, uniforms)
         facts = {"iterations": passes, "cycles": periods > 1, "iteration cap reached": periods == 0}
-        return Propensity(odds, facts=facts | {"response classes without respondents": empty})
+        return Propensity(odds, facts=facts | {EMPTY_CLASSES: empty})
+    return fit_propensity(model, sample, item)
+
+
+def fit_propensity(model: ResponseModel, sample: Sample, item: str) -> Propensity:
+    """Any response model but the robust iteration, once a block."""
+    responded = sample.response[item]
+    if isinstance(model, ResponseLearner):
+        return sample.shared((model.key, item, sample.wanted.tobytes()), lambda: Propensity(*model.odds(sample, item)))
 
     def fit() -> Propensity:
         single = Grouping.single(responded.shape)

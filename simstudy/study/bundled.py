@@ -20,3 +20,13 @@ def locate(study: str | Path) -> tuple[str, Path]:
     if path.exists() or path.suffix == ".toml":
         return path.stem, path
     raise unknown("study", str(study), bundled)
+
+
+def paper_studies(name: str | Path | None) -> list[str | Path]:
+    """The studies of a bundled paper, or of all the papers; any other name stands for itself."""
+    studies: list[str | Path] = [
+        study
+        for study in bundled_studies()
+        if (paper := study.partition("/")[0]) != "examples" and name in (None, paper, f"{paper}/")
+    ]
+    return studies or [name or ""]

@@ -16,6 +16,7 @@ OUTPUT_COLUMNS = {
     *["population", "replicate", "method", "estimand", "variance_estimator", "estimate", "variance"],
     *["lower", "upper", "truth", "error", "measure", "value", "mcse", "replicates", "failures"],
     *["diagnostic", "diagnostic_mean", "diagnostic_max", "nonzero"],
+    *["study", "published", "standing", "reason", "verdict", "row", "column", "difference"],
 }
 
 
@@ -101,3 +102,26 @@ def substitute(setting: Any, factors: Factors) -> Any:
     if isinstance(setting, str) and re.fullmatch(r"\$\w+", setting):
         return factor_value(setting, factors)
     return setting
+
+
+def choose_levels(levels: Mapping[str, list[Any]], where: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """`levels`, cut down to those that `where` names. The number 0.1 also names the label "0.10"."""
+    chosen = dict(levels)
+    for name, given in where.items():
+        if name not in levels:
+            raise unknown("name", name, levels)
+        chosen[name] = [find_level(name, levels[name], own) for own in (given if isinstance(given, list) else [given])]
+    return chosen
+
+
+def find_level(name: str, levels: list[Any], given: Any) -> Any:
+    def number(value: Any) -> Any:
+        try:
+            return float(value)
+        except ValueError:
+            return value.lower() if value.lower() in ("true", "false") else value
+
+    for same in (lambda level: str(level) == str(given), lambda level: number(str(level)) == number(str(given))):
+        for level in filter(same, levels):
+            return level
+    raise unknown(name.replace("_", " "), str(given), map(str, levels))

@@ -4,9 +4,11 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, TypeVar
+
+import numpy as np
 
 from simstudy.errors import InputError, unknown
 from simstudy.files.text import read_text
@@ -14,14 +16,14 @@ from simstudy.language.options import at
 from simstudy.methods.procedure import Procedure
 from simstudy.study.bundled import locate
 from simstudy.study.factors import combinations, read_factors, substitute
+from simstudy.study.plugins import Loader
 from simstudy.study.schema import (
-    INTERVAL_MEASURES,
     POINT_MEASURES,
-    VARIANCE_MEASURES,
     Analysis,
     Header,
     Simulation,
     TableSpec,
+    default_tables,
 )
 
 Source = str | Path | Mapping[str, Any]
@@ -45,6 +47,8 @@ class Study(Generic[Spec]):
     header: Header
     swept: dict[str, list[Any]]
     scenarios: list[Scenario[Spec]]
+    bundled: bool = False
+    plugins: dict[str, str] = field(default_factory=dict)  # digests, by name
 
     @contextmanager
     def blame(self, labels: dict[str, Any]) -> Iterator[None]:
@@ -57,14 +61,24 @@ class Study(Generic[Spec]):
                 hint += f" (In the scenario {', '.join(f'{k} = {v}' for k, v in labels.items())}.)"
             raise InputError(error.problem, hint.strip(), error.place).within(self.place) from None
 
+    @property
+    def has_variances(self) -> bool:
+        return any(procedure.variances for scenario in self.scenarios for procedure in scenario.procedures)
+
     def tables(self) -> list[TableSpec]:
-        if self.header.tables:
-            return list(self.header.tables.values())
-        tables = [TableSpec(rows=[*self.swept, "estimand", "method"], measures=["bias", "rb", "rrmse", "re"])]
-        if any(procedure.variances for scenario in self.scenarios for procedure in scenario.procedures):
-            rows = [*tables[0].rows, "variance_estimator"]
-            tables.append(TableSpec(title="Variance estimators", rows=rows, measures=["variance_rb", "coverage"]))
-        return tables
+        own = list(self.header.tables.values())
+        return own or default_tables(self.swept, self.has_variances, ["rb", "rrmse", "re"])
+
+
+def plain(value: Any) -> Any:
+    """NumPy values, paths, tuples and ranges as the types that a study file would give."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, Path):
+        return str(value)
+    return [plain(item) for item in value] if isinstance(value, list | tuple | range) else value
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -75,16 +89,21 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def load_study(
-    source: Source, kind: type[Spec], changes: Mapping[str, Any] | None = None, **overrides: int | None
+    source: Source,
+    kind: type[Spec],
+    changes: Mapping[str, Any] | None = None,
+    folder: Path | None = None,
+    **overrides: int | None,
 ) -> Study[Spec]:
-    """Check everything that needs no data. `overrides` replace top-level keys."""
+    """Check everything that needs no data. `overrides` replace top-level keys; `folder` is that of a dict's files."""
     if isinstance(source, Mapping):
-        name, place, folder, data = "study", "study", Path.cwd(), dict(source)
+        name, place, folder, data = "study", "study", folder or Path.cwd(), dict(source)
     else:
         name, path = locate(source)
         place, folder, data = str(source), path.parent, read_toml(path)
     data |= {key: value for key, value in overrides.items() if value is not None}
     study = Study[Spec](name, place, folder, data, dict(changes or {}), Header(), {}, [])
+    study.bundled, loader = not isinstance(source, Mapping) and name == str(source) != str(path), Loader(folder)
     with study.blame({}):
         known = [*Header.model_fields, *Simulation.model_fields]
         for key in data:
@@ -101,11 +120,12 @@ def load_study(
     body = {key: data[key] for key in data if key in kind.model_fields}
     for labels, values in combinations(factors):
         with study.blame(labels if study.scenarios else {}):
-            spec = kind.parse(substitute(body, values), values)
+            spec = kind.parse(loader(substitute(body, values)), values)
             if isinstance(spec, Simulation) and spec.reference not in (None, *spec.methods):
                 raise unknown("method", str(spec.reference), spec.methods, "reference")
         procedures = [Procedure(label, *parts, spec.estimands, spec.level) for label, parts in spec.methods.items()]
         study.scenarios.append(Scenario(labels, spec, procedures))
+    study.plugins = loader.digests()
     with study.blame({}):
         _check_tables(study)
         for name in study.changes:
@@ -115,17 +135,8 @@ def load_study(
 
 
 def _check_tables(study: Study[Any]) -> None:
-    dimensions = [*study.header.factors, "method", "estimand", "variance_estimator", "measure"]
-    measures = [*POINT_MEASURES, *VARIANCE_MEASURES, *INTERVAL_MEASURES]
-    variances = any(procedure.variances for scenario in study.scenarios for procedure in scenario.procedures)
     for name, table in study.header.tables.items():
         with at(f"tables.{name}"):
-            for key, allowed in [("rows", dimensions), ("columns", dimensions), ("measures", measures)]:
-                for entry in getattr(table, key):
-                    if entry not in allowed:
-                        raise unknown("name", entry, allowed, key)
-            names = [*table.rows, *table.columns, *table.measures]
-            if len(set(names)) < len(names):
-                raise InputError("a name stands twice in rows, columns and measures")
-            if not variances and set(table.measures) - set(POINT_MEASURES):
+            table.check(study.header.factors)
+            if not study.has_variances and set(table.measures) - set(POINT_MEASURES):
                 raise InputError("no method has a variance estimator to give these measures", place="measures")

@@ -1,30 +1,65 @@
 """The tables of a study file, and the parts that they name."""
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, unknown
 from simstudy.language.expressions import Expression
 from simstudy.language.options import Factors, Options, at, choose, parse_expression, parsed_by
+from simstudy.language.plugins import Plugin
 from simstudy.methods.base import Method
+from simstudy.methods.plugin import MethodPlugin
 from simstudy.methods.registry import METHODS, VARIANCE_ESTIMATORS
 from simstudy.methods.variance.base import VarianceEstimator
+from simstudy.methods.variance.plugin import VariancePlugin
 from simstudy.survey.designs import DESIGNS, Design
 from simstudy.survey.estimands import Estimand, parse_estimand
-from simstudy.survey.response import MECHANISMS, FreeForm, Mechanism, Patterns
+from simstudy.survey.plugins import EstimandOptions, EstimandPlugin, MechanismPlugin, PopulationPlugin
+from simstudy.survey.response import FreeForm, Logistic, Mechanism, Patterns, Probit, Uniform
+from simstudy.survey.sources import Sources
 
 MAX_POPULATION = 50_000_000
-POINT_MEASURES = ["true_value", "bias", "se", "mse", "rmse", "rb", "rrmse", "re"]
-VARIANCE_MEASURES = ["variance_mean", "variance_rb", "variance_rrmse"]
+MECHANISMS: dict[str, type[Mechanism]] = {
+    "uniform": Uniform,
+    "logistic": Logistic,
+    "probit": Probit,
+    "sources": Sources,
+}
+POINT_MEASURES = ["true_value", "estimate_mean", "bias", "se", "mse", "rmse", "rb", "rrmse", "re"]
+VARIANCE_MEASURES = ["variance_mean", "se_mean", "variance_rb", "variance_rrmse"]
 INTERVAL_MEASURES = ["coverage", "lower_error", "upper_error", "length"]
+MEASURES = [*POINT_MEASURES, *VARIANCE_MEASURES, *INTERVAL_MEASURES]
+
+
+def _names_plugin(data: Any, key: str) -> bool:
+    return isinstance(data, dict) and isinstance(data.get(key), Plugin)
+
+
+def _parse_generator(data: Any, factors: Factors) -> PopulationPlugin:
+    table = data if isinstance(data, dict) else {"function": data}
+    return PopulationPlugin.parse_call("function", table, factors)
+
+
+def _parse_estimand(data: Any, factors: Factors) -> Estimand:
+    if not isinstance(data, dict | Plugin):
+        return parse_estimand(data, factors)
+    if isinstance(data, Plugin) or "variables" not in data:
+        hint = 'Write { function = "my_estimands.py:gini", variables = ["y"] }.'
+        raise InputError("a plug-in estimand must name its variables", hint)
+    call = EstimandOptions.parse_call("function", data, factors)
+    return EstimandPlugin(call.variables, call=call)
 
 
 class PopulationSpec(Options):
     size: int | None = Field(default=None, ge=2, le=MAX_POPULATION)
     file: str | None = None
     dataset: str | None = None
+    generator: Annotated[PopulationPlugin | None, parsed_by(_parse_generator)] = None
+    sheet: str | None = None
+    value_labels: bool = True
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
@@ -36,7 +71,9 @@ class PopulationSpec(Options):
     def _one_source(self) -> Self:
         if [self.size, self.file, self.dataset].count(None) != 2:
             raise InputError("give one of size, file and dataset")
-        for key in ("encoding", "separator", "decimal", "drop_incomplete"):
+        if self.generator and self.size is None:
+            raise InputError("a generator needs a size, and no file", place="generator")
+        for key in ("sheet", "encoding", "separator", "decimal", "drop_incomplete"):
             if getattr(self, key) and not (self.file or (self.dataset and key == "drop_incomplete")):
                 raise InputError("this key is for a population from a file", place=key)
         return self
@@ -49,8 +86,27 @@ class TableSpec(Options):
     measures: list[str] = Field(default=["rb", "rrmse"], min_length=1)
     digits: int | None = Field(default=None, ge=0, le=15)
 
+    def check(self, factors: Iterable[str]) -> None:
+        dimensions = [*factors, "method", "estimand", "variance_estimator", "measure"]
+        for key, allowed in [("rows", dimensions), ("columns", dimensions), ("measures", MEASURES)]:
+            for entry in getattr(self, key):
+                if entry not in allowed:
+                    raise unknown("name", entry, allowed, key)
+        if any(len(set(names)) < len(names) for names in (self.rows + self.columns, self.measures)):
+            raise InputError("a name stands twice in rows, columns and measures")
+
+
+def default_tables(factors: Iterable[str], variances: bool, measures: list[str]) -> list[TableSpec]:
+    rows = [*factors, "estimand", "method"]
+    second = TableSpec(
+        title="Variance estimators", rows=[*rows, "variance_estimator"], measures=["variance_rb", "coverage"]
+    )
+    return [TableSpec(rows=rows, measures=measures), *[second] * variances]
+
 
 def _parse_response(data: Any, factors: Factors) -> Mechanism:
+    if _names_plugin(data, "mechanism"):
+        return MechanismPlugin.parse_call("mechanism", data, factors)
     if isinstance(data, dict) and "probability" in data and "mechanism" not in data:
         return FreeForm.parse(data, factors)
     return choose(MECHANISMS, "mechanism", data, factors)
@@ -61,16 +117,49 @@ def _parse_method(data: Any, factors: Factors) -> tuple[Method, dict[str, Varian
     if isinstance(data, dict):
         data = dict(data)
         listed = data.pop("variance", [])
-    method = choose(METHODS, "impute", data, factors, also=["variance"])
+    if _names_plugin(data, "impute"):
+        method: Method = MethodPlugin.parse_call("impute", data, factors)
+    else:
+        method = choose(METHODS, "impute", data, factors, also=["variance"])
     estimators: dict[str, VarianceEstimator] = {}
     with at("variance"):
         for entry in listed if isinstance(listed, list) else [listed]:
-            options = {"estimator": entry} if isinstance(entry, str) else entry
-            estimator = choose(VARIANCE_ESTIMATORS, "estimator", options, factors)
-            if (label := estimator.label or options["estimator"]) in estimators:
+            options = {"estimator": entry} if isinstance(entry, str | Plugin) else entry
+            if _names_plugin(options, "estimator"):
+                estimator: VarianceEstimator = VariancePlugin.parse_call("estimator", options, factors)
+                name = options["estimator"].name.rpartition(":")[2]
+            else:
+                estimator, name = choose(VARIANCE_ESTIMATORS, "estimator", options, factors), options["estimator"]
+            if (label := estimator.label or name) in estimators:
                 raise InputError(f'"{label}" is listed twice', 'Tell them apart with label = "...".')
             estimators[label] = estimator
     return method, estimators
+
+
+class Claim(Options):
+    """One of a paper's conclusions, as a condition on cells."""
+
+    text: str
+    holds: str
+    for_each: dict[str, Any] = {}
+    standing: Literal["predicted", "unmatched"] = "predicted"
+    reason: str = ""
+
+    @model_validator(mode="after")
+    def _explained(self) -> Self:
+        if self.standing == "unmatched" and not self.reason:
+            raise InputError("a claim that is known not to hold needs a reason", place="reason")
+        return self
+
+
+class Published(Options):
+    """What `simstudy check` compares the study with."""
+
+    cells: str | None = None
+    populations: int = Field(default=20, ge=3, le=100_000)
+    set: dict[str, Any] = {}
+    errata: list[str] = []
+    claims: list[Annotated[Claim, parsed_by(Claim.parse)]] = []
 
 
 class Header(Options):
@@ -83,6 +172,7 @@ class Header(Options):
     reference_replicates: int = Field(default=0, ge=0, le=10**9)
     notes: list[str] = []
     inferred: dict[str, str] = {}
+    published: Annotated[Published | None, parsed_by(Published.parse)] = None
     factors: dict[str, Any] = {}
     tables: dict[str, Annotated[TableSpec, parsed_by(TableSpec.parse)]] = {}
 
@@ -90,7 +180,7 @@ class Header(Options):
 class Analysis(Options):
     """The keys that `apply` reads."""
 
-    estimands: dict[str, Annotated[Estimand, parsed_by(parse_estimand)]] = Field(min_length=1)
+    estimands: dict[str, Annotated[Estimand, parsed_by(_parse_estimand)]] = Field(min_length=1)
     methods: dict[str, Annotated[tuple[Method, dict[str, VarianceEstimator]], parsed_by(_parse_method)]] = Field(
         min_length=1
     )
@@ -106,3 +196,10 @@ class Simulation(Analysis):
     response_patterns: Annotated[Patterns | None, parsed_by(Patterns.parse)] = None
     reference: str | None = None
     variance_target: Literal["variance", "mse"] = "variance"
+
+    @model_validator(mode="after")
+    def _judge_drawn_domains_by_their_sample(self) -> Self:
+        drawn = {name for mechanism in self.response.values() for name in mechanism.variables()}
+        for estimand in self.estimands.values():
+            estimand.of_sample |= bool(estimand.where and drawn.intersection(estimand.where.variables))
+        return self

@@ -1,8 +1,9 @@
 """Estimands. One function gives the estimate from a weighted sample and the truth from the population."""
 
 import ast
+import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -12,6 +13,7 @@ from simstudy.errors import InputError, unknown
 from simstudy.language.expressions import Expression, parse_tree
 from simstudy.language.options import Factors
 from simstudy.survey.population import Population
+from simstudy.survey.sample import Sample
 
 # By name. A pair of names, where present, gives the covariance of noise that the values leave out.
 Columns = Mapping[Any, np.ndarray]
@@ -23,43 +25,77 @@ def weighted_sum(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 @dataclass
 class Estimand:
-    """Its methods take `weights` that are already zero outside the domain."""
+    """Its methods take `weights` that are already zero outside the domain.
+
+    An argument is a variable's name, or a key of `derived`. An estimand `of_sample` is a quantity of
+    the sample before nonresponse, so its true value differs from replicate to replicate.
+    """
 
     arguments: list[str]
     where: Expression | None = None
+    derived: dict[str, Expression] = field(default_factory=dict)
+    of_sample: bool = False
+    weighted: bool = True
 
     usage: ClassVar[str]
     arity: ClassVar[int] = 1
     smooth: ClassVar[bool] = True
-    linear: ClassVar[bool] = True  # a function of the totals of its arguments
+    of_totals: ClassVar[bool] = True
+    python: ClassVar[bool] = False  # runs a user's code
 
     @cached_property
     def key(self) -> str:
         return repr(self)
 
+    @cached_property
+    def variables(self) -> list[str]:
+        lists = (self.derived[name].variables if name in self.derived else [name] for name in self.arguments)
+        return list(dict.fromkeys(name for names in lists for name in names))
+
+    @property
+    def linear(self) -> bool:
+        """Whether it is a function of the totals of its variables."""
+        return self.of_totals and not self.derived
+
     def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
         raise NotImplementedError
+
+    def evaluate(self, columns: Columns, weights: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray | int]:
+        """`estimate` on a block of samples, with failure codes of its own."""
+        return self.estimate(columns, weights), 0
 
     def linearise(self, columns: Columns, weights: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The derivative by a unit's weight, and for each argument that by its value over its weight."""
         raise NotImplementedError
 
     def check(self, population: Population) -> None:
-        for name in self.arguments:
-            population.numeric(name)
-        if self.where:
-            population.require_complete(self.where.variables, "A domain must be known for every unit.")
-            inside = population.values(self.where)
-            if not np.isin(inside, [0, 1]).all():
-                raise InputError(f'where={self.where.text} is not a condition, such as region == "north"')
-            if not inside.any(axis=1).all():
-                raise InputError(f"no unit has {self.where.text}")
+        self._columns(population)
+        if not self.where:
+            return
+        fixed = [name for name in self.where.variables if name not in population.drawn]
+        population.require_complete(fixed, "A domain must be known for every unit.")
+        if len(fixed) < len(self.where.variables):
+            if not self.where.pointwise:
+                raise InputError("mean(), sd() and row() cannot share a domain with a variable of the response")
+            stand_ins = {name: np.arange(population.size) % (top + 1.0) for name, top in population.drawn.items()}
+            inside = self.where.evaluate(population.columns | stand_ins, population.shape)
+        elif not (inside := population.values(self.where)).any(axis=1).all():
+            raise InputError(f"no unit has {self.where.text}")
+        if not np.isin(inside, [0, 1]).all():
+            raise InputError(f'where={self.where.text} is not a condition, such as region == "north"')
+
+    def _columns(self, population: Population) -> dict[str, np.ndarray]:
+        return {
+            name: population.values(self.derived[name]) if name in self.derived else population.numeric(name)
+            for name in self.arguments
+        }
 
     def truth(self, population: Population) -> np.ndarray:
         weights = population.values(self.where) if self.where else np.ones(population.shape)
+        columns = self._columns(population)
         with np.errstate(all="ignore"):
-            value = self.estimate(population.columns, weights)
-            size = self.estimate({name: np.abs(population.columns[name]) for name in self.arguments}, weights)
+            value = self.estimate(columns, weights)
+            size = 0.0 if self.python else self.estimate({name: np.abs(v) for name, v in columns.items()}, weights)
         if not np.isfinite(value).all():
             raise InputError("its true value is undefined in this population")
         # A centred variable sums to rounding error, which must not become a denominator.
@@ -106,7 +142,7 @@ class Correlation(Estimand):
 
     usage = "correlation(x, y)"
     arity = 2
-    linear = False
+    of_totals = False
 
     def _parts(self, columns: Columns, weights: np.ndarray) -> list[np.ndarray]:
         """The two centred variables, then their sums of squares and of products."""
@@ -137,7 +173,7 @@ class Quantile(Estimand):
 
     usage = "quantile(y, 0.5)"
     smooth = False
-    linear = False
+    of_totals = False
 
     def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
         return self.inverse(columns, weights, np.full(len(weights), self.p))
@@ -170,14 +206,24 @@ def parse_estimand(text: Any, factors: Factors) -> Estimand:
     kind = ESTIMANDS[call.func.id]
     named = {keyword.arg: keyword.value for keyword in call.keywords}
     where = Expression(named.pop("where")) if "where" in named else None
-    options = {}
+    options: dict[str, Any] = {}
     if kind is Quantile:
         p = named.pop("p", None) or (call.args.pop() if call.args else None)
         if not (isinstance(p, ast.Constant) and isinstance(p.value, float) and 0 < p.value < 1):
             raise InputError(f'a quantile needs a share between 0 and 1, as in "{kind.usage}"')
         options["p"] = p.value
-    names = [argument.id for argument in call.args if isinstance(argument, ast.Name)]
+    for key, choices in [("weighted", [True, False]), ("of", ["population", "sample"])]:
+        given = named.pop(key, ast.Constant(choices[0]))
+        if not isinstance(given, ast.Constant) or given.value not in choices:
+            raise InputError(f"{key}= takes {' or '.join(map(json.dumps, choices))}")
+        if given.value == choices[1]:
+            options |= {"of_sample": True} | ({"weighted": False} if key == "weighted" else {})
+    names = [node.id if isinstance(node, ast.Name) else f"({ast.unparse(node)})" for node in call.args]
     if named or not len(set(names)) == len(call.args) == kind.arity:
-        hint = "Its arguments are distinct variables. The only further option is where=."
+        hint = "Its arguments must differ. The further options are where=, of= and weighted=."
         raise InputError(f'expected the form "{kind.usage}", not "{text}"', hint)
-    return kind(names, where, **options)
+    pairs = zip(names, call.args, strict=True)
+    derived = {name: Expression(node) for name, node in pairs if not isinstance(node, ast.Name)}
+    if not all(expression.pointwise for expression in derived.values()):
+        raise InputError("mean(), sd() and row() cannot stand inside an estimand", "Make a population variable of it.")
+    return kind(names, where, derived, **options)

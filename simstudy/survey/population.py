@@ -1,7 +1,7 @@
 """A finite population, and the quantities that are computed on it once."""
 
 import re
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -38,8 +38,12 @@ class Population(Memo):
         self.columns, self.shape, self.items = columns, shape, items
         self.size = shape[1]
         self.response_probabilities: dict[str, np.ndarray] = {}
+        self.drawn: dict[str, int] = {}  # variables that a response mechanism records, and their highest values
+        self.real = False  # a real sample, whose population is not known
 
     def column(self, name: str) -> np.ndarray:
+        if name in self.drawn:
+            raise InputError(f'"{name}" is drawn with the response, so it cannot be used here')
         if name not in self.columns:
             raise unknown("variable", name, self.columns)
         return self.columns[name]
@@ -62,34 +66,32 @@ class Population(Memo):
 
         def compute() -> np.ndarray:
             values = np.ascontiguousarray(expression.evaluate(self.columns, self.shape))
-            if values.dtype.kind == "f":
-                wrong = ~np.isfinite(values)
-                for name in expression.variables:
-                    wrong &= ~is_gap(self.columns[name])
-                if wrong.any():
-                    raise InputError(f'"{expression.text}" is not a finite number for {wrong.sum()} units')
-            elif not text:
+            require_finite(expression, values, [self.columns[name] for name in expression.variables])
+            if values.dtype.kind != "f" and not text:
                 raise InputError(f'"{expression.text}" gives text where numbers are needed')
             return values
 
         return self.shared(("values", repr(expression), text), compute)
 
+    def _matrix(self, formula: Formula, full_rank: bool) -> np.ndarray:
+        terms = [self.values(term, text=True).ravel() for term in formula.terms]
+        known = np.ones(self.shape[0] * self.size, bool)
+        for name in formula.variables:
+            known &= ~is_gap(self.columns[name]).ravel()
+        if not known.any():
+            raise InputError(f'no unit has all the variables of "{formula.text}"')
+        matrix = formula.matrix([term[known] for term in terms], full_rank)
+        full = np.zeros((len(matrix), len(known)))
+        full[:, known] = matrix
+        return full
+
     def basis(self, formula: Formula) -> np.ndarray:
         """An orthonormal basis (terms, copies × units) of the model matrix; zero where a term has a gap."""
+        return self.shared(("basis", repr(formula)), lambda: orthonormal(self._matrix(formula, True)))
 
-        def compute() -> np.ndarray:
-            terms = [self.values(term, text=True).ravel() for term in formula.terms]
-            known = np.ones(self.shape[0] * self.size, bool)
-            for name in formula.variables:
-                known &= ~is_gap(self.columns[name]).ravel()
-            if not known.any():
-                raise InputError(f'no unit has all the variables of "{formula.text}"')
-            matrix = formula.matrix([term[known] for term in terms])
-            full = np.zeros((len(matrix), len(known)))
-            full[:, known] = matrix
-            return orthonormal(full)
-
-        return self.shared(("basis", repr(formula)), compute)
+    def features(self, formula: Formula) -> np.ndarray:
+        """The terms as they are, with a row for every level of a category and no intercept."""
+        return self.shared(("features", repr(formula)), lambda: self._matrix(formula.through_origin(), False))
 
     def codes(self, name: str) -> tuple[np.ndarray, list[str]]:
         """A column as group numbers, and the groups' labels in sorted order."""
@@ -105,3 +107,11 @@ class Population(Memo):
 
 def is_gap(values: np.ndarray) -> np.ndarray:
     return np.isnan(values) if values.dtype.kind == "f" else values == ""
+
+
+def require_finite(expression: Expression, values: np.ndarray, with_gaps: Sequence[np.ndarray] = ()) -> None:
+    if values.dtype.kind == "f" and (wrong := ~np.isfinite(values)).any():
+        for column in with_gaps:
+            wrong &= ~is_gap(column)
+        if wrong.any():
+            raise InputError(f'"{expression.text}" is not a finite number for {wrong.sum()} units')

@@ -1,11 +1,12 @@
 """Bootstrap and jackknife factors on the design weights of one sample, a batch at a time."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
-from simstudy.kernels.sampling import group_sums
+from simstudy.kernels.sampling import bootstrap_counts, group_sums
 from simstudy.survey.stages import Draw, Stage
 
 # Batches bound the memory: a delete-one jackknife never holds n × n factors.
@@ -27,11 +28,7 @@ def _multiplicities(stage: Stage, count: int, rng: Generator) -> np.ndarray:
     if stage.independent:
         return np.where(random, rng.poisson(1.0, (count, width)), 1.0)
     order = np.flatnonzero(random)[np.argsort(stage.strata[0, random], kind="stable")]
-    _, starts, sizes = np.unique(stage.strata[0, order], return_index=True, return_counts=True)
-    slots = np.repeat(sizes, sizes - 1)
-    picks = order[np.repeat(starts, sizes - 1) + (rng.random((count, len(slots))) * slots).astype(int)]
-    counts = np.bincount((picks + width * np.arange(count)[:, None]).ravel(), minlength=count * width)
-    return np.where(random, counts.reshape(count, width) * stage.peers / np.maximum(stage.peers - 1, 1), 1.0)
+    return bootstrap_counts(order, np.bincount(stage.strata[0, order]), width, count, rng)
 
 
 def _centred(stage: Stage, shift: np.ndarray) -> np.ndarray:
@@ -52,14 +49,20 @@ def bootstrap_factors(draw: Draw, count: int, rng: Generator) -> Iterator[np.nda
     A second stage adds the same term within clusters, scaled by √f and by the root of the cluster's
     own m n/(n − 1), so that the variance of a total has the design's estimator as its expectation.
     """
+    stages = [stage for stage in draw.stages if stage.random.any()]
     for batch in _batches(count, draw):
-        factors, earlier = np.ones((len(batch), draw.units.shape[1])), 1.0
-        for stage in draw.stages:
+        factors: Any = 1.0
+        earlier = None
+        for stage in stages:
             counts = _multiplicities(stage, len(batch), rng)
-            shift = _centred(stage, np.sqrt(stage.scale * (1 - stage.fraction)) * (counts - 1))
-            factors += np.sqrt(earlier) * _to_elements(stage, shift)
-            earlier = earlier * _to_elements(stage, counts)  # type: ignore[assignment]
-        yield factors
+            shift = counts - 1
+            shift *= np.sqrt(stage.scale * (1 - stage.fraction))
+            shift = _to_elements(stage, _centred(stage, shift))
+            if earlier is not None:
+                shift *= np.sqrt(earlier)
+            shift += factors
+            factors, earlier = shift, _to_elements(stage, counts)
+        yield factors if stages else np.ones((len(batch), draw.units.shape[1]))
 
 
 def jackknife_factors(draw: Draw, groups: int | None, rng: Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -5,31 +5,42 @@ from collections.abc import Callable
 from typing import Annotated, Any, Self
 
 import numpy as np
+from numpy.random import Generator
 from pydantic import Field, model_validator
 
 from simstudy.errors import InputError
 from simstudy.language.functions import logistic, normal_cdf
 from simstudy.language.options import Options, RequiredExpression, at
 from simstudy.survey.population import Population
+from simstudy.survey.stages import Draw
 
 
 def _solve_for_rate(probability: Callable[[np.ndarray], np.ndarray], rate: float, copies: int) -> np.ndarray:
-    """Probabilities at the parameter whose population mean is `rate`: bracket it, then bisect."""
+    """Probabilities at the parameter whose population mean is `rate`: bracket it, then use Ridders' method."""
 
-    def above(parameter: np.ndarray) -> np.ndarray:
-        return probability(parameter).mean(axis=1, keepdims=True) > rate
+    def gap(parameter: np.ndarray) -> np.ndarray:
+        return probability(parameter).mean(axis=1, keepdims=True) - rate
 
     near, far = np.zeros((copies, 1)), np.full((copies, 1), np.nan)
-    at_zero = above(near)
+    at_near = gap(near)
     for trial in (sign * 10.0**power for power in range(-12, 19, 2) for sign in (1, -1)):
-        far[np.isnan(far) & (above(near + trial) != at_zero)] = trial
+        far[np.isnan(far) & ((gap(near + trial) > 0) != (at_near > 0))] = trial
         if not np.isnan(far).any():
             break
+    at_far = gap(far)
     for _ in range(64):
+        if not (np.minimum(np.abs(at_near), np.abs(at_far)) > 1e-14).any():
+            break
         middle = (near + far) / 2
-        crossed = above(middle) != at_zero
-        near, far = np.where(crossed, near, middle), np.where(crossed, middle, far)
-    probabilities = probability(far)
+        at_middle = gap(middle)
+        with np.errstate(all="ignore"):
+            step = np.sign(at_near - at_far) * at_middle / np.sqrt(at_middle**2 - at_near * at_far)
+        guess = middle + (middle - near) * np.nan_to_num(step)
+        for point, value in [(middle, at_middle), (guess, gap(guess))]:
+            crossed, inside = (value > 0) != (at_near > 0), (point - near) * (point - far) < 0
+            far, at_far = np.where(inside & crossed, [point, value], [far, at_far])
+            near, at_near = np.where(inside & ~crossed, [point, value], [near, at_near])
+    probabilities = probability(np.where(np.abs(at_near) < np.abs(at_far), near, far))
     if not np.all(np.abs(probabilities.mean(axis=1) - rate) < 1e-7):
         raise InputError(f"this mechanism cannot reach a mean response probability of {rate}", place="rate")
     return probabilities
@@ -39,8 +50,21 @@ class Mechanism(Options):
     def probabilities(self, population: Population) -> np.ndarray:
         raise NotImplementedError
 
+    def variables(self) -> dict[str, int]:
+        """What it records about each sampled unit, with the highest values."""
+        return {}
+
+    def respond(
+        self, population: Population, item: str, draw: Draw, streams: Callable[[str], Generator]
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """Who responds in a block of samples, and the values of `variables`."""
+        probabilities = population.response_probabilities[item].ravel().take(draw.units)
+        return streams(f"response:{item}").random(draw.units.shape) < probabilities, {}
+
 
 class Uniform(Mechanism):
+    """Every unit has the same probability."""
+
     rate: float = Field(gt=0, le=1)
 
     def probabilities(self, population: Population) -> np.ndarray:
@@ -67,6 +91,8 @@ class Logistic(Mechanism):
 
 
 class Probit(Logistic):
+    """p = Φ(intercept + score)."""
+
     def link(self, predictor: np.ndarray) -> Any:
         return normal_cdf(predictor)
 
@@ -131,6 +157,3 @@ class Patterns(Options):
         drawn = np.searchsorted(np.cumsum(list(self.probabilities.values()))[:-1], uniforms, "right")
         observed = np.array([list(pattern) for pattern in self.probabilities]) == "r"
         return {item: observed[drawn, k] for k, item in enumerate(self.items)}
-
-
-MECHANISMS: dict[str, type[Mechanism]] = {"uniform": Uniform, "logistic": Logistic, "probit": Probit}

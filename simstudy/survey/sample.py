@@ -1,10 +1,12 @@
 """A block of samples after nonresponse: all that a method may see."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
 
+from simstudy.kernels.failures import Reasons
 from simstudy.kernels.sampling import gather
 from simstudy.language.expressions import Expression
 from simstudy.language.formulas import Formula
@@ -16,6 +18,8 @@ class Sample(Memo):
     """Arrays are (replicates, units). Padding has weight 0 and counts as having responded.
 
     `draw.weights` are always the design's own; `weights` are replicate weights under resampling.
+    `drawn` holds the variables that a response mechanism records. Code that works one replicate at a
+    time may skip those that are not `wanted`.
     """
 
     def __init__(
@@ -24,62 +28,111 @@ class Sample(Memo):
         draw: Draw,
         response: dict[str, np.ndarray],
         stream: Callable[[str], Generator],
-        weights: np.ndarray | None = None,
+        drawn: dict[str, np.ndarray] | None = None,
     ) -> None:
         super().__init__()
         self._population, self.draw, self.response, self.stream = population, draw, response, stream
-        self.weights = draw.weights if weights is None else weights
+        self.weights, self.drawn = draw.weights, drawn or {}
+        self.wanted, self.reasons = np.ones(len(draw.units), bool), Reasons()
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """How often each unit counts in an unweighted fit: 1, or its factor under resampling."""
+        return self.weights / np.where(self.draw.weights > 0, self.draw.weights, 1)
 
     def take(self, values: np.ndarray) -> np.ndarray:
         """A population quantity, at the sampled units."""
         return values.ravel().take(self.draw.units)
 
+    def _filled(self, name: str, fill: float) -> np.ndarray:
+        if name in self.drawn:
+            return self.drawn[name]
+        values = self.take(self._population.columns[name])
+        if name not in self.response:
+            return values
+        return np.where(self.response[name], values, fill if values.dtype.kind == "f" else "")
+
     def column(self, name: str) -> np.ndarray:
-        """A variable, with NaN where it is missing."""
-
-        def compute() -> np.ndarray:
-            values = self.take(self._population.columns[name])
-            return np.where(self.response[name], values, np.nan) if name in self.response else values
-
-        return self.shared(("column", name), compute)
+        """A variable, with NaN where it is missing; text has "" there."""
+        return self.shared(("column", name), lambda: self._filled(name, np.nan))
 
     def zero_filled(self, name: str) -> np.ndarray:
         """A variable with 0 where it is missing, for use in weighted sums."""
+        return self.shared(("zero_filled", name), lambda: self._filled(name, 0.0))
 
-        def compute() -> np.ndarray:
-            values = self.take(self._population.columns[name])
-            return np.where(self.response[name], values, 0.0) if name in self.response else values
-
-        return self.shared(("zero_filled", name), compute)
+    def all_columns(self) -> dict[str, np.ndarray]:
+        """Every variable as a method may see it, with the gaps that a population's file has."""
+        plain = {name: self.take(values) for name, values in self._population.columns.items()}
+        return plain | {name: self.column(name) for name in [*self.response, *self.drawn]}
 
     def observed(self, names: list[str]) -> np.ndarray:
         """Whether a unit has all these variables."""
         masks = [self.response[name] for name in names if name in self.response]
         return np.all(masks, axis=0) if masks else np.ones(self.weights.shape, bool)
 
+    def response_rates(self) -> dict[str, np.ndarray]:
+        """Unweighted; NaN for an empty sample."""
+        size = np.count_nonzero(self.weights, axis=1)
+        size, width = np.where(size, size, np.nan), self.weights.shape[1]
+        return {item: 1 - (width - np.count_nonzero(own, axis=1)) / size for item, own in self.response.items()}
+
+    def recipients(self, item: str) -> np.ndarray:
+        return self.shared(("recipients", item), lambda: ~self.response[item] & (self.weights != 0))
+
     def values(self, expression: Expression) -> np.ndarray:
-        return self.shared(repr(expression), lambda: self.take(self._population.values(expression)))
+        def compute() -> np.ndarray:
+            if self.drawn.keys() & expression.variables:
+                return expression.evaluate({n: self.column(n) for n in expression.variables}, self.weights.shape)
+            return self.take(self._population.values(expression))
+
+        return self.shared(repr(expression), compute)
 
     def codes(self, name: str) -> tuple[np.ndarray, int]:
         codes, labels = self._population.codes(name)
         return self.take(codes), len(labels)
 
+    def levels_drawn(self, name: str | None) -> int:
+        """The highest value that a response mechanism can record in this variable, or 0."""
+        return self._population.drawn.get(name or "", 0)
+
     def matrix(self, formula: Formula) -> np.ndarray:
         """A basis of the model matrix, (replicates, terms, units)."""
         return self.shared(repr(formula), lambda: gather(self._population.basis(formula), self.draw.units))
 
+    def features(self, formula: Formula) -> np.ndarray:
+        """The terms as they are, with a column for every level of a category and no intercept."""
+        key = ("features", repr(formula))
+        return self.shared(key, lambda: gather(self._population.features(formula), self.draw.units))
+
+    def population_totals(self, formula: Formula) -> np.ndarray:
+        """The totals of `matrix` over each replicate's population, (replicates, terms)."""
+        population = self._population
+        totals = population.shared(
+            ("totals", repr(formula)), lambda: population.basis(formula).reshape(-1, *population.shape).sum(axis=2).T
+        )
+        return totals[self.draw.units[:, 0] // population.size]
+
     def known_probabilities(self, item: str) -> np.ndarray:
         return self.take(self._population.response_probabilities[item])
 
-    def before_nonresponse(self) -> "Sample":
-        return Sample(self._population, self.draw, {}, self.stream, self.weights)
+    def _like(self, draw: Draw, response: dict[str, np.ndarray], drawn: dict[str, np.ndarray]) -> "Sample":
+        sample = Sample(self._population, draw, response, self.stream, drawn)
+        sample.reasons = self.reasons
+        return sample
 
-    def reweighted(self, replicate: int, factors: np.ndarray) -> "Sample":
-        """One replicate's sample, once for each row of factors on its weights."""
+    def before_nonresponse(self) -> "Sample":
+        sample = self._like(self.draw, {}, self.drawn)
+        sample.weights, sample.wanted = self.weights, self.wanted
+        return sample
+
+    def reweighted(self, replicate: int, factors: np.ndarray, name: str = "") -> "Sample":
+        """One replicate's sample, once for each row of factors on its weights. `name` keys its streams."""
 
         def repeat(values: np.ndarray) -> np.ndarray:
             return np.tile(values[replicate], (len(factors), 1))
 
-        draw = Draw(repeat(self.draw.units), repeat(self.draw.weights), [])
-        response = {item: repeat(responded) for item, responded in self.response.items()}
-        return Sample(self._population, draw, response, self.stream, draw.weights * factors)
+        response, drawn = ({key: repeat(values) for key, values in own.items()} for own in (self.response, self.drawn))
+        sample = self._like(Draw(repeat(self.draw.units), repeat(self.draw.weights), []), response, drawn)
+        sample.weights = sample.weights * factors
+        sample.stream = lambda stage: self.stream(f"{stage}:reweighted:{replicate}:{name}")
+        return sample

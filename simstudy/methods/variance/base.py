@@ -18,6 +18,7 @@ class Variance:
     failure: np.ndarray | int = 0
     components: dict[str, np.ndarray] = field(default_factory=dict)
     limits: tuple[np.ndarray, np.ndarray] | None = None  # an interval that is not built from `value`
+    degrees: np.ndarray | None = None  # of freedom, where they are not the design's
 
 
 class VarianceEstimator(Options):
@@ -25,6 +26,9 @@ class VarianceEstimator(Options):
     interval: Literal["normal", "t"] = "normal"
 
     slow: ClassVar[bool] = False  # works one sample at a time, so a task holds one block
+    python: ClassVar[bool] = False  # runs a user's code
+    pools: ClassVar[bool] = False  # takes multiple imputations
+    judges_samples: ClassVar[bool] = False  # takes estimands of the sample
 
     def component_names(self) -> list[str]:
         return []
@@ -46,32 +50,49 @@ class VarianceEstimator(Options):
         if self.interval == "t":
             from scipy.special import stdtrit
 
-            multiple = stdtrit(completed.sample.draw.degrees_of_freedom(), 0.5 + level / 2)
+            degrees = completed.sample.draw.degrees_of_freedom() if variance.degrees is None else variance.degrees
+            multiple = stdtrit(degrees, 0.5 + level / 2)
         half = multiple * np.sqrt(variance.value)
         return np.array([estimate - half, estimate + half])
 
 
-class Naive(VarianceEstimator):
-    """The design's estimator, with imputed values taken as observed.
+def design_variance(completed: Completed, estimand: Estimand) -> np.ndarray:
+    """The design's estimator, with imputed values and adjusted weights taken as given.
 
     For a quantile it is Woodruff's (1952): the length of the 95% interval for the distribution
     function, mapped back to the variable, over 2 × 1.96.
     """
+    if len(members := completed.members()) > 1:
+        return np.mean([design_variance(member, estimand) for member in members], axis=0)
+    draw = completed.sample.draw
+    if not isinstance(estimand, Quantile):
+        return draw.variance(completed.linearise(estimand)[0])
+    weights, z = completed.weights(estimand), NormalDist().inv_cdf(0.975)
+    size = weights.sum(axis=1, keepdims=True)
+    below = completed.columns[estimand.arguments[0]] <= estimand.estimate(completed.columns, weights)[:, None]
+    share = (weights * below).sum(axis=1, keepdims=True) / size
+    half = z * np.sqrt(draw.variance(completed.domain(estimand) * (below - share) / size))
+    low, high = (estimand.inverse(completed.columns, weights, estimand.p + step) for step in (-half, half))
+    return ((high - low) / (2 * z)) ** 2
+
+
+class ClosedForm(VarianceEstimator):
+    """An estimator that is the design's own where nothing is missing."""
+
+    def objection(self, method: Method, estimand: Estimand, items: list[str]) -> str | None:
+        return "a plug-in estimand has no linearisation; use the bootstrap" if estimand.python else None
 
     def estimate(self, completed: Completed, estimand: Estimand) -> Variance:
-        draw = completed.sample.draw
-        if not isinstance(estimand, Quantile):
-            return Variance(draw.variance(completed.linearise(estimand)[0]))
-        weights, z = completed.weights(estimand), NormalDist().inv_cdf(0.975)
-        size = weights.sum(axis=1, keepdims=True)
-        below = completed.columns[estimand.arguments[0]] <= estimand.estimate(completed.columns, weights)[:, None]
-        share = (weights * below).sum(axis=1, keepdims=True) / size
-        half = z * np.sqrt(draw.variance(completed.domain(estimand) * (below - share) / size))
-        low, high = (estimand.inverse(completed.columns, weights, estimand.p + step) for step in (-half, half))
-        return Variance(((high - low) / (2 * z)) ** 2)
+        return Variance(design_variance(completed, estimand))
 
 
-class Decomposed(Naive):
+class Naive(ClosedForm):
+    """The design's estimator, with imputed values and adjusted weights taken as given."""
+
+    pools = True
+
+
+class Decomposed(ClosedForm):
     """An estimator with a sampling and an imputation part, which `components = true` also reports."""
 
     components: bool = False

@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from simstudy.kernels.compile import Failure
+from simstudy.kernels.failures import Failure
 from simstudy.kernels.least_squares import PIVOT_TOLERANCE
 from simstudy.methods.base import Completed, Method
 from simstudy.methods.regression import LinearFit, Regression
@@ -15,7 +15,9 @@ from simstudy.survey.stages import Draw
 
 
 class DevilleSarndal(Decomposed):
-    """V_sam = V(y•) + σ²D, (7.2), and V_imp = σ²G, (7.3).
+    """Deville and Särndal's model-assisted V_sam + V_imp.
+
+    V_sam = V(y•) + σ²D, (7.2), and V_imp = σ²G, (7.3).
 
     G is (5.1) + (5.2), and D and Q_r are the model expectations of section 6 and (7.1), all for general
     fit weights; with `fit_weights = "equal"` they are (5.3) and (6.1). Each needs only the design's
@@ -27,7 +29,7 @@ class DevilleSarndal(Decomposed):
 
     def objection(self, method: Method, estimand: Estimand, items: list[str]) -> str | None:
         if not items:
-            return None
+            return super().objection(method, estimand, items)
         if len(items) > 1:
             return "it is for one imputed item"
         if isinstance(method, Regression) and (method.classes or method.bias_adjusted or method.residuals != "none"):

@@ -5,9 +5,9 @@ from typing import ClassVar
 import numpy as np
 
 from simstudy.methods.base import Completed, Method
-from simstudy.methods.regression import LinearFit, Regression
+from simstudy.methods.regression import LinearFit, MeanWeights, Regression
 from simstudy.methods.response_models import class_rates, is_robust
-from simstudy.methods.variance.base import Naive, Variance
+from simstudy.methods.variance.base import ClosedForm, Variance
 from simstudy.survey.estimands import Estimand
 
 
@@ -16,14 +16,16 @@ def regression_objection(method: Method, estimand: Estimand) -> str | None:
     if not isinstance(method, Regression):
         return "it is for mean, ratio and regression imputation"
     if not estimand.linear:
-        return "after imputation it is for totals, means and ratios; use the bootstrap"
-    if method.fallback or method.optimal:
-        return "it has no formula for a fallback or the optimal coefficient; use the bootstrap or the jackknife"
+        return "after imputation it is for totals, means and ratios of plain variables; use the bootstrap"
+    if method.fallback or method.optimal or method.scale == "log" or isinstance(method.fit_weights, MeanWeights):
+        return "it has no formula for a fallback, the optimal coefficient, the log scale or mean weights; resample"
     return None
 
 
-class Linearised(Naive):
-    """v(ξ) + v₂ + v*: (38), (36) and (37), where ξ is the estimate's derivative by a unit's weight.
+class Linearised(ClosedForm):
+    """Haziza and Rao's (38) + (36) + (37), which allow for imputation and for the fitted response model.
+
+    That is v(ξ) + v₂ + v*, where ξ is the estimate's derivative by a unit's weight.
 
     For a total, ξ = x'γ + (1 + h) e − (a − p) u'b, which gives Binder's sandwich (38) without its
     Jacobian. Other estimands enter through their slope g. Without a response model, v₂ takes p as
@@ -34,7 +36,9 @@ class Linearised(Naive):
 
     def objection(self, method: Method, estimand: Estimand, items: list[str]) -> str | None:
         if not items:
-            return None
+            return super().objection(method, estimand, items)
+        if self.refits_response and method.python:
+            return "it has no derivative for a scikit-learn model or a plug-in; use the bootstrap"
         if self.refits_response and any(is_robust(getattr(method, "response_model", None), i) for i in items):
             return "the robust iteration is not differentiable; use linearised_fixed_response"
         return regression_objection(method.expected(), estimand) or method.variance_objection(estimand)

@@ -9,7 +9,9 @@ from simstudy.survey.estimands import Estimand
 
 
 class TwoPhase(Decomposed):
-    """V1 = V_sam + V_imp, (3.5), or V2 = V1 (Σ w / Σ_r w/p)², (3.6). The probabilities are taken as known.
+    """Beaumont's estimator for calibrated regression imputation.
+
+    V1 = V_sam + V_imp, (3.5), or V2 = V1 (Σ w / Σ_r w/p)², (3.6). The probabilities are taken as known.
 
     The double sum of V_sam is the design's variance of a u/p, less the excess on its diagonal.
     """

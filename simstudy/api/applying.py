@@ -1,0 +1,48 @@
+"""A study's methods on one real sample."""
+
+import logging
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from simstudy.analysis.export import export
+from simstudy.engine.real_sample import RealSample
+from simstudy.errors import InputError
+from simstudy.files.tables import read_table
+from simstudy.study.load import load_study
+from simstudy.study.schema import Analysis
+
+
+def read_data(path: Path, **options: Any) -> pd.DataFrame:
+    """For a file named on the command line, so that a hint names a flag and not a key of the study."""
+    try:
+        return read_table(path, **options)
+    except InputError as error:
+        raise InputError(error.problem, re.sub(r"population\.(\w+)( =)?", r"--\1", error.hint), error.place) from None
+
+
+def apply(
+    study: str,
+    changes: Mapping[str, Any],
+    data: Path,
+    reading: Mapping[str, Any],
+    weights: str | None,
+    strata: str | None,
+    clusters: Sequence[str],
+    fpc: Sequence[str],
+    completed: Path | None,
+) -> pd.DataFrame:
+    loaded, rows = load_study(study, Analysis, changes), read_data(data, **reading)
+    if completed and completed.exists() and any(completed.samefile(p) for p in (data, Path(study)) if p.exists()):
+        raise InputError("this would write over an input file", place="--completed")
+    sample = RealSample(loaded, rows, weights, strata, clusters, fpc)
+    if not weights and not fpc:
+        warning = "No --weights or --fpc: every weight is 1, and linearised variances are too large."
+        logging.getLogger("simstudy").warning(warning)
+    estimates = sample.estimates()
+    if completed:
+        completed.write_text(export(sample.completed(), "csv"), encoding="utf-8")
+    return estimates

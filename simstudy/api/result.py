@@ -1,0 +1,105 @@
+"""The result of a run."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from simstudy.analysis.export import export
+from simstudy.analysis.formats import render
+from simstudy.analysis.paired import compare
+from simstudy.analysis.stored import StoredRun
+from simstudy.study.load import Source, plain
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result:
+    """What `simstudy.run`, `load` and `summarise` return. Only `replay` runs any of the study's code."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self._run = StoredRun(Path(folder))
+        self._temporary: Any = None  # a folder that goes when this result does
+        self.folder: Path = self._run.store.folder
+        self.complete: bool = self._run.complete
+        self.summary: pd.DataFrame = self._run.summary.copy()
+        self.diagnostics: pd.DataFrame = self._run.diagnostics.copy()
+
+    @cached_property
+    def replicates(self) -> pd.DataFrame:
+        """One row a replicate, method, estimand and variance estimator; read on first use."""
+        return self._run.store.replicates(self._run.manifest)
+
+    def table(
+        self,
+        format: str = "text",
+        *,
+        rows: Sequence[str] | None = None,
+        columns: Sequence[str] | None = None,
+        measures: Sequence[str] | None = None,
+        reference: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        digits: int | None = None,
+        mcse: bool = True,
+    ) -> str:
+        """The study's tables with their notes, or one table laid out anew. CSV and JSON keep the summary's shape."""
+        run, given = self._run, {"rows": rows, "columns": columns, "measures": measures}
+        changes: dict[str, Any] = {k: [v] if isinstance(v, str) else list(v) for k, v in given.items() if v is not None}
+        summary = run.select(run.summarise(reference).frames()[0] if reference else run.summary, plain(where))
+        if format in ("csv", "json"):
+            run.tables(summary.head(0), changes, mcse, [])
+            return export(summary[summary["measure"].isin(changes["measures"])] if measures else summary, format)
+        notes = [f"RE is against {reference}."] * bool(reference)
+        notes += [f"Only {name} = {level} is shown." for name, level in (where or {}).items()]
+        return render(
+            run.tables(summary, changes | ({} if digits is None else {"digits": digits}), mcse, notes), format
+        )
+
+    def compare(self, first: str, second: str) -> pd.DataFrame:
+        """Two methods on their common replicates: each measure, the difference, and its 95% Monte Carlo interval."""
+        return compare(self._run, first, second)
+
+    def plot(
+        self,
+        kind: str = "measures",
+        *,
+        measure: str | None = None,
+        factor: str | None = None,
+        where: Mapping[str, Any] | None = None,
+    ) -> "Figure":
+        """A Matplotlib figure: measures, errors, sweep, zip, nested-loop or convergence."""
+        from simstudy.report.plots import draw
+
+        return draw(self._run, kind, measure=measure, factor=factor, where=plain(where))
+
+    def report(self, path: str | Path | None = None) -> Path:
+        """Write one HTML file, by default report.html in the run's folder."""
+        from simstudy.report.page import run_page
+
+        target, page = Path(path or self.folder / "report.html"), run_page(self._run)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_text(page, encoding="utf-8")
+        return target
+
+    def replay(
+        self,
+        replicate: int,
+        *,
+        population: int = 1,
+        where: Mapping[str, Any] | None = None,
+        study: Source | None = None,
+        debug: bool = False,
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """One replicate's rows and its sample, computed again in this process. This runs the study's plug-ins."""
+        from simstudy.engine.replay import replay
+
+        return replay(self._run.store, int(replicate), int(population), plain(where or {}), plain(study), debug)
+
+    def __repr__(self) -> str:
+        return self.table()
+
+    def _repr_html_(self) -> str:
+        return self.table("html")

@@ -1,0 +1,185 @@
+"""The commands that compute."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import simstudy
+from simstudy.cli import options as o
+from simstudy.errors import InputError, Interrupted, RunError
+
+ROW_FORMATS = ["text", "csv", "json"]
+
+
+def _show_rows(rows: Any, format: str, hidden: list[str]) -> None:
+    from simstudy.analysis.export import export
+
+    if format != "text":
+        return o.show(export(rows, format))
+    shown = rows.drop(columns=["population", "replicate", "error", *hidden])
+    shown["variance"] = shown["variance"].where(shown["variance"] >= 0) ** 0.5
+    print(shown.rename(columns={"variance": "se"}).to_string(index=False, na_rep="", float_format="{:.7g}".format))
+
+
+def _failures(rows: Any) -> str:
+    return "\n".join(dict.fromkeys(f"{row.method}: {row.error}" for row in rows[rows["error"] != ""].itertuples()))
+
+
+def run(
+    study: o.StudyName,
+    out: Annotated[Path | None, o.option("The run's folder. Default: runs/<study>.", "DIR")] = None,
+    replicates: Annotated[int | None, o.option("Replicates for each scenario and population.", "R")] = None,
+    populations: o.Populations = None,
+    seed: o.Seed = None,
+    changes: o.Changes = None,
+    until_mcse: Annotated[
+        list[str] | None, o.option("Add replicates until every cell of a measure is this precise.", "MEASURE=SE")
+    ] = None,
+    max_replicates: Annotated[int, o.option("The cap for --until-mcse. Default: a million.", "R")] = 1_000_000,
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+    wait: Annotated[float, o.option("Give up after this long with no worker. Default: 30.", "SECONDS")] = 30,
+) -> None:
+    """Run, resume or extend a study, and print its tables."""
+    try:
+        result = simstudy.run(
+            study,
+            out=out,
+            replicates=replicates,
+            populations=populations,
+            seed=seed,
+            set=o.pairs(changes),
+            until_mcse=o.pairs(until_mcse, "--until-mcse"),
+            max_replicates=max_replicates,
+            workers=workers,
+            scheduler=scheduler,
+            wait=wait,
+            progress=True,
+        )
+    except Interrupted as stop:
+        o.show(simstudy.load(stop.folder).table())
+        raise typer.Exit(130) from None
+    o.show(result.table())
+    print(f"Stored in {result.folder}", file=sys.stderr)
+
+
+def replay(
+    folder: o.Folder,
+    replicate: Annotated[int, o.option("Counted from 1.", "N")],
+    population: Annotated[int, o.option("Default: 1.", "K")] = 1,
+    where: o.Where = None,
+    dump: Annotated[Path | None, o.option("Write the sample as CSV, with missing items empty.", "FILE")] = None,
+    debug: Annotated[bool, typer.Option("--debug", help="Open the debugger on the first method that fails.")] = False,
+    study: Annotated[str | None, o.option("The study file, if it has moved.", "FILE")] = None,
+    format: Annotated[str, o.option("text, csv or json.")] = "text",
+) -> None:
+    """Compute one replicate again, in this process. This runs the study's plug-ins."""
+    from simstudy.analysis.export import export
+    from simstudy.engine.replay import replay
+    from simstudy.engine.store import Store
+
+    o.require_format(format, ROW_FORMATS)
+    rows, sample = replay(Store(folder), replicate, population, o.pairs(where, "--where"), study, debug)
+    if dump:
+        dump.write_text(export(sample, "csv"), encoding="utf-8")
+    _show_rows(rows, format, [])
+    if note := _failures(rows) or debug * "No method failed. To step through one, add --where method=NAME.":
+        print(note, file=sys.stderr)
+
+
+def apply(
+    study: o.StudyName,
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="The sample's file.")],
+    weights: Annotated[str | None, o.option("The design weights.", "COLUMN")] = None,
+    strata: Annotated[str | None, o.option("The strata.", "COLUMN")] = None,
+    clusters: Annotated[str | None, o.option("The sampling units of each stage.", "COLUMN[,COLUMN]")] = None,
+    fpc: Annotated[str | None, o.option("Population sizes or fractions, by stage.", "COLUMN[,COLUMN]")] = None,
+    format: Annotated[str, o.option("text, csv or json.")] = "text",
+    completed: Annotated[Path | None, o.option("Write the completed sample as CSV.", "FILE")] = None,
+    changes: o.Changes = None,
+    encoding: o.Encoding = None,
+    separator: o.Separator = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+    value_labels: Annotated[bool, o.option("Whether fully labelled codes become their labels.")] = True,
+) -> None:
+    """Use a study's methods on one real sample."""
+    from simstudy.api.applying import apply
+
+    o.require_format(format, ROW_FORMATS)
+    reading = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
+    first, second = (re.split(r"\s*[,+]\s*", names) if names else [] for names in (clusters, fpc))
+    reading |= {"value_labels": value_labels}  # type: ignore[dict-item]
+    rows = apply(study, o.pairs(changes), data, reading, weights, strata, first, second, completed)
+    _show_rows(rows, format, ["truth"])
+    if failures := _failures(rows):
+        raise RunError(failures)
+
+
+def reproduce(
+    paper: Annotated[
+        str | None, typer.Argument(metavar="[PAPER]", help="A bundled paper or a study. Default: all.")
+    ] = None,
+    out: Annotated[Path, o.option("For the tables and the report. Default: runs/reproduce.", "DIR")] = Path(
+        "runs/reproduce"
+    ),
+    seed: o.Seed = None,
+    populations: o.Populations = None,
+    changes: o.Changes = None,
+    format: o.Format = "text",
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Print every published table beside its regenerated one, and write a report."""
+    from simstudy.api.checks import reproduce
+    from simstudy.api.runs import Venue
+
+    o.require_format(format)
+    venue = Venue(workers, scheduler, progress=True)
+    o.show(reproduce(paper, out, venue, seed, populations, o.pairs(changes)).table(format))
+    print(f"Written to {out / 'report.html'}, with each table as Markdown and CSV", file=sys.stderr)
+
+
+def check(
+    study: Annotated[
+        str | None, typer.Argument(metavar="[STUDY]", help="A study or a bundled paper. Default: all.")
+    ] = None,
+    baseline: Annotated[Path | None, o.option("Compare with the results recorded here instead.", "DIR")] = None,
+    record: Annotated[bool, typer.Option("--record", help="Write the baselines anew.")] = False,
+    tolerance: Annotated[float | None, o.option("How far a cell may move from its baseline, in SEs.", "SE")] = None,
+    seed: o.Seed = None,
+    populations: o.Populations = None,
+    changes: o.Changes = None,
+    format: o.Format = "text",
+    workers: o.Workers = None,
+    scheduler: o.Scheduler = None,
+) -> None:
+    """Give a verdict on each published cell and claim. Exit 1 if one fails."""
+    from simstudy.api import checks
+    from simstudy.api.runs import Venue
+
+    o.require_format(format)
+    if record:
+        if baseline is None or seed is not None or populations is not None:
+            raise InputError(
+                "it needs --baseline DIR, and takes the study's own seed and populations", place="--record"
+            )
+        for path in checks.record(study, baseline, Venue(workers, scheduler, progress=True), o.pairs(changes)):
+            print(f"Recorded {path}")
+        return
+    verdicts = checks.check(
+        study,
+        baseline=baseline,
+        tolerance=tolerance,
+        seed=seed,
+        populations=populations,
+        set=o.pairs(changes),
+        workers=workers,
+        scheduler=scheduler,
+        progress=True,
+    )
+    o.show(verdicts.table(format))
+    raise typer.Exit(0 if verdicts.passed else 1)

@@ -1,0 +1,80 @@
+"""The commands that help to write a study."""
+
+import json
+import shlex
+import tomllib
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import simstudy
+from simstudy.cli import options as o
+from simstudy.study.bundled import bundled_studies
+
+
+def list_studies() -> None:
+    """List the bundled studies."""
+    studies = bundled_studies()
+    for name, path in studies.items():
+        print(f"{name:{max(map(len, studies))}}  {tomllib.loads(path.read_text(encoding='utf-8'))['title']}")
+
+
+def new(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="The study goes into NAME.toml.")],
+    data: Annotated[Path | None, o.option("Take the population from this file.", "FILE")] = None,
+    item: Annotated[str | None, o.option("The variable that goes missing.", "COLUMN")] = None,
+    covariate: Annotated[str | None, o.option("Default: the one that predicts the item best.", "COLUMN")] = None,
+    encoding: o.Encoding = None,
+    separator: o.Separator = None,
+    decimal: o.Decimal = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Write a commented study that runs."""
+    from simstudy.api.applying import read_data
+    from simstudy.study.starter import write_starter
+
+    given = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
+    reading = {key: value for key, value in given.items() if value}
+    path = Path(name if name.endswith(".toml") else f"{name}.toml")
+    write_starter(path, (data, read_data(data, **reading), reading) if data else None, item, covariate)
+    print(f"Wrote {path}. Run it with: simstudy run {shlex.quote(str(path))}")
+
+
+def validate(study: o.StudyName, changes: o.Changes = None) -> None:
+    """Check a study without running it."""
+    from simstudy.analysis.agreement import Comparison
+    from simstudy.api.runs import make_plan
+
+    loaded = make_plan(study, o.pairs(changes)).study
+    if loaded.header.published and not changes:
+        Comparison(make_plan(study, loaded.header.published.set))
+    counts = {
+        "scenario": len(loaded.scenarios),
+        "method": len(loaded.scenarios[0].procedures),
+        "replicate": loaded.header.replicates,
+        "population": loaded.header.populations,
+    }
+    print(f"{study} is valid: {', '.join(f'{n} {noun}' + 's' * (n != 1) for noun, n in counts.items())}.")
+
+
+def conform(study: o.StudyName, changes: o.Changes = None) -> None:
+    """Test a study's plug-ins on a few of its samples."""
+    simstudy.conform(study, set=o.pairs(changes))
+    print(f"The plug-ins of {study} conform.")
+
+
+def methods(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="Show this one in full.")] = None,
+) -> None:
+    """List the imputation methods and variance estimators, with their options."""
+    from simstudy.study.reference import listing
+
+    o.show(listing(name))
+
+
+def schema() -> None:
+    """Print a JSON Schema of the study file, for editors."""
+    from simstudy.study.reference import json_schema
+
+    print(json.dumps(json_schema(), indent=1))

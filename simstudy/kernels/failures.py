@@ -1,0 +1,59 @@
+"""The failure codes that kernels and methods return, and their text."""
+
+from enum import IntEnum
+from typing import Any
+
+
+class Failure(IntEnum):
+    NONE = 0
+    NO_RESPONDENTS = 1
+    SINGULAR = 2
+    SEPARATION = 3
+    UNDEFINED = 4
+    LONE_UNIT = 5
+    NEGATIVE_VARIANCE = 6
+    NO_VARIANCE = 7
+    RESAMPLE = 8
+    NOT_CONVERGED = 9
+    FEW_COMPLETE = 10
+    FEW_RESPONDENTS = 11
+    RANDOM_PLUGIN = 12
+
+
+REASONS = {
+    Failure.NO_RESPONDENTS: "no respondents in the sample or in a class",
+    Failure.SINGULAR: "the respondents do not determine the imputation model",
+    Failure.SEPARATION: "the response model did not converge (separation)",
+    Failure.UNDEFINED: "the estimate is undefined (an empty domain or a zero denominator)",
+    Failure.LONE_UNIT: "no variance: a stratum or cluster has one sampled unit and is not take-all",
+    Failure.NEGATIVE_VARIANCE: "no interval: the variance estimate is negative",
+    Failure.NO_VARIANCE: "no variance: too few respondents, or no sampling variance to estimate it from",
+    Failure.RESAMPLE: "no variance: the method failed under a set of replicate weights",
+    Failure.FEW_COMPLETE: "too few units have both items",
+    Failure.NOT_CONVERGED: "the likelihood has no maximum, or the search did not converge",
+    Failure.FEW_RESPONDENTS: "a class has too few respondents to fit its model and its variance",
+    Failure.RANDOM_PLUGIN: "no variance: a random plug-in needs the bootstrap, with a normal or t interval",
+}
+
+
+class Reasons(list[str]):
+    """The text of each failure code. Plug-ins add their own to the built-in ones."""
+
+    def __init__(self) -> None:
+        super().__init__(REASONS.get(code, "") for code in Failure)
+        self.last_error: BaseException | None = None  # for the debugger
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (list(self),)
+
+    def code(self, text: str) -> int:
+        if text not in self:
+            self.append(text)
+        return self.index(text)
+
+
+def _restore(texts: list[str]) -> Reasons:
+    """Without the exception, which may not survive pickling."""
+    reasons = Reasons()
+    reasons[:] = texts
+    return reasons

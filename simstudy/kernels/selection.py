@@ -1,0 +1,220 @@
+"""The EM algorithm of Hinde and Chambers (1991), accelerated by SQUAREM (Varadhan and Roland, 2008).
+
+Within a class the model matrix is made orthonormal over the respondents, and their least-squares
+residuals r are scaled to a mean square of 1. The parameters are θ = (β − b, ω, log τ²).
+"""
+
+import math
+
+import numpy as np
+
+from simstudy.kernels.compile import kernel
+from simstudy.kernels.failures import Failure
+from simstudy.kernels.least_squares import solve
+from simstudy.kernels.probit import log_cdf, mills
+
+BOUNDARY = 0.99  # of ω'ω/σ²
+LEAST_LOG_VARIANCE = -25.0
+
+
+@kernel
+def _variance(theta: np.ndarray, terms: int) -> float:
+    total = math.exp(theta[-1])
+    for k in range(terms, len(theta) - 1):
+        total += theta[k] ** 2
+    return total
+
+
+@kernel
+def em_step(
+    theta: np.ndarray, z: np.ndarray, r: np.ndarray, c: np.ndarray, share: np.ndarray, inflation: float
+) -> np.ndarray:
+    """The E step, (7) and (8), and the M step, (20) to (22). `share` adds up to 1, and `inflation` is n/d."""
+    terms, sources, n = len(z), len(c), len(r)
+    u, expected = r.copy(), np.empty((sources, n))
+    system, slopes = np.zeros((sources, sources + 1)), np.empty((sources, terms))
+    right, result = np.empty(sources), np.zeros(len(theta))
+    for j in range(terms):
+        for i in range(n):
+            u[i] -= theta[j] * z[j, i]
+    variance = _variance(theta, terms)
+    for k in range(sources):
+        slope = theta[terms + k] / variance
+        s = math.sqrt(max(1 - slope * theta[terms + k], 1e-14))
+        spread = cross = 0.0
+        for i in range(n):
+            m, lost = mills((c[k, i] - slope * u[i]) / s)
+            expected[k, i] = slope * u[i] - s * m
+            spread += share[i] * (1 - lost)
+            cross += share[i] * expected[k, i] * r[i]
+        system[k, sources] = right[k] = cross
+        for j in range(terms):
+            total = 0.0
+            for i in range(n):
+                total += share[i] * z[j, i] * expected[k, i]
+            slopes[k, j] = total
+        for other in range(k + 1):
+            total = s * s * spread * (other == k)
+            for i in range(n):
+                total += share[i] * expected[k, i] * expected[other, i]
+            for j in range(terms):
+                total -= slopes[k, j] * slopes[other, j]
+            system[k, other] = system[other, k] = total
+    solve(system, np.empty(sources, np.bool_))
+    left = 1.0
+    for k in range(sources):
+        result[terms + k] = system[k, sources]
+        left -= system[k, sources] * right[k]
+        for j in range(terms):
+            result[j] -= slopes[k, j] * system[k, sources]
+    result[-1] = math.log(max(left * inflation, math.exp(LEAST_LOG_VARIANCE)))
+    return result
+
+
+@kernel
+def fit(
+    z: np.ndarray, r: np.ndarray, c: np.ndarray, share: np.ndarray, inflation: float, tolerance: float, limit: int
+) -> tuple[np.ndarray, int, bool]:
+    """From least squares and ω = 0 to θ, the number of EM steps, and whether the last one was small."""
+    terms, size = len(z), len(z) + len(c) + 1
+    theta, cap, steps = np.zeros(size), 1.0, 0
+    theta[-1] = math.log(inflation)
+    while True:
+        first = em_step(theta, z, r, c, share, inflation)
+        steps += 1
+        change = abs(_variance(first, terms) - _variance(theta, terms))
+        for j in range(size - 1):
+            change = max(change, abs(first[j] - theta[j]))
+        if change < tolerance or steps + 3 > limit:
+            return first, steps, change < tolerance
+        second = em_step(first, z, r, c, share, inflation)
+        along = bend = 0.0
+        for j in range(size):
+            along += (first[j] - theta[j]) ** 2
+            bend += (second[j] - 2 * first[j] + theta[j]) ** 2
+        alpha = min(max(math.sqrt(along / max(bend, 1e-300)), 1.0), cap)
+        cap *= 4.0 if alpha == cap else 1.0
+        for j in range(size):
+            theta[j] += 2 * alpha * (first[j] - theta[j]) + alpha**2 * (second[j] - 2 * first[j] + theta[j])
+        # A leap in τ² could land on the boundary, which EM never leaves.
+        sound = abs(theta[-1] - second[-1]) < 1
+        theta = em_step(theta, z, r, c, share, inflation)
+        steps += 2
+        for j in range(size):
+            sound &= abs(theta[j]) < 1e6
+        if not sound:
+            theta, cap = second, 1.0
+
+
+@kernel
+def shifts(omega: np.ndarray, variance: float, c: np.ndarray, source: int) -> tuple[float, float]:
+    """E(u), (24), and log E(exp u) for a unit with thresholds c that fails `source`, counted from 1."""
+    k = source - 1
+    mean = omega[k] * mills(-c[k])[0]
+    logarithm = variance / 2 + log_cdf(omega[k] - c[k]) - log_cdf(-c[k])
+    for j in range(k):
+        mean -= omega[j] * mills(c[j])[0]
+        logarithm += log_cdf(c[j] - omega[j]) - log_cdf(c[j])
+    return mean, logarithm
+
+
+@kernel
+def _orthonormalise(z: np.ndarray, share: np.ndarray) -> int:
+    """Gram-Schmidt in place, over the respondents, who come first. The last row, y, is only swept.
+
+    Returns the rank, with the basis in the first rows; or −1 where a nonrespondent needs a lost term.
+    """
+    rank, n = 0, len(share)
+    for j in range(len(z)):
+        for other in range(2 * rank):
+            total = 0.0
+            for i in range(n):
+                total += share[i] * z[j, i] * z[other % rank, i]
+            for i in range(z.shape[1]):
+                z[j, i] -= total * z[other % rank, i]
+        if j == len(z) - 1:
+            break
+        size = 0.0
+        for i in range(n):
+            size += share[i] * z[j, i] ** 2
+        for i in range(z.shape[1]):
+            if size > 1e-14:
+                z[rank, i] = z[j, i] / math.sqrt(size)
+            elif i >= n and abs(z[j, i]) > 1e-5:
+                return -1
+        rank += size > 1e-14
+    return rank
+
+
+@kernel
+def predict(
+    x: np.ndarray,
+    y: np.ndarray,
+    source: np.ndarray,
+    counts: np.ndarray,
+    thresholds: np.ndarray,
+    classes: np.ndarray,
+    count: int,
+    corrected: bool,
+    tolerance: float,
+    limit: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For nonrespondents, z'β and the two shifts: (3, replicates, units). Then tallies, and a failure code.
+
+    The tallies are the most EM steps of a class, the classes at the boundary, and those not converged.
+    `corrected` divides by the respondents less the terms in every step.
+    """
+    replicates, terms, units = x.shape
+    sources = thresholds.shape[1]
+    values, tallies = np.zeros((3, replicates, units)), np.zeros((3, replicates))
+    failure, members = np.zeros(replicates, np.int8), np.empty(units, np.int64)
+    omega, own = np.empty(sources), np.empty(sources)
+    for r in range(replicates):
+        for h in range(count):
+            n, total = 0, 0.0
+            for i in range(units):
+                if classes[r, i] == h and source[r, i] == 0 and counts[r, i] != 0:
+                    members[n], n, total = i, n + 1, total + counts[r, i]
+            size = n
+            for i in range(units):
+                if classes[r, i] == h and source[r, i] > 0:
+                    members[size], size = i, size + 1
+            if size == n:
+                continue
+            z, c, share = np.empty((terms + 1, size)), np.empty((sources, n)), np.empty(n)
+            for i in range(size):
+                z[terms, i] = y[r, members[i]] if i < n else 0.0
+                for j in range(terms):
+                    z[j, i] = x[r, j, members[i]]
+            for i in range(n):
+                share[i] = counts[r, members[i]] / total
+                for k in range(sources):
+                    c[k, i] = thresholds[r, k, members[i]]
+            rank = _orthonormalise(z, share)
+            if rank < 0 or n <= rank:
+                failure[r] = Failure.FEW_RESPONDENTS.value if n <= terms else Failure.SINGULAR.value
+                continue
+            scale, residuals, basis = 0.0, np.empty(n), np.empty((rank, n))
+            for i in range(n):
+                scale += share[i] * z[terms, i] ** 2
+            scale = max(math.sqrt(scale), 1e-300)
+            for i in range(n):
+                residuals[i] = z[terms, i] / scale
+                for j in range(rank):
+                    basis[j, i] = z[j, i]
+            theta, steps, converged = fit(basis, residuals, c, share, n / (n - rank * corrected), tolerance, limit)
+            variance = _variance(theta, rank)
+            tallies[0, r] = max(tallies[0, r], steps)
+            tallies[1, r] += math.exp(theta[-1]) < (1 - BOUNDARY) * variance
+            tallies[2, r] += not converged
+            for k in range(sources):
+                omega[k] = scale * theta[rank + k]
+            for i in range(n, size):
+                unit, fitted = members[i], -z[terms, i]
+                for j in range(rank):
+                    fitted += scale * theta[j] * z[j, i]
+                for k in range(sources):
+                    own[k] = thresholds[r, k, unit]
+                values[0, r, unit] = fitted
+                values[1, r, unit], values[2, r, unit] = shifts(omega, scale**2 * variance, own, source[r, unit])
+    return values, tallies, failure

@@ -1,0 +1,82 @@
+"""A user's function, and the options that a study gives it."""
+
+import inspect
+import traceback
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from typing import Annotated, Any, ClassVar, Self
+
+from simstudy.errors import InputError, unknown
+from simstudy.language.options import Factors, Options, parsed_by
+
+
+class Plugin:
+    """Its repr holds a digest of its code, so results are reused only while the code stays the same."""
+
+    def __init__(self, name: str, digest: str, function: Callable[..., Any]) -> None:
+        self.name, self.digest, self.function = name, digest, function
+
+    def __repr__(self) -> str:
+        return f"{self.name}@{self.digest}"
+
+    def describe(self, error: BaseException) -> str:
+        """One line on an exception that the function raised, or on what was wrong with its result."""
+        if isinstance(error, BadResult):
+            return f"{self.name} {error}"
+        own = getattr(getattr(self.function, "__code__", None), "co_filename", None)
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == own]
+        where = f" at line {lines[-1]}" if lines else ""
+        return f"{self.name} raised {type(error).__name__}{where}: {' '.join(str(error).split())[:200]}"
+
+
+class BadResult(Exception):
+    """What a plug-in returned breaks its contract. The message follows the plug-in's name."""
+
+
+def _require_plugin(value: Any, factors: Factors) -> Plugin:
+    if not isinstance(value, Plugin):
+        raise InputError(f'expected a function, as in "my_methods.py:name", not {value!r}')
+    return value
+
+
+class PluginOptions(Options):
+    """A part that a user's function carries out. Keys that are not the part's own go to the function."""
+
+    function: Annotated[Plugin, parsed_by(_require_plugin)]
+    options: dict[str, Any] = {}
+
+    arguments_given: ClassVar[Sequence[str]]
+
+    @classmethod
+    def parse_call(cls, key: str, data: dict[str, Any], factors: Factors) -> Self:
+        own = {name: value for name, value in data.items() if name in cls.model_fields and name != "options"}
+        options = {name: value for name, value in data.items() if name not in own and name != key}
+        part = cls.parse(own | {"function": data.get(key), "options": options}, factors)
+        part._check_signature()
+        return part
+
+    def parameters(self) -> dict[str, inspect.Parameter]:
+        return dict(inspect.signature(self.function.function).parameters)
+
+    def supplied(self) -> list[str]:
+        """Keywords that the engine fills in."""
+        return []
+
+    def _check_signature(self) -> None:
+        parameters, count = self.parameters(), len(self.arguments_given)
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+            for name in self.options:
+                if name not in parameters:
+                    own = [field for field in type(self).model_fields if field not in ("function", "options")]
+                    raise unknown("key", name, [*list(parameters)[count:], *own], name)
+        try:
+            inspect.signature(self.function.function).bind(
+                *range(count), **self.options | dict.fromkeys(self.supplied())
+            )
+        except TypeError as error:
+            usage = f"It is called as function({', '.join(self.arguments_given)}, **options)."
+            raise InputError(f"cannot call {self.function.name}: {error}", usage) from None
+
+    def call(self, *arguments: Any, **supplied: Any) -> Any:
+        """Lists and tables among the options are copied, so one call cannot change the next."""
+        return self.function.function(*arguments, **deepcopy(self.options), **supplied)

@@ -1,0 +1,146 @@
+"""A user's imputation function, one sample at a time or a block at a time."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from simstudy.errors import InputError
+from simstudy.language.plugins import BadResult, PluginOptions
+from simstudy.methods.base import Completed, Imputed
+from simstudy.methods.multiple import Repeatable
+from simstudy.survey.estimands import Estimand
+from simstudy.survey.plugins import frames, recording, with_weights
+from simstudy.survey.population import Population, is_gap
+from simstudy.survey.sample import Sample
+
+
+class Generators:
+    """One generator for each row of a batch, made on first use."""
+
+    def __init__(self, sample: Sample, label: str, rows: np.ndarray) -> None:
+        self._sample, self._label, self._rows = sample, label, rows
+        self._made: dict[int, np.random.Generator] = {}
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, row: int) -> np.random.Generator:
+        if (r := int(self._rows[row])) not in self._made:
+            self._made[r] = self._sample.stream(f"method:{self._label}:{r}")
+        return self._made[r]
+
+
+class MethodPlugin(PluginOptions, Repeatable):
+    """A function of your own: `impute(sample, rng, **options)` returns the completed sample."""
+
+    batched: bool = False
+
+    arguments_given = ("sample", "rng")
+    categorical = True
+    repeats_rows: ClassVar[bool] = False
+
+    @property
+    def python(self) -> bool:
+        return True
+
+    def check(self, population: Population, item: str) -> None:
+        if item == "weight":
+            raise InputError('a plug-in gets the design weights as "weight", so an item cannot have that name')
+
+    def impute_all(self, sample: Sample, items: list[str], label: str) -> dict[str, Imputed]:
+        given = with_weights(sample.all_columns(), sample.weights)
+        filled = {item: given[item].astype(float if given[item].dtype.kind == "f" else object) for item in items}
+        failure = np.zeros(len(sample.weights), np.int32)
+        (self._in_one_batch if self.batched else self._one_by_one)(sample, label, given, filled, failure)
+        present, done = sample.draw.weights != 0, {}
+
+        def refuse(wrong: np.ndarray, problem: str) -> None:
+            if (rows := (wrong & present).any(axis=1) & sample.wanted & (failure == 0)).any():
+                failure[rows] = sample.reasons.code(f"{self.function.name} {problem}")
+
+        for item, values in filled.items():
+            numeric, responded = values.dtype.kind == "f", sample.response[item]
+            values = values if numeric else np.where(pd.isna(values), "", values).astype(str)
+            refuse(~np.isfinite(values) if numeric else is_gap(values), f"left gaps or infinite values in {item}")
+            same = np.isclose(values, given[item], rtol=1e-6, atol=0) if numeric else values == given[item]
+            refuse(responded & ~same, f"changed observed values of {item}")
+            usable = ~responded & present & (sample.wanted & (failure == 0))[:, None]
+            done[item] = Imputed(np.where(usable, values, sample.zero_filled(item)), failure)
+        return done
+
+    def _one_by_one(
+        self, sample: Sample, label: str, given: dict[str, Any], filled: dict[str, Any], failure: np.ndarray
+    ) -> None:
+        repeats = 1 * (sample.draw.weights != 0)
+        if self.repeats_rows:
+            repeats *= np.where(sample.observed(list(filled)), np.rint(sample.counts).clip(0), 1).astype(int)
+        for r, units, frame in frames(given, repeats, sample.wanted):
+            with recording(self.function, sample, failure, r):
+                index = frame.index
+                result = self.call(frame, sample.stream(f"method:{label}:{r}"))
+                if not isinstance(result, pd.DataFrame):
+                    raise BadResult(f"returned {type(result).__name__}, not the completed DataFrame")
+                if len(result) != len(units):
+                    raise BadResult("returned the wrong number of rows")
+                if not result.index.equals(index):
+                    if not result.index.sort_values().equals(index):
+                        raise BadResult("returned a DataFrame with another index")
+                    result = result.sort_index()
+                if "weight" in result and not np.array_equal(result["weight"].to_numpy(), sample.weights[r, units]):
+                    raise BadResult("changed the weights, or the order of the rows without their index")
+                for item, values in filled.items():
+                    values[r, units] = _column(result, item, values.dtype, (len(units),))
+
+    def _in_one_batch(
+        self, sample: Sample, label: str, given: dict[str, Any], filled: dict[str, Any], failure: np.ndarray
+    ) -> None:
+        """If the batch fails, each sample is tried alone, so that only the ones at fault are lost."""
+
+        def attempt(rows: np.ndarray) -> None:
+            with recording(self.function, sample, failure, rows):
+                result = self.call({name: v[rows] for name, v in given.items()}, Generators(sample, label, rows))
+                for item, values in filled.items():
+                    values[rows] = _column(result, item, values.dtype, (len(rows), values.shape[1]))
+
+        attempt(wanted := np.flatnonzero(sample.wanted))
+        if failure.any() and len(wanted) > 1:
+            failure[:] = 0
+            for rows in wanted[:, None]:
+                attempt(rows)
+
+    def uses_weights(self, sample: Sample, replicate: int, estimands: Sequence[Estimand]) -> bool:
+        """Whether other weights, with the same random numbers, give other imputed values."""
+        wave = np.sin(np.arange(sample.weights.shape[1]))[None]
+        trials = (Completed(self, "", sample.reweighted(replicate, 1 + size * wave), estimands) for size in (0, 0.9))
+        first, second = ([item.values for item in trial.imputed.values()] for trial in trials)
+        return not all(map(np.array_equal, first, second))
+
+    def resample(
+        self, sample: Sample, replicate: int, batches: Iterable[np.ndarray], label: str, estimands: Sequence[Estimand]
+    ) -> np.ndarray:
+        """A function that ignores the weights would never be refitted, so it gets repeated rows instead.
+
+        A batch has no room for those, so a batched function that ignores the weights has no variance.
+        """
+        complete = sample.observed([name for estimand in estimands for name in estimand.variables])[replicate].all()
+        if complete or self.repeats_rows or self.uses_weights(sample, replicate, estimands):
+            return super().resample(sample, replicate, batches, label, estimands)
+        if self.batched:
+            return np.full((len(estimands), sum(map(len, batches))), np.nan)
+        return _Repeating.model_construct(**dict(self)).resample(sample, replicate, batches, label, estimands)
+
+
+class _Repeating(MethodPlugin):
+    repeats_rows = True
+
+
+def _column(result: Any, item: str, kind: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        values = np.asarray(result[item], kind)
+    except (KeyError, IndexError, TypeError, ValueError):
+        raise BadResult(f"returned no column {item} of the right type") from None
+    if values.shape != shape:
+        raise BadResult(f"returned {item} in the wrong shape")
+    return values

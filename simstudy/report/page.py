@@ -1,0 +1,95 @@
+"""One HTML file that needs no network and runs no script."""
+
+import base64
+import json
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import pandas as pd
+from markupsafe import Markup
+
+from simstudy.analysis.agreement import Agreement
+from simstudy.analysis.formats import render
+from simstudy.analysis.stored import StoredRun
+from simstudy.analysis.summary import FAILED
+from simstudy.analysis.tables import Table
+from simstudy.report.measure_plots import published
+from simstudy.report.plots import suitable
+from simstudy.report.style import Plot
+
+FOLD_ROWS = 60
+
+
+class Block(NamedTuple):
+    kind: str  # a branch of the template
+    content: Any
+    label: str = ""
+
+
+def _table(table: Table) -> list[Block]:
+    """A long table is folded away. Its notes stay in view."""
+    bare = Table(table.title, table.row_names, table.rows, table.columns, table.entries, [])
+    fold = f"{table.title}: {len(table.rows):,} rows" if len(table.rows) > FOLD_ROWS else ""
+    return [Block("table", Markup(render([bare], "html")), fold), *[Block("notes", table.notes)] * bool(table.notes)]
+
+
+def _image(figure: Plot) -> Block:
+    return Block("image", base64.b64encode(figure._repr_png_()).decode(), figure.get_suptitle())
+
+
+def _page(title: str, sections: dict[str, list[Block]]) -> str:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    template = (Path(__file__).parent / "page.html").read_text(encoding="utf-8")
+    return environment.from_string(template).render(title=title, sections=sections)
+
+
+def _diagnostics(run: StoredRun, failures: bool) -> list[Block]:
+    rows = run.diagnostics[run.diagnostics["diagnostic"].astype(str).str.startswith(FAILED) == failures]
+    if rows.empty:
+        return [Block("text", "No replicate failed." if failures else "There are none.")]
+    names = [*run.swept, "method", "diagnostic"]
+    labels = [tuple(str(label).removeprefix(FAILED) for label in row) for row in rows[names].itertuples(index=False)]
+    shown = {"Failed": "nonzero"} if failures else {"Mean": "diagnostic_mean", "Largest": "diagnostic_max"}
+    shown |= {"Of replicates": "replicates"}
+    entries = [[(f"{v:,}" if isinstance(v, int) else f"{v:.3f}", "") for v in rows[name]] for name in shown.values()]
+    heading = [*names[:-1], "reason" if failures else "diagnostic"]
+    return _table(Table("By scenario and method", heading, labels, [(name,) for name in shown], entries, []))
+
+
+def _repeating(run: StoredRun) -> list[Block]:
+    manifest = run.manifest
+    versions = Block("text", f"Made with {', '.join(f'{name} {own}' for name, own in manifest['versions'].items())}.")
+    if not manifest["study"]:
+        return [versions]
+    study = manifest["name"] + ("" if manifest["study_folder"] is None else ".toml")
+    words = ["simstudy", "run", f"./{study}" if study.startswith("-") else study]
+    words += [word for name in ("seed", "replicates", "populations") for word in (f"--{name}", str(manifest[name]))]
+    for name, value in manifest["set"].items():
+        words += ["--set", f"{name}={','.join(map(str, value if isinstance(value, list) else [value]))}"]
+    inputs = [f"{name}: digest {own}" for name, own in manifest["inputs"].items()]
+    resolved = Block("code", json.dumps(manifest["study"], indent=2, ensure_ascii=False), "The study, as JSON")
+    return [Block("code", shlex.join(words)), versions, *[Block("notes", inputs)] * bool(inputs), resolved]
+
+
+def run_page(run: StoredRun) -> str:
+    sections = {
+        "The study": [Block("terms", run.manifest["description"])],
+        "Results": [block for table in run.tables(run.summary, {}, True, []) for block in _table(table)],
+        "Plots": [_image(figure) for figure in suitable(run)],
+        "Failures": _diagnostics(run, True),
+        "Diagnostics": _diagnostics(run, False),
+        "To repeat it": _repeating(run),
+    }
+    return _page(run.title, sections)
+
+
+def papers_page(agreements: Sequence[Agreement], closing: Sequence[Table], command: str) -> str:
+    cells = pd.DataFrame([cell for agreement in agreements for cell in agreement.cells])
+    sections = {"Summary": [block for table in closing for block in _table(table)]}
+    sections["Summary"] += [_image(published(cells))] if len(cells) else []
+    for agreement in agreements:
+        sections[agreement.study] = [block for table in agreement.tables() for block in _table(table)]
+    return _page("Published tables beside regenerated ones", sections | {"To repeat it": [Block("code", command)]})

@@ -1,0 +1,77 @@
+"""A study in words, for its report. It reads the file's own text, so a factor appears as `$name`."""
+
+from typing import Any
+
+from simstudy.study.load import Study
+
+DESIGNS = {
+    "census": "a census",
+    "srswor": "a simple random sample without replacement",
+    "poisson": "a Poisson sample",
+    "pps": "a sample with probability proportional to size",
+    "cluster": "a simple random sample of clusters",
+    "two_stage": "a two-stage sample",
+}
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"({_settings(value)})"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_text, value))}]"
+    return getattr(value, "__name__", "a function") if callable(value) else str(value)
+
+
+def _settings(table: Any, *skipped: str) -> str:
+    if not isinstance(table, dict):
+        return _text(table)
+    return "; ".join(f"{key} = {_text(value)}" for key, value in table.items() if key not in skipped)
+
+
+def _part(opening: str, table: Any, key: str, names: dict[str, str], otherwise: str = "") -> str:
+    if not isinstance(table, dict):
+        return f"{opening} set by {table}."
+    kind, rest = _text(table.get(key, otherwise)), _settings(table, key)
+    return f"{opening} {names.get(kind, kind)}{f', with {rest}' if rest else ''}."
+
+
+def describe(study: Study[Any]) -> dict[str, list[str]]:
+    """Sentences under headings."""
+    data, header = study.data, study.header
+    population = data["population"] if isinstance(data["population"], dict) else {"size": data["population"]}
+    origin = population.get("file") or population.get("dataset")
+    size = f"The population is read from {origin}." if origin else f"The population has {population['size']} units."
+    if "generator" in population:
+        size += f" It is made by {_text(population['generator'])}."
+    renewal = " It is drawn anew in every replicate." if population.get("redraw") is True else ""
+    variables = population.get("variables", {})
+    factors = []
+    for name, given in header.factors.items():
+        if isinstance(given, dict):
+            factors += [f"{name} = {label} sets {_settings(given[label])}." for label in study.swept[name]]
+        else:
+            levels = study.swept.get(name) or [study.changes.get(name, given)]
+            factors.append(f"${name} is {' or '.join(map(_text, levels))}.")
+    mechanisms = {name: f"a {name} mechanism" for name in ("uniform", "logistic", "probit")}
+    mechanisms |= {"sources": "several sources acting in turn", "": "an expression"}
+    response = [
+        _part(f"Response to {item} follows", table, "mechanism", mechanisms)
+        for item, table in _table(data.get("response", {})).items()
+    ]
+    if "response_patterns" in data:
+        response.append(f"Items go missing together in patterns: {_settings(data['response_patterns'])}.")
+    uses = {"full": "the sample before nonresponse", "none": "the respondents alone"}
+    sections = {
+        "Population": [size + renewal, *(f"{name} = {_text(value)}" for name, value in _table(variables).items())],
+        "Sample": [_part("Each replicate draws", data["sample"], "design", DESIGNS)],
+        "Response": response or ["Every unit responds."],
+        "Estimands": [f"{name} is {_settings(value)}." for name, value in _table(data["estimands"]).items()],
+        "Methods": [_part(f"{label} uses", table, "impute", uses) for label, table in _table(data["methods"]).items()],
+        "Factors": [f"There are {len(study.scenarios):,} scenarios."] * bool(study.swept) + factors,
+    }
+    return {heading: sentences for heading, sentences in sections.items() if sentences}
+
+
+def _table(value: Any) -> dict[str, Any]:
+    """A whole table may be a factor's value."""
+    return value if isinstance(value, dict) else {"each": value}

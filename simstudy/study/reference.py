@@ -1,0 +1,154 @@
+"""The listing of methods and the JSON Schema. Both are read from the parts' own fields."""
+
+import inspect
+import json
+import textwrap
+import types
+import typing
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic.fields import FieldInfo
+
+from simstudy.errors import unknown
+from simstudy.language.expressions import Expression
+from simstudy.language.formulas import Formula
+from simstudy.language.options import Options
+from simstudy.methods.registry import METHODS, VARIANCE_ESTIMATORS
+from simstudy.study.schema import MEASURES, MECHANISMS, Header, Simulation
+from simstudy.survey.designs import DESIGNS
+from simstudy.survey.response import FreeForm
+
+FACTOR = {"type": "string", "pattern": r"^\$\w+$"}
+PLUGIN = {"type": "string", "pattern": r"\.py:\w+$"}
+BOUNDS = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum", "lt": "exclusiveMaximum"}
+MEANINGS = {
+    "model": "a formula, or a list with one for each item",
+    "model_variance": "an expression that the error variance is proportional to",
+    "response_model": 'a formula such as "~ z", "known", "uniform", classes, or a scikit-learn model',
+    "classes": "a variable, { classes_of, cuts }, or { score, model, count }",
+    "fit_weights": '"design", "equal", "odds", or { mean_within = "column" }',
+    "fallback": "a formula for units that lack a covariate of the model",
+    "bias_adjusted": "correct the estimate for the bias of imputation",
+    "imputations": "above 1, proper multiple imputation",
+    "neighbours": "the donor is drawn from this many nearest respondents",
+    "sources": "the variable that numbers each nonrespondent's source",
+    "tolerance": "on the change in an EM step, in units of the residual SD",
+    "max_iterations": "EM steps for one class",
+    "floor": "the lowest response probability",
+    "estimator": "an import path",
+    "parameters": "a table of the estimator's parameters",
+    "label": "its name in the output",
+    "components": "also report the sampling and imputation parts",
+    "replicates": "sets of weights",
+    "groups": "delete one of this many groups, and not one unit",
+}
+
+
+def _summary(part: type[Options]) -> str:
+    return " ".join((inspect.getdoc(part) or "").partition("\n\n")[0].split())
+
+
+def _option(name: str, field: FieldInfo) -> str:
+    choices = typing.get_args(field.annotation) if typing.get_origin(field.annotation) is typing.Literal else []
+    meaning = ", ".join(map(json.dumps, choices)) or MEANINGS[name]
+    default = (
+        ""
+        if field.default in (None, {})
+        else "; required"
+        if field.is_required()
+        else f"; default {json.dumps(field.default)}"
+    )
+    return textwrap.fill(f"{name}: {meaning}{default}", 80, initial_indent=" " * 4, subsequent_indent=" " * 8)
+
+
+def listing(name: str | None) -> str:
+    if name is not None and name not in METHODS | VARIANCE_ESTIMATORS:
+        raise unknown("method", name, [*METHODS, *VARIANCE_ESTIMATORS])
+    blocks = []
+    registries: dict[str, Mapping[str, type[Options]]] = {"impute": METHODS, "variance": VARIANCE_ESTIMATORS}
+    for key, registry in registries.items():
+        for own, part in registry.items():
+            if name in (None, own):
+                text = textwrap.indent(inspect.getdoc(part) or "", "  ") if name else None
+                text = text or textwrap.fill(_summary(part), 80, initial_indent="  ", subsequent_indent="  ")
+                blocks.append(
+                    "\n".join([f'{key} = "{own}"', text, *map(_option, part.model_fields, part.model_fields.values())])
+                )
+    return "\n\n".join(blocks + ['Either may also be a plug-in, "file.py:function".'] * (name is None))
+
+
+def _type(annotation: Any) -> dict[str, Any]:
+    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin is typing.Annotated:
+        return _type(arguments[0])
+    if origin is typing.Literal:
+        return {"enum": list(arguments)}
+    if origin in (typing.Union, types.UnionType):
+        return {"anyOf": [_type(own) for own in arguments if own is not type(None)]}
+    if origin is list:
+        return {"type": "array", "items": _or_factor(_type(arguments[0]))}
+    if origin is dict:
+        return {"type": "object", "additionalProperties": _or_factor(_type(arguments[1]))}
+    if inspect.isclass(annotation) and issubclass(annotation, Options):
+        return _table(annotation)
+    plain = {int: "integer", float: "number", bool: "boolean", str: "string", Formula: "string"}
+    plain |= {Expression: ["string", "number"]}  # type: ignore[dict-item]
+    return {"type": plain[annotation]} if annotation in plain else {}
+
+
+def _or_factor(schema: dict[str, Any]) -> dict[str, Any]:
+    return {"anyOf": [schema, FACTOR]} if schema else {}
+
+
+def _table(part: type[Options], **more: Any) -> dict[str, Any]:
+    properties = {}
+    for name, field in part.model_fields.items():
+        own = _type(field.annotation)
+        own |= {
+            word: getattr(rule, key) for rule in field.metadata for key, word in BOUNDS.items() if hasattr(rule, key)
+        }
+        # These take shorter forms than the types that they are parsed to.
+        shorter = {"model": {"type": ["string", "array"]}, "model_variance": {"type": ["string", "number", "array"]}}
+        shorter |= {"classes": {"anyOf": [{"type": "string"}, own]}, "generator": {"type": ["string", "object"]}}  # type: ignore[list-item,dict-item]
+        shorter |= {"measures": {"type": "array", "items": {"enum": MEASURES}}}  # type: ignore[dict-item]
+        properties[name] = _or_factor(shorter.get(name, own))
+        if name in MEANINGS and part is not Header:
+            properties[name]["description"] = MEANINGS[name]
+    required = [name for name, field in part.model_fields.items() if field.is_required()]
+    return {"type": "object", "properties": properties | more, "required": required, "additionalProperties": False}
+
+
+def _choice(key: str, registry: Mapping[str, type[Options]], plugins: bool, **more: Any) -> dict[str, Any]:
+    """A table whose other keys depend on the value of `key`."""
+    cases = [
+        {
+            "if": {"properties": {key: {"const": name}}, "required": [key]},
+            "then": _table(part, **{key: {}}, **more) | {"description": _summary(part)},
+        }
+        for name, part in registry.items()
+    ]
+    values = {"anyOf": [{"enum": list(registry)}, FACTOR, *[PLUGIN] * plugins]}
+    return {"type": "object", "properties": {key: values}, "required": [key], "allOf": cases}
+
+
+def json_schema() -> dict[str, Any]:
+    estimator = {
+        "anyOf": [{"enum": list(VARIANCE_ESTIMATORS)}, FACTOR, PLUGIN, _choice("estimator", VARIANCE_ESTIMATORS, True)]
+    }
+    variance = {
+        "anyOf": [{"$ref": "#/definitions/estimator"}, {"type": "array", "items": {"$ref": "#/definitions/estimator"}}]
+    }
+
+    def each(schema: dict[str, Any]) -> dict[str, Any]:
+        return _or_factor({"type": "object", "additionalProperties": _or_factor(schema)})
+
+    parts = {
+        "sample": _or_factor(_choice("design", DESIGNS, False)),
+        "response": each({"anyOf": [_choice("mechanism", MECHANISMS, True), _table(FreeForm)]}),
+        "estimands": each({"type": ["string", "object"]}),
+        "methods": each(_choice("impute", METHODS, True, variance=variance)),
+    }
+    whole = _table(Simulation, **_table(Header)["properties"], **parts)
+    header = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "A simstudy study file"}
+    return header | whole | {"required": ["estimands", "methods"], "definitions": {"estimator": estimator}}
