@@ -1,9 +1,17 @@
 import itertools
+import os
+import shlex
+import sys
+from pathlib import Path
 
 import pytest
 
 import simstudy
+from simstudy.cli.main import main
 from simstudy.engine.cluster import embedded
+
+# So that the processes that tests start find this checkout.
+os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])
 
 
 @pytest.fixture(scope="session")
@@ -20,3 +28,16 @@ def run(client, tmp_path):
         return simstudy.run(study, **{"out": tmp_path / f"run{next(numbers)}", "client": client} | options)
 
     return start
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+    def call(line):
+        monkeypatch.setattr(sys, "argv", ["simstudy", *shlex.split(line)])
+        with pytest.raises(SystemExit) as exit:
+            main()
+        return exit.value.code, *capsys.readouterr()
+
+    return call

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from pandas.testing import assert_frame_equal
 
 from simstudy.engine.real_sample import RealSample
 from simstudy.study.load import load_study
@@ -43,3 +44,15 @@ def unequal_sample(seed=0, n=60, scale=1.0, offset=0.0):
     y = np.where(rng.random(n) < 1 / (1 + np.exp(1 - 0.5 * x)), 5 + 2 * x + z**2 + rng.normal(size=n), np.nan)
     columns = {"x": offset + scale * x, "z": scale * z, "y": y, "w": rng.uniform(2, 30, n)}
     return pd.DataFrame(columns | {"d": 1.0 * (rng.random(n) < 0.5), "N": 1000})
+
+
+def same(first, second):
+    assert_frame_equal(first.reset_index(drop=True), second.reset_index(drop=True), check_exact=True)
+
+
+def cell(result, measure, **labels):
+    rows = result.summary[result.summary.measure == measure]
+    for name, level in labels.items():
+        rows = rows[rows[name] == level]
+    (row,) = rows.itertuples()
+    return row

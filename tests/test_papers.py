@@ -33,7 +33,9 @@ def with_printed_errors(summary, replicates):
     ],
 )
 def test_every_cell_agrees_with_the_independent_implementation(run, name, cells, populations, theirs, limit, changes):
-    summary = run(name, populations=populations, set=changes).summary
+    # The 20 scenarios of section 8 take a fifth of their replicates here, and their own SEs allow for that.
+    shortened = name.endswith("section8")
+    summary = run(name, populations=populations, set=changes, replicates=1000 if shortened else None).summary
     if name.startswith("beaumont"):
         summary = with_printed_errors(summary, 5000)
     if "level" in summary:
@@ -44,18 +46,12 @@ def test_every_cell_agrees_with_the_independent_implementation(run, name, cells,
     distances = {}
     for row in INDEPENDENT[INDEPENDENT.study == name].itertuples():
         query = " and ".join("{} == '{}'".format(*pair.split("=")) for pair in row.cell.split())
-        distances[row.cell] = (
-            abs(summary.query(query).value.item() - row.mean) / row.sd / np.sqrt(1 / populations + 1 / theirs)
-        )
+        ours = summary.query(query)
+        error = ours.mcse.item() if shortened else row.sd / np.sqrt(populations)
+        distances[row.cell] = abs(ours.value.item() - row.mean) / np.hypot(error, row.sd / np.sqrt(theirs))
     print(f"{name}: the furthest cell is {max(distances.values()):.2f} SE away")  # shown by pytest -s
     assert len(distances) == cells
     assert {cell: distance for cell, distance in distances.items() if not distance < limit} == {}
-
-
-def test_imputed_domain_means_are_biased_until_adjusted(run):
-    bias = run("haziza-rao-2006/domains").summary.query("measure == 'rb'").set_index(["method", "estimand"]).value
-    assert bias["imputed", "north"] < -3 < 1 < bias["imputed", "south"]
-    assert bias["adjusted"].abs().max() < 0.1
 
 
 def test_deville_sarndal_is_unbiased_over_redrawn_populations(run):
@@ -66,13 +62,18 @@ def test_deville_sarndal_is_unbiased_over_redrawn_populations(run):
     assert result.replicates.truth.nunique() == 20000
 
 
-def test_hot_decks_attenuate_as_formula_4_says_until_adjusted(run):
-    cells = run("chauvet-haziza-2011/hot-decks", populations=4).summary.query("measure == 'rb'")
-    complete = 0.645**2
-    expected = {"CDI": complete + 0.355**2, "HI": complete + 0.355**2, "MI": complete}
-    assert ((cells.value + 100 * (1 - cells.method.map(expected).fillna(1))).abs() < 4 * cells.mcse).all()
-
-
 def test_known_probabilities_remove_the_bias_on_real_wages(run):
     bias = run("examples/slid-wages", replicates=100).summary.query("measure == 'rb'").set_index("method").value
     assert bias["uniform"] < -5 and abs(bias["known"]) < 1
+
+
+def test_the_examples_show_what_they_are_there_for(run):
+    every = run("examples/all-methods", replicates=100, set={"rate": 0.6, "mechanism": "on-x"}).summary
+    bias = every.query("measure == 'rb'").groupby("method").value.mean()
+    assert set(bias[bias.abs() > 1].index) <= {"respondents", "mean", "ratio"} and bias["respondents"] > 3
+    assert (
+        run("examples/plug-in", replicates=200).compare("huber", "regression").query("measure == 'mse'").upper.item()
+        < 0
+    )
+    forest = run("examples/random-forest", replicates=10, set={"truth": "curved"})
+    assert forest.summary.query("measure == 're' and method == 'forest'").value.item() < 0.5

@@ -82,7 +82,7 @@ class External:
         else:
             positions = pd.factorize(rows["replicate"], sort=True)[0]
         pairs = rows[keys].drop_duplicates().itertuples(index=False)
-        cells = [Cell(0, *pair, self.se or "", False, number, 0) for number, pair in enumerate(pairs)]
+        cells = [Cell(0, method, name, self.se or "", False, k, 0) for k, (method, name) in enumerate(pairs)]
         own, count = values[:, rows.index], int(positions.max()) + 1
         source = digest_of((own.tobytes(), numbers.tobytes(), positions.tobytes()))
         layout = Layout(source, [str(number) for number in range(len(cells))], [labels], cells, TASK_SIZE, count)

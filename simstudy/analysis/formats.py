@@ -27,7 +27,7 @@ def _plain(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]", " ", text)
 
 
-def _spans(columns: list[tuple[str, ...]]) -> Iterator[list[tuple[str, int]]]:
+def _spans(columns: Sequence[tuple[str, ...]]) -> Iterator[list[tuple[str, int]]]:
     """For each header line, its labels and how many columns each covers."""
     for depth in range(len(columns[0]) if columns else 0):
         yield [(key[-1], len(list(run))) for key, run in groupby(column[: depth + 1] for column in columns)]
@@ -35,6 +35,10 @@ def _spans(columns: list[tuple[str, ...]]) -> Iterator[list[tuple[str, int]]]:
 
 def _aligned(column: list[Entry], pad: str = " ") -> list[str]:
     """Entries of one width, with their decimal points under each other."""
+    if not any(re.match(r"-?\d", value) for value, _ in column):
+        texts = [f"{value} {rest}".strip() for value, rest in column]
+        width = max(map(len, texts))
+        return [text.ljust(width, pad) for text in texts]
     split = [(*re.fullmatch(r"(.*?)(\.\d+|)", value, re.S).groups(), rest and f" {rest}") for value, rest in column]  # type: ignore[union-attr]
     left, right, after = (max(map(len, pieces)) for pieces in zip(*split, strict=True))
     return [whole.rjust(left, pad) + part.ljust(right, pad) + rest.ljust(after, pad) for whole, part, rest in split]

@@ -84,7 +84,7 @@ class StoredRun:
             for name in changes.get("measures", []) if self.complete else []:
                 if not (self.summary["measure"] == name).any():
                     raise InputError(f'no method has a variance estimator to give "{name}"', place="measures")
-        tables = []
+        tables: list[Table] = []
         for spec in (TableSpec.parse(spec | changes, {}) for spec in specs):
             title = ": ".join(filter(None, [None if tables else self.title, spec.title]))
             tables.append(lay_out(summary, **spec.model_dump() | {"title": title}, errors=errors))
@@ -129,7 +129,8 @@ class StoredRun:
             yield f"Partial: {share:.1%} of the run is in these tables. Run the same command again to finish it."
         if manifest["seed"] is not None:
             each = f" on each of {manifest['populations']} populations, averaged" * (manifest["populations"] > 1)
-            yield f"{manifest['replicates']:,} replicates{each}{'' if self.complete else ' planned'}; seed {manifest['seed']}."
+            each += " planned" * (not self.complete)
+            yield f"{manifest['replicates']:,} replicates{each}; seed {manifest['seed']}."
         if manifest["set"]:
             yield f"Changed from the study file: {', '.join(f'{k} = {v}' for k, v in manifest['set'].items())}."
         relative = summary[summary["measure"] == "rb"]

@@ -33,8 +33,8 @@ Entry = tuple[str, str]  # a value, and what follows it
 class Table:
     title: str
     row_names: list[str]
-    rows: list[tuple[str, ...]]
-    columns: list[tuple[str, ...]]  # outermost header first
+    rows: Sequence[tuple[str, ...]]
+    columns: Sequence[tuple[str, ...]]  # outermost header first
     entries: list[list[Entry]]  # by column
     notes: list[str]
 

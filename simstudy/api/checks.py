@@ -73,14 +73,15 @@ def _frame(cells: list[dict[str, Any]]) -> pd.DataFrame:
 
 def _fresh_runs(plans: Sequence[Plan], venue: Venue) -> Iterator[tuple[Summary, StoredRun]]:
     """A check reuses nothing, because stored results would hide a change in the code."""
-    for number, plan in enumerate(plans, 1):
-        header, start = plan.study.header, time.monotonic()
-        size = f"{header.populations} × {header.replicates:,} replicates"
-        log.info("[%d/%d] %s: %s", number, len(plans), plan.study.name, size)
-        with tempfile.TemporaryDirectory(prefix="simstudy-") as folder:
-            summary = venue.run(plan, Store(Path(folder)))
-            log.info("  done in %.0f s", time.monotonic() - start)
-            yield summary, StoredRun(Path(folder))
+    with venue.open(plans) as opened:
+        for number, plan in enumerate(plans, 1):
+            header, start = plan.study.header, time.monotonic()
+            size = f"{header.populations} × {header.replicates:,} replicates"
+            log.info("[%d/%d] %s: %s", number, len(plans), plan.study.name, size)
+            with tempfile.TemporaryDirectory(prefix="simstudy-") as folder:
+                summary = opened.run(plan, Store(Path(folder)))
+                log.info("  done in %.0f s", time.monotonic() - start)
+                yield summary, StoredRun(Path(folder))
 
 
 def _sources(study: Source | None) -> Sequence[Source]:
@@ -151,7 +152,7 @@ def _against_baselines(plans: Sequence[Plan], folder: Path, venue: Venue, tolera
             notes.append(f"{cell['verdict'].upper()}: {name}, {labels}{change * (cell['verdict'] == 'moved')}")
     columns = [[(str(value), "") for value in column] for column in zip(*entries, strict=True)]
     notes = notes or [f"Passed. No cell moved by more than {tolerance:g} Monte Carlo SE."]
-    headings: list[tuple[str, ...]] = [("Cells",), ("Changed",), ("Largest move, SEs",)]
+    headings = [("Cells",), ("Changed",), ("Largest move, SEs",)]
     return Check(cells, [], [Table(f"Against the baselines in {folder}", ["study"], rows, headings, columns, notes)])
 
 

@@ -44,23 +44,24 @@ class Venue:
             raise InputError(f"must be a positive number of seconds, not {self.wait}", place="wait")
 
     @contextmanager
-    def _client(self, plan: Plan) -> Iterator[Any]:
+    def open(self, plans: Sequence[Plan]) -> Iterator["Venue"]:
+        """The same venue with a client, which serves all these plans."""
         from simstudy.engine.cluster import connect, embedded
 
         if self.client is not None:
-            yield self.client
+            yield self
             return
-        processes = any(group.python for group in plan.groups)
+        processes = any(plan.wants_processes for plan in plans)
         with embedded(self.workers, processes) if self.scheduler is None else connect(self.scheduler) as client:
-            yield client
+            yield Venue(client=client, wait=self.wait, progress=self.progress)
 
     def run(self, plan: Plan, store: Store, precision: Precision | None = None) -> Summary:
         replicates: int | None = plan.study.header.replicates
-        with store.claim() as earlier, self._client(plan) as client:
+        with store.claim() as earlier, self.open([plan]) as venue:
             while replicates:
                 manifest = make_manifest(plan, store, replicates)
                 announce(earlier, manifest)
-                summary = execute(plan, store, manifest, client, self.wait, self.progress)
+                summary = execute(plan, store, manifest, venue.client, self.wait, self.progress)
                 if precision is None:
                     break
                 earlier, (following, note) = None, precision.next_count(summary.frames()[0], replicates)

@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+from collections.abc import Callable
 from io import TextIOWrapper
 from typing import Annotated
 
@@ -14,12 +15,13 @@ from simstudy.errors import InputError, RunError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command("list", rich_help_panel="Write a study")(writing.list_studies)
-for panel, commands in {
+PANELS: dict[str, list[Callable[..., None]]] = {
     "Write a study": [writing.new, writing.methods, writing.schema, writing.validate, writing.conform],
     "Compute": [running.run, running.replay, running.apply, running.reproduce, running.check],
     "Present results": [reading.table, reading.compare, reading.plot, reading.report, reading.summarise],
-}.items():
-    for command in commands:  # type: ignore[attr-defined]
+}
+for panel, commands in PANELS.items():
+    for command in commands:
         app.command(rich_help_panel=panel)(command)
 
 

@@ -22,7 +22,7 @@ def problems(plan: Plan) -> Iterator[str]:
         columns = [job.world(task).population for job in (first, second)]
         pairs = [(own.columns | {f"p({k})": p for k, p in own.response_probabilities.items()}) for own in columns]
         if unlike := [name for name in pairs[0] if pairs[0][name].tobytes() != pairs[1][name].tobytes()]:
-            yield f"the population differs from one call to the next in {', '.join(unlike)}; take random numbers from rng"
+            yield f"{', '.join(unlike)} differ from one call to the next; take random numbers from rng"
             continue
         whole, again = first.compute(task), second.compute(task)
         alone = second.compute(task._replace(start=REPLICATES - 1))
@@ -39,4 +39,4 @@ def problems(plan: Plan) -> Iterator[str]:
                 advice = "take random numbers from rng alone, and keep no state between calls"
                 yield f"{procedure.label}: the same sample and generator gave another result; {advice}"
             elif not np.allclose(values[..., -1:], alone.values[:, rows], rtol=1e-12, atol=0, equal_nan=True):
-                yield f"{procedure.label}: a sample's result depends on the other samples in its batch, or on earlier calls"
+                yield f"{procedure.label}: a sample's result depends on the others in its batch, or on earlier calls"

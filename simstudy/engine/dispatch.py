@@ -6,7 +6,7 @@ import logging
 import socket
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -52,7 +52,7 @@ class Dispatcher:
         self._isolated: set[int] = set()
         self._sent, self._told, self._threads, self._polled, self._manned = False, False, 0, 0.0, time.monotonic()
 
-    def run(self) -> Iterator[tuple[Task, Any]]:
+    def run(self) -> Generator[tuple[Task, Any], None, None]:
         """Every task's share of the summary, in the manifest's order."""
         waiting: deque[Pending] = deque()
         try:

@@ -41,7 +41,8 @@ class Isolated:
 
     def _ask(self, task: Task, needed: np.ndarray) -> Results:
         try:
-            if (child := self._child) is None:
+            child: Any = self._child
+            if child is None:
                 child = self._child = start_python(__spec__.name, stdout=subprocess.PIPE)
                 child.stdin.write(self._job)
             pickle.dump((task, needed), child.stdin)

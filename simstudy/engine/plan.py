@@ -11,6 +11,7 @@ from simstudy.study.load import Study
 from simstudy.study.schema import Simulation
 
 TASK_BLOCKS, TASK_ROWS, GROUP_CELLS = 32, 500_000, 2048
+LONG_RUN = 5e8  # units × regressions: about ten seconds
 
 
 @dataclass
@@ -76,6 +77,18 @@ class Plan:
             levels = {name: _as_column(level, study.swept[name]) for name, level in scenario.labels.items()}
             reference = spec.reference or next(iter(spec.methods))
             filling[key].add(Labels(number, levels, reference, spec.variance_target == "mse"), scenario.procedures)
+
+    @property
+    def wants_processes(self) -> bool:
+        """Plug-ins hold the GIL. So does the Python between kernels, which only a long run should pay to avoid."""
+        header = self.study.header
+        work = sum(
+            max(group.setting.design.typical_size(group.setting.size), 100) * procedure.effort
+            for group in self.groups
+            for procedure in group.procedures
+        )
+        long = work * header.populations * (header.replicates + header.reference_replicates) > LONG_RUN
+        return long or any(group.python for group in self.groups)
 
     def check(self) -> "Plan":
         """Find every mistake that the first population can show."""

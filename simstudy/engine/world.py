@@ -103,7 +103,7 @@ class World:
 
         def compute() -> np.ndarray:
             if not estimand.of_sample:
-                return np.resize(self._truth(estimand), len(sample.weights))
+                return np.broadcast_to(self._truth(estimand), self.setting.block_size)[: len(sample.weights)]
             with np.errstate(all="ignore"):
                 return Completed(Full(), "", sample, [estimand]).estimate(estimand)[0]
 

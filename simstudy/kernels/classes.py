@@ -2,22 +2,24 @@
 
 import numpy as np
 
-from simstudy.kernels.compile import kernel
+from simstudy.kernels.compile import inlined, kernel
+
+FEW = 64
 
 
-@kernel
+@inlined
 def _nearest(seeds: np.ndarray, count: int, value: float) -> int:
-    low, high = 0, count - 1
-    while low < high:
-        middle = (low + high) // 2
-        if value - seeds[middle] > seeds[middle + 1] - value:
-            low = middle + 1
-        else:
-            high = middle
+    """By a binary search that has no branch to mispredict."""
+    low, left = 0, count
+    while left > 1:
+        half = left // 2
+        middle = np.uint64(low + half)
+        low += half * (value - seeds[middle - np.uint64(1)] > seeds[middle] - value)
+        left -= half
     return low
 
 
-@kernel
+@inlined
 def _distance(seeds: np.ndarray, count: int, value: float, first: int, last: int) -> float:
     """From a value beside the sorted seeds first..last to the nearest of the other seeds."""
     below = value - seeds[first - 1] if first > 0 else np.inf
@@ -25,7 +27,7 @@ def _distance(seeds: np.ndarray, count: int, value: float, first: int, last: int
     return min(below, above)
 
 
-@kernel
+@inlined
 def _place(seeds: np.ndarray, count: int, position: int, value: float) -> int:
     """Overwrite one seed, keep the seeds sorted, and return the lower of the two closest."""
     while position > 0 and seeds[position - 1] > value:
@@ -71,8 +73,16 @@ def kmeans(scores: np.ndarray, present: np.ndarray, wanted: int, updates: int) -
         for _ in range(updates + 1):
             sums[:] = 0.0
             sizes[:] = 0.0
+            # With few classes, comparing all units with each boundary vectorises, and beats a search.
+            classes[r] = 0
+            for c in range(count - 1 if count <= FEW else 0):
+                low, high = seeds[c], seeds[c + 1]
+                for i in range(scores.shape[1]):
+                    classes[r, i] += scores[r, i] - low > high - scores[r, i]
             for i in range(scores.shape[1]):
-                c = classes[r, i] = _nearest(seeds, count, scores[r, i])
+                if count > FEW:
+                    classes[r, i] = _nearest(seeds, count, scores[r, i])
+                c = classes[r, i]
                 if present[r, i]:
                     sums[c] += scores[r, i]
                     sizes[c] += 1

@@ -7,7 +7,10 @@ import numba
 from numba.core import event
 
 # No "nnan" or "ninf": NaN must stay meaningful.
-kernel = numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+_OPTIONS: Any = {"nogil": True, "cache": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+kernel = numba.njit(**_OPTIONS)
+# For small helpers that allocate nothing: the caller then pays no call and no reference counting.
+inlined = numba.njit(**_OPTIONS | {"forceinline": True, "_nrt": False})
 
 
 class _Notice(event.Listener):

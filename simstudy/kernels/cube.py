@@ -9,39 +9,46 @@ convenient directions. It takes about log2(donors) steps a recipient, and no tab
 
 import numpy as np
 
-from simstudy.kernels.compile import kernel
+from simstudy.kernels.compile import inlined, kernel
 
 NULL_PIVOT = 1e-11
 
 
-@kernel
+@inlined
 def _null_vector(matrix: np.ndarray, rows: int, columns: int, vector: np.ndarray) -> bool:
-    """A combination of the leading columns that vanishes, by elimination in place; False if there is none."""
+    """A combination of the leading columns that vanishes, by elimination in place; False if there is none.
+
+    Column c is the start of matrix[c]. The end of that row keeps the multiples of earlier columns taken from it.
+    """
+    width = matrix.shape[1]
     for c in range(columns):
-        best, size = -1, NULL_PIVOT
-        for j in range(c, rows):
-            if abs(matrix[j, c]) > size:
-                best, size = j, abs(matrix[j, c])
-        if best < 0:
-            for k in range(columns):
-                vector[k] = -matrix[k, c] if k < c else 1.0 * (k == c)
-            return True
-        scale = 1.0 / matrix[best, c]
-        for k in range(c, columns):
-            matrix[best, k], matrix[c, k] = matrix[c, k], matrix[best, k] * scale
+        best, size = 0, 0.0
         for j in range(rows):
-            if j != c:
-                multiple = matrix[j, c]
-                for k in range(c, columns):
-                    matrix[j, k] -= multiple * matrix[c, k]
+            entry = abs(matrix[c, j])
+            best, size = j if entry > size else best, max(entry, size)
+        if not size > NULL_PIVOT:
+            for k in range(columns):
+                vector[k] = 1.0 * (k == c)
+            for k in range(c - 1, -1, -1):
+                total = 0.0
+                for later in range(k + 1, c + 1):
+                    total -= matrix[later, width - 1 - k] * vector[later]
+                vector[k] = total
+            return True
+        scale = 1.0 / matrix[c, np.uint64(best)]
+        for later in range(c + 1, columns):
+            multiple = matrix[later, np.uint64(best)] * scale
+            for j in range(rows):
+                matrix[later, j] -= multiple * matrix[c, j]
+            matrix[later, np.uint64(best)], matrix[later, width - 1 - c] = 0.0, multiple
     return False
 
 
 @kernel
 def _fly(row: np.ndarray, mass: np.ndarray, values: np.ndarray, count: int, q: int, rng: np.random.Generator) -> None:
     """Move the first `count` cells, grouped by row, until no direction keeps the first q totals."""
-    work, change = np.empty(2 * q + 6, np.int64), np.empty(2 * q + 6)
-    matrix, vector = np.empty((q + 1, q + 1)), np.empty(q + 1)
+    work, change = np.empty(2 * q + 6, np.uint64), np.empty(2 * q + 6)
+    matrix, vector = np.empty((q + 1, 2 * q + 1)), np.empty(q + 1)
     size = differences = admitted = 0
     while True:
         while differences <= q and admitted < count:
@@ -57,9 +64,11 @@ def _fly(row: np.ndarray, mass: np.ndarray, values: np.ndarray, count: int, q: i
         for k in range(1, size):
             if row[work[k]] == row[work[k - 1]]:
                 for j in range(q):
-                    matrix[j, column] = values[work[k], j] - values[work[k - 1], j]
+                    matrix[column, j] = values[work[k], j] - values[work[k - 1], j]
                 column += 1
-        if not _null_vector(matrix, q, differences, vector):
+        # With its sizes as constants, the pooled cube's elimination is unrolled.
+        usual = q == 5 and differences == 6
+        if not (_null_vector(matrix, 5, 6, vector) if usual else _null_vector(matrix, q, differences, vector)):
             return
         column = 0
         change[0] = 0.0
@@ -73,10 +82,9 @@ def _fly(row: np.ndarray, mass: np.ndarray, values: np.ndarray, count: int, q: i
         ahead = behind = 0
         for k in range(size):
             reach = mass[work[k]] / abs(change[k])
-            if change[k] < 0 and reach < forward:
-                forward, ahead = reach, k
-            elif change[k] > 0 and reach < backward:
-                backward, behind = reach, k
+            down, up = reach if change[k] < 0 else np.inf, reach if change[k] > 0 else np.inf
+            ahead, behind = k if down < forward else ahead, k if up < backward else behind
+            forward, backward = min(forward, down), min(backward, up)
         step, dead = (forward, ahead) if rng.random() * (forward + backward) < backward else (-backward, behind)
         kept = differences = 0
         for k in range(size):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simstudy.kernels.compile import kernel
+from simstudy.kernels.compile import inlined, kernel
 from simstudy.kernels.failures import Failure
 
 # A pivot this small, beside the largest, is a direction that the data do not determine.
@@ -26,7 +26,7 @@ def orthonormal(matrix: np.ndarray) -> np.ndarray:
     return np.array(basis) if basis else np.zeros((1, matrix.shape[1]))
 
 
-@kernel
+@inlined
 def solve(system: np.ndarray, pivoted: np.ndarray) -> int:
     """Gauss-Jordan on [T | b] with diagonal pivoting, in place. Returns the rank of T.
 
@@ -61,10 +61,38 @@ def solve(system: np.ndarray, pivoted: np.ndarray) -> int:
     return terms
 
 
-@kernel
+@inlined
 def accumulate(x: np.ndarray, r: int, weights: np.ndarray, right: np.ndarray, system: np.ndarray) -> None:
     """system = [Σ weight x x' | Σ right x] over the units of replicate r."""
     terms, units = x.shape[1:]
+    if terms in (2, 3):
+        # In a small sample, starting and ending a loop costs as much as its body, so these take one pass.
+        aa = ab = bb = ac = bc = cc = ar = br = cr = 0.0
+        if terms == 2:
+            for i in range(units):
+                a, b, w = x[r, 0, i], x[r, 1, i], weights[i]
+                aa, ab, bb, ar, br = (
+                    aa + w * a * a,
+                    ab + w * a * b,
+                    bb + w * b * b,
+                    ar + right[i] * a,
+                    br + right[i] * b,
+                )
+        else:
+            for i in range(units):
+                a, b, c, w = x[r, 0, i], x[r, 1, i], x[r, 2, i], weights[i]
+                aa, ab, bb, ar, br = (
+                    aa + w * a * a,
+                    ab + w * a * b,
+                    bb + w * b * b,
+                    ar + right[i] * a,
+                    br + right[i] * b,
+                )
+                ac, bc, cc, cr = ac + w * a * c, bc + w * b * c, cc + w * c * c, cr + right[i] * c
+            system[0, 2], system[1, 2], system[2, 0], system[2, 1], system[2, 2], system[2, 3] = ac, bc, ac, bc, cc, cr
+        system[0, 0], system[0, 1], system[1, 0], system[1, 1] = aa, ab, ab, bb
+        system[0, terms], system[1, terms] = ar, br
+        return
     for j in range(terms):
         for k in range(j + 1):
             total = 0.0
@@ -77,6 +105,21 @@ def accumulate(x: np.ndarray, r: int, weights: np.ndarray, right: np.ndarray, sy
         system[j, terms] = total
 
 
+@inlined
+def combine(x: np.ndarray, r: int, system: np.ndarray, target: np.ndarray) -> None:
+    """target = x' times the solution in the system's last column, for the units of replicate r."""
+    terms, units = x.shape[1:]
+    # Absent terms repeat the first, with a coefficient of 0.
+    j, k = min(1, terms - 1), min(2, terms - 1)
+    a, b, c = system[0, terms], system[j, terms] * (terms > 1), system[k, terms] * (terms > 2)
+    for i in range(units):
+        target[i] = a * x[r, 0, i] + b * x[r, j, i] + c * x[r, k, i]
+    for j in range(3, terms):
+        a = system[j, terms]
+        for i in range(units):
+            target[i] += a * x[r, j, i]
+
+
 @kernel
 def project(
     x: np.ndarray, weights: np.ndarray, right: np.ndarray, needed: np.ndarray, classes: np.ndarray, count: int
@@ -87,7 +130,7 @@ def project(
     value of a `needed` unit depends on the undetermined part. `classes` is unread when count is 1.
     """
     replicates, terms, units = x.shape
-    values = np.zeros((replicates, units))
+    values = np.empty((replicates, units))
     failure = np.zeros(replicates, np.int8)
     systems = np.empty((count, terms, terms + 1))
     pivoted = np.empty((count, terms), np.bool_)
@@ -98,23 +141,23 @@ def project(
         else:
             systems[:] = 0.0
             for i in range(units):
-                c = classes[r, i]
+                own = np.uint64(classes[r, i])
                 for j in range(terms):
                     for k in range(terms):
-                        systems[c, j, k] += weights[r, i] * x[r, j, i] * x[r, k, i]
-                    systems[c, j, terms] += right[r, i] * x[r, j, i]
+                        systems[own, j, k] += weights[r, i] * x[r, j, i] * x[r, k, i]
+                    systems[own, j, terms] += right[r, i] * x[r, j, i]
         deficient = False
         for c in range(count):
             ranks[c] = solve(systems[c], pivoted[c])
             deficient |= ranks[c] < terms
-        for j in range(terms):
-            if count == 1:
-                coefficient = systems[0, j, terms]
-                for i in range(units):
-                    values[r, i] += coefficient * x[r, j, i]
-            else:
-                for i in range(units):
-                    values[r, i] += systems[classes[r, i], j, terms] * x[r, j, i]
+        if count == 1:
+            combine(x, r, systems[0], values[r])
+        else:
+            for i in range(units):
+                value = 0.0
+                for j in range(terms):
+                    value += systems[np.uint64(classes[r, i]), j, terms] * x[r, j, i]
+                values[r, i] = value
         for i in range(units if deficient else 0):
             c = classes[r, i] if count > 1 else 0
             for j in range(terms):

@@ -7,11 +7,12 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from simstudy.kernels.compile import kernel
+from simstudy.kernels.compile import inlined, kernel
 from simstudy.kernels.failures import Failure
-from simstudy.kernels.least_squares import accumulate, solve
+from simstudy.kernels.least_squares import accumulate, combine, solve
 
-MAX_STEPS = 40
+MAX_STEPS, WARM_STEPS = 40, 10
+SHRINKAGE = 0.9  # Newton's method overshoots from coefficients that are too large.
 # Convergence is quadratic, so after a step this small the linear predictor is right to about 1e-10.
 TOLERANCE = 1e-5
 
@@ -28,7 +29,7 @@ def _power_of_two(context: Any, exponent: Any) -> Any:
     return types.float64(types.float64), generate
 
 
-@kernel
+@inlined
 def exp_of_minus(source: np.ndarray, target: np.ndarray) -> None:
     """exp(-source), clipped to ±700, to a relative 1e-13. Unlike libm's exp, this loop vectorises."""
     for i in range(len(source)):
@@ -43,54 +44,80 @@ def exp_of_minus(source: np.ndarray, target: np.ndarray) -> None:
         target[i] = (low + t4 * (middle + t4 * high)) * _power_of_two(k)  # type: ignore[call-arg]
 
 
+@inlined
+def _newton(
+    x: np.ndarray,
+    r: int,
+    responded: np.ndarray,
+    weights: np.ndarray,
+    coefficients: np.ndarray,
+    warm: bool,
+    work: np.ndarray,
+    system: np.ndarray,
+    pivoted: np.ndarray,
+) -> bool:
+    """From `coefficients`, in place, leaving the odds in work[0]. A `warm` start is given few steps."""
+    terms, units = x.shape[1:]
+    odds, predictor, change, information, score = work[0], work[1], work[2], work[3], work[4]
+    for j in range(terms):
+        system[j, terms] = coefficients[j]
+    combine(x, r, system, predictor)
+    exp_of_minus(predictor, odds)
+    first_rank = terms if warm else 0
+    for _ in range(WARM_STEPS if warm else MAX_STEPS):
+        for i in range(units):
+            p = 1.0 / (1.0 + odds[i])
+            information[i] = weights[r, i] * p * (p * odds[i])
+            score[i] = weights[r, i] * p * (odds[i] if responded[r, i] else -1.0)
+        accumulate(x, r, information, score, system)
+        rank = solve(system, pivoted)
+        if rank < first_rank:
+            return False
+        first_rank = rank
+        combine(x, r, system, change)
+        for j in range(terms):
+            coefficients[j] += system[j, terms]
+        moving = 0
+        for i in range(units):
+            predictor[i] += change[i]
+            moving += (weights[r, i] != 0) & (not abs(change[i]) < TOLERANCE)
+        exp_of_minus(predictor, odds)
+        if moving == 0:
+            return True
+    return False
+
+
 @kernel
 def fit_odds(x: np.ndarray, responded: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The fitted odds of nonresponse (1 − p)/p, where p solves Σ w x (a − p) = 0, and a failure code.
 
     Under complete or partial separation the steps do not shrink, or the information matrix loses
     rank. Both are failures. With no nonrespondent the odds are 0.
+
+    A fit first starts near the mean of the earlier replicates' coefficients. If that does not converge
+    soon, it starts again from 0, so the outcome is that of a start from 0.
     """
     replicates, terms, units = x.shape
-    odds = np.zeros((replicates, units))
-    failure = np.zeros(replicates, np.int8)
-    system, pivoted = np.empty((terms, terms + 1)), np.empty(terms, np.bool_)
-    predictor, change, current = np.empty(units), np.empty(units), np.empty(units)
-    information, score = np.empty(units), np.empty(units)
+    odds, failure = np.empty((replicates, units)), np.zeros(replicates, np.int8)
+    system, pivoted, work = np.empty((terms, terms + 1)), np.empty(terms, np.bool_), np.empty((5, units))
+    coefficients, total, fitted = np.empty(terms), np.zeros(terms), 0
     for r in range(replicates):
         answered = missing = 0
         for i in range(units):
             answered += responded[r, i] & (weights[r, i] != 0)
             missing += ~responded[r, i] & (weights[r, i] != 0)
-        if missing == 0 or answered == 0:
-            failure[r] = Failure.NO_RESPONDENTS.value if missing else 0
-            continue
-        predictor[:] = 0.0
-        current[:] = 1.0
-        failure[r] = Failure.SEPARATION.value
-        first_rank = 0
-        for _ in range(MAX_STEPS):
-            for i in range(units):
-                p = 1.0 / (1.0 + current[i])
-                information[i] = weights[r, i] * p * (p * current[i])
-                score[i] = weights[r, i] * p * (current[i] if responded[r, i] else -1.0)
-                change[i] = 0.0
-            accumulate(x, r, information, score, system)
-            rank = solve(system, pivoted)
-            if rank < first_rank:
-                break
-            first_rank = rank
+        converged = False
+        for attempt in range(int(fitted == 0), 2 if missing and answered else 0):
             for j in range(terms):
-                step = system[j, terms]
-                for i in range(units):
-                    change[i] += step * x[r, j, i]
-            moving = 0
-            for i in range(units):
-                predictor[i] += change[i]
-                moving += (weights[r, i] != 0) & (not abs(change[i]) < TOLERANCE)
-            exp_of_minus(predictor, current)
-            if moving == 0:
-                failure[r] = 0
-                for i in range(units):
-                    odds[r, i] = current[i] if weights[r, i] != 0 else 0.0
+                coefficients[j] = SHRINKAGE * total[j] / fitted if attempt == 0 else 0.0
+            converged = _newton(x, r, responded, weights, coefficients, attempt == 0, work, system, pivoted)
+            if converged:
+                fitted += 1
+                for j in range(terms):
+                    total[j] += coefficients[j]
                 break
+        if missing and not converged:
+            failure[r] = Failure.SEPARATION.value if answered else Failure.NO_RESPONDENTS.value
+        for i in range(units):
+            odds[r, i] = work[0, i] if converged & (weights[r, i] != 0) else 0.0
     return odds, failure

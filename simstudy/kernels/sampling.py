@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simstudy.kernels.compile import kernel
+from simstudy.kernels.compile import inlined, kernel
 
 
 @kernel
@@ -17,13 +17,13 @@ def floyd(uniforms: np.ndarray, start: np.ndarray, top: np.ndarray, size: int) -
     for r in range(len(chosen)):
         for i in range(uniforms.shape[1]):
             if top[r, i] >= 0:
-                unit = start[r, i] + int(uniforms[r, i] * (top[r, i] + 1))
+                unit = np.uint64(start[r, i] + int(uniforms[r, i] * (top[r, i] + 1)))
                 if taken[unit]:
-                    unit = start[r, i] + top[r, i]
+                    unit = np.uint64(start[r, i] + top[r, i])
                 taken[unit] = True
                 chosen[r, i] = unit
         for i in range(uniforms.shape[1]):
-            taken[chosen[r, i]] = False
+            taken[np.uint64(chosen[r, i])] = False
     return chosen
 
 
@@ -62,9 +62,46 @@ def group_sums(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray
     """Sums by group within each replicate: (replicates, count)."""
     sums = np.zeros((len(values), count))
     for r in range(len(values)):
-        for i in range(values.shape[1]):
-            sums[r, groups[r, i]] += values[r, i]
+        if count == 1:
+            total = 0.0
+            for i in range(values.shape[1]):
+                total += values[r, i]
+            sums[r, 0] = total
+        else:
+            for i in range(values.shape[1]):
+                sums[r, np.uint64(groups[r, i])] += values[r, i]
     return sums
+
+
+@kernel
+def spread(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Each unit's entry of its replicate's row of `values`: `take_along_axis`, several times faster."""
+    result = np.empty(groups.shape, values.dtype)
+    for r in range(len(groups)):
+        for i in range(groups.shape[1]):
+            result[r, i] = values[r, np.uint64(groups[r, i])]
+    return result
+
+
+@kernel
+def select(mask: np.ndarray, chosen: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    """`np.where` for floats, without the branch that a random mask makes slow."""
+    result = np.empty(mask.shape)
+    for r in range(len(mask)):
+        for i in range(mask.shape[1]):
+            a, b = chosen[r, i], otherwise[r, i]
+            result[r, i] = a if mask[r, i] else b
+    return result
+
+
+@kernel
+def masked(mask: np.ndarray, values: np.ndarray, fill: float) -> np.ndarray:
+    result = np.empty(mask.shape)
+    for r in range(len(mask)):
+        for i in range(mask.shape[1]):
+            value = values[r, i]
+            result[r, i] = value if mask[r, i] else fill
+    return result
 
 
 @kernel
@@ -73,6 +110,15 @@ def centred_squares(totals: np.ndarray, coefficients: np.ndarray, strata: np.nda
     result = np.zeros(len(totals))
     mass, mean = np.empty(count), np.empty(count)
     for r in range(len(totals)):
+        if count == 1:
+            whole = centre = total = 0.0
+            for i in range(totals.shape[1]):
+                whole, centre = whole + coefficients[r, i], centre + coefficients[r, i] * totals[r, i]
+            centre = centre / whole if whole > 0 else 0.0
+            for i in range(totals.shape[1]):
+                total += coefficients[r, i] * (totals[r, i] - centre) ** 2
+            result[r] = total
+            continue
         mass[:] = 0.0
         mean[:] = 0.0
         for i in range(totals.shape[1]):
@@ -87,29 +133,42 @@ def centred_squares(totals: np.ndarray, coefficients: np.ndarray, strata: np.nda
     return result
 
 
-@kernel
-def bootstrap_counts(
-    order: np.ndarray, sizes: np.ndarray, width: int, replicates: int, rng: np.random.Generator
-) -> np.ndarray:
-    """n/(n − 1) times how often each unit comes up in n − 1 draws from its stratum; 1 for units not in `order`.
+@inlined
+def _mix(state: np.uint64) -> np.uint64:
+    """The output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state ^ (state >> np.uint64(31))
 
-    `order` lists the units stratum by stratum. One uniform gives several draws, using 31 of its 53 bits at most.
+
+@kernel
+def bootstrap_counts(order: np.ndarray, sizes: np.ndarray, scales: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """1 + scale × (m n/(n − 1) − 1), where a unit comes up m times in n − 1 draws from its stratum.
+
+    `order` lists the units stratum by stratum, and the others get 1. Each row's draws follow from its own
+    seed, because a call to NumPy's generator would cost more than all the rest.
     """
-    counts = np.ones((replicates, width))
-    hits = np.empty(len(order), np.int32)
-    for r in range(replicates):
-        hits[:] = 0
-        start, uniform, used = 0, 0.0, np.inf
-        for size in sizes:
-            for _ in range(size - 1):
-                used *= size
-                if used > 2.0**31:
-                    uniform, used = rng.random(), 1.0 * size
-                pick = min(int(uniform * size), size - 1)
-                uniform = uniform * size - pick
-                hits[np.uint64(start + pick)] += 1
-            gain = size / max(size - 1, 1)
-            for k in range(start, start + size):
-                counts[r, np.uint64(order[np.uint64(k)])] = hits[np.uint64(k)] * gain
+    one, half = np.uint64(1), np.uint64(32)
+    factors, hits = np.empty((len(seeds), len(scales))), np.empty(len(order), np.int32)
+    in_place = len(order) == len(scales)
+    for k in range(len(order)):
+        in_place &= order[k] == k
+    for r in range(len(seeds)):
+        hits[:], start, state = 0, np.uint64(0), seeds[r]
+        if not in_place:
+            factors[r] = 1.0
+        for h in range(len(sizes)):
+            size, gain = np.uint64(sizes[h]), sizes[h] / max(sizes[h] - 1, 1)
+            for left in range(sizes[h] - 1, 0, -2):
+                state += np.uint64(0x9E3779B97F4A7C15)
+                bits = _mix(state)
+                hits[start + ((bits >> half) * size >> half)] += 1
+                hits[start + ((bits & ((one << half) - one)) * size >> half)] += left > 1
+            if in_place:
+                for k in range(start, start + size):
+                    factors[r, k] = 1 + scales[k] * (hits[k] * gain - 1)
+            else:
+                for k in range(start, start + size):
+                    factors[r, order[k]] = 1 + scales[order[k]] * (hits[k] * gain - 1)
             start += size
-    return counts
+    return factors

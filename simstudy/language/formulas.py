@@ -39,14 +39,16 @@ class Formula:
         self._categorical: list[bool] = []
         self._shape = self._mask(right, factors)
         self.variables = [name for term in self.terms for name in term.variables]
+        self._key = repr((self._shape, self.terms, self._categorical))
 
     def __repr__(self) -> str:
-        return repr((self._shape, self.terms, self._categorical))
+        return self._key
 
     def through_origin(self) -> "Formula":
         """The same terms with no intercept."""
         formula = copy(self)
         formula._shape += " - 1"
+        formula._key += " - 1"
         return formula
 
     def _mask(self, right: str, factors: Mapping[str, Any]) -> str:

@@ -20,7 +20,7 @@ def first_failure(*codes: Any) -> np.ndarray:
     """For each replicate, the first of these failure codes that is not 0."""
     result = codes[-1]
     for code in codes[-2::-1]:
-        if isinstance(code, np.ndarray) or code:
+        if np.count_nonzero(code):
             result = np.where(code, code, result)
     return result
 
@@ -180,8 +180,8 @@ class Completed:
             causes.append(reweighting.failure)
         values, own = estimand.evaluate(self.columns, self.weights(estimand), self.sample)
         values = self.method.adjust(self, estimand, values)
-        failure = first_failure(*causes, own, ~np.isfinite(values) * Failure.UNDEFINED)
-        return np.where(failure, np.nan, values), failure
+        failure = first_failure(*causes, own, ~np.isfinite(values) * Failure.UNDEFINED.value)
+        return np.where(failure, np.nan, values) if np.count_nonzero(failure) else values, failure
 
     def estimates(self) -> np.ndarray:
         return np.array([self.estimate(estimand)[0] for estimand in self.estimands])

@@ -5,6 +5,7 @@ from typing import Annotated
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.kernels.sampling import select
 from simstudy.language.options import parsed_by
 from simstudy.methods.base import Imputed, first_failure
 from simstudy.methods.linear_model import WeightedModel
@@ -49,4 +50,4 @@ class CalibratedRegression(WeightedModel):
             shift = np.where(deficient[:, None] > 0, -v * grouping.ratio(excess, missing * v), shift)
         facts = grouping.facts | propensity.facts | {"calibrated on the total alone": deficient > 0}
         failure = first_failure(propensity.failure, grouping.failure, failure)
-        return Imputed(np.where(responded, y, fitted + shift), failure, facts, fit)
+        return Imputed(select(responded, y, fitted + shift), failure, facts, fit)

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator
 from simstudy.errors import InputError
 from simstudy.kernels.classes import kmeans
 from simstudy.kernels.logistic import fit_odds
+from simstudy.kernels.sampling import spread
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, Options, parse_formula, parsed_by
 from simstudy.methods.grouping import Grouping
@@ -103,7 +104,7 @@ def _merge_empty(grouping: Grouping, sample: Sample, item: str) -> Grouping:
     above = np.minimum.accumulate(np.where(usable, own, far)[:, ::-1], axis=1)[:, ::-1]
     target = np.clip(np.where(above - own <= own - below, above, below), 0, grouping.count - 1)
     merged = ((grouping.totals(present) > 0) & ~usable).sum(axis=1)
-    codes = np.take_along_axis(target, grouping.codes, 1)
+    codes = spread(target, grouping.codes)
     return Grouping(codes, grouping.count, grouping.failure, {"merged classes": merged})
 
 

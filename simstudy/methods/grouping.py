@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from simstudy.kernels.least_squares import project
-from simstudy.kernels.sampling import group_sums
+from simstudy.kernels.sampling import group_sums, spread
 from simstudy.methods.base import Facts
+from simstudy.survey.sample import Sample
 
 
 @dataclass
@@ -22,19 +23,23 @@ class Grouping:
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """(replicates, classes)."""
-        return group_sums(1.0 * values, self.codes, self.count)
+        return group_sums(np.ascontiguousarray(values, float), self.codes, self.count)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """For each unit, the sum over its class."""
-        return np.take_along_axis(self.totals(values), self.codes, 1)
+        return spread(self.totals(values), self.codes)
 
     def ratio(self, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
         """For each unit, a ratio of sums over its class; 0 where the denominator is."""
-        below = self.sums(bottom)
-        return self.sums(top) / np.where(below != 0, below, np.inf)
+        below = self.totals(bottom)
+        return spread(self.totals(top) / np.where(below != 0, below, np.inf), self.codes)
 
     def project(
         self, x: np.ndarray, weights: np.ndarray, right: np.ndarray, needed: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         needed = np.zeros(weights.shape, bool) if needed is None else needed
         return project(x, weights, right, needed, self.codes, self.count)
+
+
+def one_class(sample: Sample) -> Grouping:
+    return sample.shared("one class", lambda: Grouping.single(sample.weights.shape))

@@ -141,10 +141,10 @@ class JointRegression(LinearModel):
         features = np.stack([first, second, first**2, second**2, first * second], axis=-1)
         cubes = balancing_values(loadings, means, w, self.cubes)
         donor_pools, donors = np.repeat(np.arange(3), units), np.zeros(pools.shape, np.int64)
+        tables = [(np.where(np.isin(pools, served), pools, -1), values) for served, values in cubes]
         for r in np.flatnonzero((pools >= 0).any(axis=1)):
-            for served, values in cubes:
-                rows = np.where(np.isin(pools[r], served), pools[r], -1)
-                donors[r] += balanced_donors(rows, values[r], donor_pools, weights[r], features[r], rng)[0]
+            for rows, values in tables:
+                donors[r] += balanced_donors(rows[r], values[r], donor_pools, weights[r], features[r], rng)[0]
         return donors
 
 
@@ -177,21 +177,26 @@ def balancing_values(
     completed so that they imply (14): with conditional means, and with Σ w X and Σ w Y.
     """
 
-    def linear(c: np.ndarray) -> np.ndarray:
-        return np.concatenate([c, np.zeros((*c.shape[:2], 3))], axis=-1)
+    a, b = (mean - ((w * mean).sum(axis=1) / w.sum(axis=1))[:, None] for mean in means)
+    c, d = np.moveaxis(loadings, (2, 3), (0, 1)).copy()
 
-    def product(c: np.ndarray, d: np.ndarray) -> np.ndarray:
-        return np.concatenate([0 * c, c * d, (c * d[..., ::-1]).sum(axis=-1, keepdims=True)], axis=-1)
+    def total(on_x: Any, on_y: Any, product: tuple[np.ndarray, np.ndarray] | None = None) -> np.ndarray:
+        """Of w (on_x X + on_y Y + a product of two of X and Y), where X = c'e and Y = d'e."""
+        terms = np.zeros((5, *w.shape))
+        terms[:2] = on_x * c + on_y * d
+        if product:
+            first, second = product
+            terms[2:4], terms[4] = first * second, first[0] * second[1] + first[1] * second[0]
+        return w * terms
 
-    a, b = ((mean - ((w * mean).sum(axis=1) / w.sum(axis=1))[:, None])[..., None] for mean in means)
-    c, d = loadings[:, :, 0], loadings[:, :, 1]
-    x, y, xx, yy, xy = linear(c), linear(d), product(c, c), product(d, d), product(c, d)
+    x, y = total(1, 0), total(0, 1)
     if cubes == "pooled":
-        lists = [([0, 1, 2], [a * y + b * x + xy, 2 * a * x + xx, 2 * b * y + yy, x, y])]
+        lists = [([0, 1, 2], [total(b, a, (c, d)), total(2 * a, 0, (c, c)), total(0, 2 * b, (d, d)), x, y])]
     else:
+        xx, yy, xy = (total(0, 0, pair) for pair in [(c, c), (d, d), (c, d)])
         both = [a * x, b * x, a * y, b * y, xx, yy, xy, x, y]
         lists = [([0], [x, a * x, b * x, xx]), ([1], [y, b * y, a * y, yy]), ([2], both)]
-    return [(pools, w[..., None, None] * np.stack(terms, axis=2)) for pools, terms in lists]
+    return [(pools, np.array(terms).transpose(2, 3, 0, 1).copy()) for pools, terms in lists]
 
 
 def _power(matrices: np.ndarray, exponent: float) -> np.ndarray:

@@ -9,7 +9,7 @@ from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, OptionalExpression, at, parse_formula, parsed_by
 from simstudy.methods.base import Method
 from simstudy.methods.classes import FixedClasses, ScoreClasses, check_covariates, parse_classes
-from simstudy.methods.grouping import Grouping
+from simstudy.methods.grouping import Grouping, one_class
 from simstudy.methods.learners import ResponseLearner
 from simstudy.methods.response_models import ResponseModel, check_response_model, is_robust, parse_response_model
 from simstudy.survey.population import Population
@@ -89,7 +89,7 @@ class Classed(Method):
     def grouping(self, sample: Sample, item: str) -> Grouping:
         classes = self.classes
         if classes is None:
-            return sample.shared("one class", lambda: Grouping.single(sample.weights.shape))
+            return one_class(sample)
         return sample.shared(("classes", classes.key, item), lambda: classes.group(sample, item))
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,7 +53,13 @@ class Procedure:
     @property
     def python(self) -> bool:
         """Whether it runs a user's code, or scikit-learn, for each sample."""
-        return any(part.python for part in [self.method, *self.variances.values(), *self.estimands.values()])
+        parts: list[Any] = [self.method, *self.variances.values(), *self.estimands.values()]
+        return any(part.python for part in parts)
+
+    @property
+    def effort(self) -> int:
+        """Very roughly, its time beside that of one regression."""
+        return (1 + 4 * len(self.variances)) * self.method.completions * (40 if self.slow else 1)
 
     def _objection(self, estimator: VarianceEstimator, estimand: Estimand, items: list[str]) -> str | None:
         if estimand.of_sample and not estimator.judges_samples:

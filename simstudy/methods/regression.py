@@ -1,6 +1,7 @@
 """Mean, ratio and regression imputation, after Haziza and Rao (2006), section 2."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from pydantic import model_validator
 
 from simstudy.errors import InputError, unknown
 from simstudy.kernels.failures import Failure
+from simstudy.kernels.sampling import masked, select, spread
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, OptionalExpression, Options, at, parse_formula, parsed_by
 from simstudy.methods.base import Imputed, first_failure
@@ -17,7 +19,7 @@ from simstudy.methods.grouping import Grouping
 from simstudy.methods.linear_model import Models, WeightedModel
 from simstudy.methods.log_scale import check_logarithm, modelled_units
 from simstudy.methods.multiple import Repeatable, posterior_draw
-from simstudy.methods.response_models import Propensity, fit_response
+from simstudy.methods.response_models import Propensity, fit_response, is_robust
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
@@ -38,9 +40,9 @@ class LinearFit:
     fitted: np.ndarray
     propensity: Propensity | None
 
-    @property
+    @cached_property
     def residuals(self) -> np.ndarray:
-        return self.responded * (self.y - self.fitted)
+        return masked(self.responded, self.y - self.fitted, 0.0)
 
     def leverage(self, coefficients: np.ndarray) -> np.ndarray:
         """The derivative of Σ coefficients × fitted by each respondent's y."""
@@ -128,7 +130,7 @@ class Regression(WeightedModel, Repeatable):
                 check_covariates(self.fallback, population)
                 if self.fallback.item not in ("", item):
                     raise InputError(f'it is for "{self.fallback.item}", but "{item}" is imputed too')
-                if getattr(self.response_model, "classes_of", None) == item:
+                if is_robust(self.response_model, item):
                     raise InputError("the robust iteration fits one model, so it takes no fallback")
 
     def check_estimand(self, estimand: Estimand, items: list[str]) -> None:
@@ -162,24 +164,33 @@ class Regression(WeightedModel, Repeatable):
             y, may_give = modelled_units(sample, item, True)
         grouping = self.grouping(sample, item)
         propensity = fit_response(self.response_model, sample, item, x, variances) if self.response_model else None
-        base = sample.counts if self.fit_weights == "equal" else sample.weights
-        if isinstance(self.fit_weights, MeanWeights):
-            groups = Grouping(*sample.codes(self.fit_weights.mean_within))
-            base = sample.counts * groups.ratio(sample.weights * may_give, sample.counts * may_give)
-        donor_weights = base * (propensity.odds if propensity and self.uses_odds else responded)
-        if may_give is not True:
-            donor_weights *= may_give
-        weights = donor_weights / variances if isinstance(variances, np.ndarray) else donor_weights
+
+        def weigh() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            base = sample.counts if self.fit_weights == "equal" else sample.weights
+            if isinstance(self.fit_weights, MeanWeights):
+                groups = Grouping(*sample.codes(self.fit_weights.mean_within))
+                base = sample.counts * groups.ratio(sample.weights * may_give, sample.counts * may_give)
+            giving = base * propensity.odds if propensity and self.uses_odds else masked(responded, base, 0.0)
+            if may_give is not True:
+                giving *= may_give
+            scaled = giving / variances if isinstance(variances, np.ndarray) else giving
+            return giving, scaled, scaled * y
+
+        # Models that differ in their terms alone have the same weights.
+        common = may_give is True and not isinstance(variances, np.ndarray) and not self.python
+        key = ("fit weights", item, self.fit_weights, repr(self.response_model))
+        shares = common and not is_robust(self.response_model, item)
+        donor_weights, weights, right = sample.shared(key, weigh) if shares else weigh()
         recipients = sample.recipients(item)
         if may_receive is not True:
             recipients = recipients & may_receive
         needed = recipients
         if self.bias_adjusted and propensity:
             needed = recipients | (sample.weights * propensity.odds != 0)
-        fitted, failure = grouping.project(x, weights, weights * y, needed)
+        fitted, failure = grouping.project(x, weights, right, needed)
         fit = LinearFit(x, y, responded, weights, variances, grouping, fitted, propensity)
         self._refine(fit, sample)
-        done = Imputed(np.where(responded, y, fit.fitted), failure, dict(grouping.facts), fit)
+        done = Imputed(select(responded, y, fit.fitted), failure, dict(grouping.facts), fit)
         done.failure = first_failure(propensity.failure if propensity else 0, grouping.failure, failure)
         if propensity:
             done.facts |= propensity.facts
@@ -207,7 +218,7 @@ class Regression(WeightedModel, Repeatable):
             balance = [(sample.weights * scale, residuals)] if self.residuals == "balanced" else None
             rng = sample.stream(f"method:{label}:{item}" + ":fallback" * (formula is self.fallback))
             donors = choose_donors(donor_weights, recipients, grouping, rng, balance)
-            done.values += scale * np.take_along_axis(residuals, donors, 1)
+            done.values += scale * spread(residuals, donors)
             if balance is None:
                 done.noise_variance = scale**2 * grouping.ratio(donor_weights * residuals**2, donor_weights)
         return done

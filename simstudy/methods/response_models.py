@@ -7,11 +7,12 @@ import numpy as np
 
 from simstudy.errors import InputError, unknown
 from simstudy.kernels.robust_iteration import iterate_rates
+from simstudy.kernels.sampling import masked
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, parse_formula
 from simstudy.methods.base import Facts
 from simstudy.methods.classes import FixedClasses, check_covariates, logistic_odds
-from simstudy.methods.grouping import Grouping
+from simstudy.methods.grouping import Grouping, one_class
 from simstudy.methods.learners import ResponseLearner
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
@@ -25,7 +26,7 @@ class Propensity:
     odds: np.ndarray  # (1 − p)/p for respondents, 0 for the rest
     failure: np.ndarray | int = 0
     facts: Facts = field(default_factory=dict)
-    # Where p solves Σ w u (a − p) = 0: p for every unit, the matrix u, and the classes of the fit.
+    # Where p solves Σ w u (a − p) = 0: the odds of every unit, the matrix u, and the classes of the fit.
     equations: tuple[np.ndarray, np.ndarray, Grouping] | None = None
 
 
@@ -68,10 +69,12 @@ def class_rates(sample: Sample, item: str, grouping: Grouping) -> Propensity:
     responded, weights = sample.response[item], sample.weights
     answered, missing = weights * responded, weights * ~responded
     empty = ((grouping.totals(answered) == 0) & (grouping.totals(missing) != 0)).sum(axis=1)
+    odds = grouping.ratio(missing, answered)
+    odds = np.where(grouping.sums(answered) == 0, np.inf, odds) if empty.any() else odds
     return Propensity(
-        responded * grouping.ratio(missing, answered),
+        masked(responded, odds, 0.0),
         facts={EMPTY_CLASSES: empty} if grouping.count > 1 else {},
-        equations=(grouping.ratio(answered, weights), np.ones(weights.shape)[:, None, :].copy(), grouping),
+        equations=(odds, np.ones(weights.shape)[:, None, :].copy(), grouping),
     )
 
 
@@ -96,10 +99,10 @@ def fit_propensity(model: ResponseModel, sample: Sample, item: str) -> Propensit
         return sample.shared((model.key, item, sample.wanted.tobytes()), lambda: Propensity(*model.odds(sample, item)))
 
     def fit() -> Propensity:
-        single = Grouping.single(responded.shape)
+        single = one_class(sample)
         if isinstance(model, Formula):
             odds, failure = logistic_odds(sample, model, item)
-            return Propensity(responded * odds, failure, {}, (1 / (1 + odds), sample.matrix(model), single))
+            return Propensity(masked(responded, odds, 0.0), failure, {}, (odds, sample.matrix(model), single))
         if model == "known":
             p = sample.known_probabilities(item)
             return Propensity(np.where(responded & (p > 0), (1 - p) / p, 0.0))

@@ -96,7 +96,7 @@ def zip_plot(run: StoredRun, where: Where = None) -> Plot:
             own.autoscale(axis="x")
             own.locator_params("x", nbins=4)
         label_axes(axes, "Interval less the true value", "Centile")
-        looks = [{"color": COLOURS[5]}, {"color": COLOURS[1]}, {"color": "black", "linestyle": "--", "linewidth": 0.8}]
+        looks = [{"color": COLOURS[5]}, {"color": COLOURS[1]}, {"color": "black", "linestyle": "--"}]
         legend(figure, ["covers", "misses", "nominal level"], looks)
     return figure
 

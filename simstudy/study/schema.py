@@ -124,12 +124,12 @@ def _parse_method(data: Any, factors: Factors) -> tuple[Method, dict[str, Varian
     estimators: dict[str, VarianceEstimator] = {}
     with at("variance"):
         for entry in listed if isinstance(listed, list) else [listed]:
-            options = {"estimator": entry} if isinstance(entry, str | Plugin) else entry
+            options: Any = {"estimator": entry} if isinstance(entry, str | Plugin) else entry
             if _names_plugin(options, "estimator"):
                 estimator: VarianceEstimator = VariancePlugin.parse_call("estimator", options, factors)
-                name = options["estimator"].name.rpartition(":")[2]
             else:
-                estimator, name = choose(VARIANCE_ESTIMATORS, "estimator", options, factors), options["estimator"]
+                estimator = choose(VARIANCE_ESTIMATORS, "estimator", options, factors)
+            name = getattr(options["estimator"], "name", options["estimator"]).rpartition(":")[2]
             if (label := estimator.label or name) in estimators:
                 raise InputError(f'"{label}" is listed twice', 'Tell them apart with label = "...".')
             estimators[label] = estimator

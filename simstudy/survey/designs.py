@@ -1,6 +1,7 @@
 """Sampling designs. Each prepares a population once, and returns a function that draws blocks."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -125,12 +126,16 @@ def _simple_random(strata: np.ndarray, sizes: np.ndarray) -> Sampler:
     slots = np.repeat(np.arange(len(sizes)), sizes)
     start, top = (np.cumsum(available) - available)[slots], (available - sizes)[slots] + _positions(sizes)
 
-    def draw(replicates: int, rng: Generator) -> Draw:
-        def each(values: np.ndarray) -> np.ndarray:
-            return np.tile(values, (replicates, 1))
+    @cache
+    def constants(replicates: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, Stage]:
+        own = start, top, (available / sizes)[slots], slots, (sizes / available)[slots]
+        starts, tops, weights, *stage = (np.tile(values, (replicates, 1)) for values in own)
+        return starts, tops, weights, Stage(*stage)  # type: ignore[arg-type]
 
-        units = order[floyd(rng.random((replicates, len(slots))), each(start), each(top), len(strata))]
-        return Draw(units, each((available / sizes)[slots]), [Stage(each(slots), each((sizes / available)[slots]))])
+    def draw(replicates: int, rng: Generator) -> Draw:
+        starts, tops, weights, stage = constants(replicates)
+        units = floyd(rng.random(starts.shape), starts, tops, len(strata))
+        return Draw(units if len(sizes) == 1 else order.take(units), weights, [stage])
 
     return draw
 

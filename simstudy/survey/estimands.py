@@ -197,6 +197,9 @@ ESTIMANDS: dict[str, type[Estimand]] = {
 }
 
 
+_SWITCHES: dict[str, list[Any]] = {"weighted": [True, False], "of": ["population", "sample"]}  # default first
+
+
 def parse_estimand(text: Any, factors: Factors) -> Estimand:
     call = parse_tree(str(text), factors)
     if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
@@ -212,7 +215,7 @@ def parse_estimand(text: Any, factors: Factors) -> Estimand:
         if not (isinstance(p, ast.Constant) and isinstance(p.value, float) and 0 < p.value < 1):
             raise InputError(f'a quantile needs a share between 0 and 1, as in "{kind.usage}"')
         options["p"] = p.value
-    for key, choices in [("weighted", [True, False]), ("of", ["population", "sample"])]:
+    for key, choices in _SWITCHES.items():
         given = named.pop(key, ast.Constant(choices[0]))
         if not isinstance(given, ast.Constant) or given.value not in choices:
             raise InputError(f"{key}= takes {' or '.join(map(json.dumps, choices))}")

@@ -1,16 +1,15 @@
 """Bootstrap and jackknife factors on the design weights of one sample, a batch at a time."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
-from simstudy.kernels.sampling import bootstrap_counts, group_sums
+from simstudy.kernels.sampling import bootstrap_counts, group_sums, spread
 from simstudy.survey.stages import Draw, Stage
 
 # Batches bound the memory: a delete-one jackknife never holds n × n factors.
-BATCH_VALUES = 2**15
+BATCH_VALUES = 2**16
 
 
 def _batches(count: int, draw: Draw) -> Iterator[np.ndarray]:
@@ -22,13 +21,13 @@ def _to_elements(stage: Stage, values: np.ndarray) -> np.ndarray:
     return values if stage.members is None else values[:, stage.members[0]]
 
 
-def _multiplicities(stage: Stage, count: int, rng: Generator) -> np.ndarray:
-    """n/(n − 1) times how often each sampling unit comes up in n − 1 draws from its stratum."""
-    random, width = stage.random[0], stage.strata.shape[1]
+def _multiplicities(stage: Stage, scales: np.ndarray, count: int, rng: Generator) -> np.ndarray:
+    """1 + scale × (m n/(n − 1) − 1), where a sampling unit comes up m times in n − 1 draws from its stratum."""
+    random = stage.random[0]
     if stage.independent:
-        return np.where(random, rng.poisson(1.0, (count, width)), 1.0)
+        return np.where(random, 1 + scales * (rng.poisson(1.0, (count, len(random))) - 1), 1.0)
     order = np.flatnonzero(random)[np.argsort(stage.strata[0, random], kind="stable")]
-    return bootstrap_counts(order, np.bincount(stage.strata[0, order]), width, count, rng)
+    return bootstrap_counts(order, np.bincount(stage.strata[0, order]), scales, rng.bit_generator.random_raw(count))
 
 
 def _centred(stage: Stage, shift: np.ndarray) -> np.ndarray:
@@ -40,7 +39,7 @@ def _centred(stage: Stage, shift: np.ndarray) -> np.ndarray:
         return shift
     strata, mass = np.tile(stage.strata, (len(shift), 1)), 1 - stage.fraction
     share = mass / np.maximum(stage.stratum_sums(mass), 1e-300)
-    return shift - share * np.take_along_axis(group_sums(shift, strata, stage.strata_count), strata, 1)
+    return shift - share * spread(group_sums(shift, strata, stage.strata_count), strata)
 
 
 def bootstrap_factors(draw: Draw, count: int, rng: Generator) -> Iterator[np.ndarray]:
@@ -50,19 +49,17 @@ def bootstrap_factors(draw: Draw, count: int, rng: Generator) -> Iterator[np.nda
     own m n/(n − 1), so that the variance of a total has the design's estimator as its expectation.
     """
     stages = [stage for stage in draw.stages if stage.random.any()]
+    roots = [np.sqrt(stage.scale * (1 - stage.fraction))[0] for stage in stages]
     for batch in _batches(count, draw):
-        factors: Any = 1.0
-        earlier = None
-        for stage in stages:
-            counts = _multiplicities(stage, len(batch), rng)
-            shift = counts - 1
-            shift *= np.sqrt(stage.scale * (1 - stage.fraction))
-            shift = _to_elements(stage, _centred(stage, shift))
-            if earlier is not None:
-                shift *= np.sqrt(earlier)
-            shift += factors
-            factors, earlier = shift, _to_elements(stage, counts)
-        yield factors if stages else np.ones((len(batch), draw.units.shape[1]))
+        if len(stages) == 1 and not stages[0].unequal:
+            yield _to_elements(stages[0], _multiplicities(stages[0], roots[0], len(batch), rng))
+            continue
+        factors, earlier = np.ones((2, len(batch), draw.units.shape[1]))
+        for stage, root in zip(stages, roots, strict=True):
+            counts = _multiplicities(stage, np.ones(len(root)), len(batch), rng)
+            factors += np.sqrt(earlier) * _to_elements(stage, _centred(stage, root * (counts - 1)))
+            earlier *= _to_elements(stage, counts)
+        yield factors
 
 
 def jackknife_factors(draw: Draw, groups: int | None, rng: Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from simstudy.kernels.failures import Reasons
-from simstudy.kernels.sampling import gather
+from simstudy.kernels.sampling import gather, masked
 from simstudy.language.expressions import Expression
 from simstudy.language.formulas import Formula
 from simstudy.survey.population import Memo, Population
@@ -36,6 +36,10 @@ class Sample(Memo):
         self.wanted, self.reasons = np.ones(len(draw.units), bool), Reasons()
 
     @cached_property
+    def present(self) -> np.ndarray:
+        return self.weights != 0
+
+    @cached_property
     def counts(self) -> np.ndarray:
         """How often each unit counts in an unweighted fit: 1, or its factor under resampling."""
         return self.weights / np.where(self.draw.weights > 0, self.draw.weights, 1)
@@ -50,7 +54,8 @@ class Sample(Memo):
         values = self.take(self._population.columns[name])
         if name not in self.response:
             return values
-        return np.where(self.response[name], values, fill if values.dtype.kind == "f" else "")
+        responded = self.response[name]
+        return masked(responded, values, fill) if values.dtype.kind == "f" else np.where(responded, values, "")
 
     def column(self, name: str) -> np.ndarray:
         """A variable, with NaN where it is missing; text has "" there."""
@@ -72,12 +77,12 @@ class Sample(Memo):
 
     def response_rates(self) -> dict[str, np.ndarray]:
         """Unweighted; NaN for an empty sample."""
-        size = np.count_nonzero(self.weights, axis=1)
+        size = self.present.sum(axis=1, dtype=np.int32)
         size, width = np.where(size, size, np.nan), self.weights.shape[1]
-        return {item: 1 - (width - np.count_nonzero(own, axis=1)) / size for item, own in self.response.items()}
+        return {item: 1 - (width - own.sum(axis=1, dtype=np.int32)) / size for item, own in self.response.items()}
 
     def recipients(self, item: str) -> np.ndarray:
-        return self.shared(("recipients", item), lambda: ~self.response[item] & (self.weights != 0))
+        return self.shared(("recipients", item), lambda: ~self.response[item] & self.present)
 
     def values(self, expression: Expression) -> np.ndarray:
         def compute() -> np.ndarray:

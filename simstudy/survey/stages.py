@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from simstudy.kernels.sampling import centred_squares, group_sums
+from simstudy.kernels.sampling import centred_squares, group_sums, spread
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Stage:
         return int(self.strata.max()) + 1
 
     def stratum_sums(self, values: np.ndarray) -> np.ndarray:
-        return np.take_along_axis(group_sums(values, self.strata, self.strata_count), self.strata, 1)
+        return spread(group_sums(values, self.strata, self.strata_count), self.strata)
 
     @cached_property
     def random(self) -> np.ndarray:
@@ -57,7 +57,7 @@ class Stage:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """From sampling units to their elements."""
-        return values if self.members is None else np.take_along_axis(values, self.members, 1)
+        return values if self.members is None else spread(values, self.members)
 
     def variance(self, weighted: np.ndarray) -> np.ndarray:
         totals = weighted if self.members is None else group_sums(weighted, self.members, self.strata.shape[1])
@@ -65,6 +65,7 @@ class Stage:
             return (self.coefficients * totals**2).sum(axis=1)
         return centred_squares(totals, self.coefficients, self.strata, self.strata_count)
 
+    @cached_property
     def diagonal(self) -> np.ndarray:
         c = self.coefficients
         if not self.independent:
@@ -72,6 +73,8 @@ class Stage:
         return self.spread(c)
 
     def rows(self, index: slice) -> "Stage":
+        if len(self.strata[index]) == len(self.strata):
+            return self  # with what it has already computed
         return replace(
             self,
             strata=self.strata[index],
@@ -99,7 +102,7 @@ class Draw:
 
     def diagonal(self) -> np.ndarray:
         """The coefficient of each squared value in `variance`."""
-        return self.weights**2 * sum(stage.diagonal() for stage in self.stages)
+        return self.weights**2 * sum(stage.diagonal for stage in self.stages)
 
     def lone(self) -> np.ndarray:
         """Samples with no variance estimate, because a stratum has one random sampling unit."""

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from simstudy.analysis.measures import Measures
+from simstudy.analysis.measures import accumulate, measures, merge
 
 
 def simulated(cells, count):
@@ -16,10 +16,10 @@ def simulated(cells, count):
 
 def measured(values, pieces=1):
     cells = len(values["truth"])
-    measures = Measures(np.arange(cells) // 2 * 2, np.zeros(cells, bool))
-    for part in np.array_split(np.arange(values["truth"].shape[1]), pieces):
-        measures.add({name: series[:, part] for name, series in values.items()})
-    return {name: [series[1::2] for series in result] for name, *result in measures.results()}
+    stacked, sums = np.array([values[name] for name in ("estimate", "variance", "lower", "upper", "truth")]), None
+    for part in np.array_split(stacked, pieces, axis=2):
+        sums = merge(sums, accumulate(part, np.arange(cells) // 2 * 2))
+    return {name: [series[1::2] for series in result] for name, *result in measures(sums, None, np.zeros(cells, bool))}
 
 
 def test_each_standard_error_matches_the_spread_over_repeated_studies():
@@ -33,6 +33,9 @@ def test_streamed_measures_equal_their_definitions_and_count_what_is_missing():
     error, variance = values["estimate"] - 10.75, values["variance"][1, 10:]
     true = error[1, 10:].var(ddof=1)
     expected = {
+        "estimate_mean": (values["estimate"][1].mean(), 400),
+        "mse": (np.mean(error[1] ** 2), 400),
+        "se_mean": (np.sqrt(variance).mean(), 390),
         "bias": (error[1].mean(), 400),
         "se": (error[1].std(ddof=1), 400),
         "rrmse": (100 * np.sqrt(np.mean(error[1] ** 2)) / 10.75, 400),
@@ -45,3 +48,12 @@ def test_streamed_measures_equal_their_definitions_and_count_what_is_missing():
     found = measured(values, pieces=7)
     for name, pair in expected.items():
         assert (found[name][0][0], found[name][2][0]) == pytest.approx(pair, rel=1e-10), name
+
+
+def test_merging_changes_no_standard_error_and_a_huge_bias_costs_no_precision():
+    values = simulated(2, 400)
+    whole, pieces = measured(values), measured(values, pieces=9)
+    for name in whole:
+        assert pieces[name][1] == pytest.approx(whole[name][1], rel=1e-9), name
+    biased = measured(values | {"estimate": values["estimate"] + 1e7}, pieces=9)
+    assert biased["se"][:2] == pytest.approx(whole["se"][:2], rel=1e-6)

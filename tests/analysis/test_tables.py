@@ -4,11 +4,13 @@ import json
 import math
 import shutil
 import subprocess
+from dataclasses import replace
 
 import pandas as pd
 import pytest
 
-from simstudy.analysis.formats import export, render
+from simstudy.analysis.export import export
+from simstudy.analysis.formats import render
 from simstudy.analysis.tables import lay_out
 from simstudy.errors import InputError
 
@@ -21,9 +23,9 @@ def summary(levels=(0.7, 0.5), methods=("ratio", "mean"), **changes):
     return frame.assign(**{"value": -12.3456, "mcse": 0.123, "replicates": 100, "failures": 0} | changes)
 
 
-def table(frame, **changes):
+def table(frame, notes=(), **changes):
     layout = {"rows": ["rate"], "columns": ["method", "measure"], "measures": ["rb", "rrmse"]}
-    return lay_out(frame, **{"title": "Title", "digits": None, "notes": [], **layout} | changes)
+    return replace(lay_out(frame, **{"title": "Title", "digits": None, **layout} | changes), notes=list(notes))
 
 
 def test_an_unnamed_dimension_leads_the_rows_and_an_absent_one_is_skipped():
@@ -43,16 +45,24 @@ def test_an_unnamed_dimension_leads_the_rows_and_an_absent_one_is_skipped():
     ],
 )
 def test_a_cell_shows_its_value_error_and_failures(changes, cell):
-    assert table(summary(**changes)).cells[0][0] == cell
+    assert table(summary(**changes)).entries[0][0] == (cell.partition(" ")[0], cell.partition(" ")[2])
 
 
 def test_decimal_points_line_up_in_a_column():
     frame = summary(value=[1.5] * 4 + [-100.25] * 4, failures=[3] * 4 + [0] * 4)
-    assert len({cell.index(".") for cell in table(frame).cells[0]}) == 1
+    lines = render([table(frame, measures=["rb"], rows=["rate", "method"], columns=[])], "text").splitlines()[-4:]
+    assert len({line.index(".", 5) for line in lines}) == 1
 
 
-def test_every_table_explains_its_brackets():
-    assert "Monte Carlo standard errors" in table(summary()).notes[0]
+def test_one_wild_cell_does_not_cost_the_others_their_digits():
+    entries = table(summary(range(4), mcse=[0.012] * 12 + [5000] * 4)).entries[0]
+    assert entries[0] == ("-12.35", "(0.01)")
+
+
+def test_long_row_labels_become_headings_within_80_columns():
+    frame = summary(["a rather long label for a level of a factor", "another"], ["a method with a long name as well"])
+    text = render([table(frame, rows=["rate", "method"], columns=[])], "text")
+    assert max(map(len, text.splitlines())) <= 80 and "rate = another" in text and text.count("-12.35") == 4
 
 
 def test_seven_rows_of_two_methods_with_long_names_fit_one_panel():
@@ -79,7 +89,8 @@ def test_a_markdown_note_never_starts_a_nested_list():
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles_with_special_characters(tmp_path):
-    body = render([table(summary(["[a]", AWKWARD], [AWKWARD], failures=3), title=AWKWARD, notes=[AWKWARD])], "latex")
+    awkward = table(summary(["[a]", AWKWARD], [AWKWARD], failures=3), title=AWKWARD + "κ ≤ Σ R² é", notes=[AWKWARD])
+    body = render([awkward, table(summary(range(200), "abcde"))], "latex")
     preamble = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
     (tmp_path / "table.tex").write_text(preamble + body + r"\end{document}")
     command = ["pdflatex", "-interaction=nonstopmode", "table.tex"]

@@ -7,24 +7,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from simstudy.cli.main import main
 from simstudy.files.datasets import read_dataset
 from simstudy.study.bundled import bundled_studies
 
 ROOT = Path(__file__).parents[2]
-
-
-@pytest.fixture
-def command(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line):
-        monkeypatch.setattr(sys, "argv", ["simstudy", *line.split()])
-        with pytest.raises(SystemExit) as exit:
-            main()
-        return exit.value.code, *capsys.readouterr()
-
-    return call
 
 
 def test_the_readmes_study_runs_and_its_table_is_printed_again(command):

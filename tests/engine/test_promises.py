@@ -7,18 +7,13 @@ import pandas as pd
 import psutil
 import pytest
 from distributed import LocalCluster
-from pandas.testing import assert_frame_equal
-from support import study
+from support import same, study
 
 import simstudy
 from simstudy import InputError
 from simstudy.engine.store import Store
 
 RANDOM = {"impute": "regression", "model": "y ~ x", "residuals": "random", "variance": ["linearised"]}
-
-
-def same(first, second):
-    assert_frame_equal(first.reset_index(drop=True), second.reset_index(drop=True), check_exact=True)
 
 
 def test_one_worker_two_workers_and_an_outside_scheduler_give_identical_rows(tmp_path):
@@ -88,7 +83,7 @@ def test_a_true_value_of_zero_leaves_only_absolute_measures(run):
 
 
 def test_a_rerun_reuses_sound_files_and_never_mixes_in_stale_ones(run, tmp_path):
-    out, base = tmp_path / "out", study(replicates=5000)
+    out, base = tmp_path / "out", study(replicates=9000)
     out.mkdir()
     (out / "mine.txt").write_text("kept")
     first = run(base, out=out).replicates

@@ -67,7 +67,8 @@ class Linearised(ClosedForm):
             influence = influence + h * e
             nonresponse += (w * odds / (1 + odds) * ((g * own + h) * e) ** 2).sum(axis=1)
             if self.refits_response and fit.propensity and propensity.equations:
-                p, u, grouping = propensity.equations
+                every_odds, u, grouping = propensity.equations
+                p = 1 / (1 + every_odds)
                 through_odds = w * e * (h * method.uses_odds + g * odds * method.bias_adjusted)
                 influence -= (fit.responded - p) * grouping.project(u, w * p * (1 - p), through_odds)[0]
         return influence, nonresponse

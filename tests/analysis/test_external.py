@@ -1,0 +1,80 @@
+import io
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import cell, study
+
+import simstudy
+from simstudy import InputError
+
+MISIM = Path(__file__).parents[3] / "shared/data/misim.csv"
+
+
+@pytest.mark.skipif(not MISIM.exists(), reason="rsimsum's misim data are not beside the checkout")
+def test_summarise_gives_rsimsums_figures(command):
+    out = command(f"summarise {MISIM} --estimate b --se se --method method --truth 0.5 --format csv")[1]
+    found = pd.read_csv(io.StringIO(out)).query("method == 'CC'").set_index("measure")[["value", "mcse"]]
+    assert found.loc[["bias", "se", "mse"]].round(4).to_numpy().tolist() == [
+        [0.0168, 0.0048],
+        [0.1511, 0.0034],
+        [0.0231, 0.0011],
+    ]
+    assert found.loc["coverage"].round(2).tolist() == [94.3, 0.73]
+
+
+def test_a_runs_own_replicates_summarise_to_its_summary_in_any_order(run):
+    methods = {name: {"impute": name, "variance": "naive"} for name in ("full", "mean")}
+    result = run(study(factors={"n": [30, 60]}, sample={"design": "srswor", "size": "$n"}, methods=methods))
+    rows = result.replicates.assign(se=result.replicates.variance**0.5)
+    rows = pd.concat([rows.head(1), rows[1:].sample(frac=1, random_state=0)])
+    columns = {"estimate": "estimate", "se": "se", "truth": "truth", "method": "method", "replicate": "replicate"}
+    again = simstudy.summarise(rows, by=["n", "estimand"], **columns)
+    again = again.summary.merge(result.summary, on=["n", "method", "estimand", "measure"])
+    assert len(again) == len(result.summary)
+    np.testing.assert_allclose(again[["value_x", "mcse_x"]], again[["value_y", "mcse_y"]], rtol=1e-9, atol=1e-12)
+    with pytest.raises(InputError, match="repeat a replicate"):
+        simstudy.summarise(rows, **columns)
+
+
+def test_missing_estimates_and_scenarios_of_unequal_size_are_counted():
+    data = pd.DataFrame({"b": [1, 2, np.nan, 4, 5], "se": [1, np.nan, 1, 1, 1], "k": list("aaabb"), "df": 3})
+    result = simstudy.summarise(data, estimate="b", se="se", df="df", truth=2, by="k")
+    assert [(row.replicates, row.failures) for row in (cell(result, "bias", k=k) for k in "ab")] == [(2, 1), (2, 0)]
+    assert cell(result, "length", k="a").value == pytest.approx(2 * stats.t.ppf(0.975, 3))
+    assert cell(result, "length", k="a").failures == 2 and "2 to 3 replicates" in result.table()
+
+
+def test_a_paired_difference_is_a_paired_t_test_on_the_common_replicates(run, command):
+    methods = {"fragile": {"impute": "mean", "classes": "k", "variance": "naive"}}
+    methods["ratio"] = {"impute": "ratio", "model": "y ~ x", "variance": "linearised"}
+    base = study(methods=methods, sample={"design": "srswor", "size": 300})
+    result = run(base)
+    wide = (
+        result.replicates.assign(e=lambda own: own.estimate - own.truth)
+        .pivot(index="replicate", columns="method", values="e")
+        .dropna()
+    )
+    found = result.compare("fragile", "ratio").set_index("measure")
+    assert (
+        30 < found.replicates["mse"] == len(wide) < 290 and found.variance_estimator["coverage"] == "naive / linearised"
+    )
+    for measure, power in [("bias", 1), ("mse", 2)]:
+        expected = stats.ttest_rel(wide.fragile**power, wide.ratio**power).statistic
+        assert found.difference[measure] / found.mcse[measure] == pytest.approx(expected)
+    assert "fragile less ratio" in command(f"compare {result.folder} fragile ratio")[1]
+
+
+def test_a_stored_run_takes_another_layout_and_reference_without_running(run, command):
+    base = study(factors={"n": [30, 60]}, sample={"design": "srswor", "size": "$n"})
+    base["methods"]["mean"] = {"impute": "mean"}
+    folder = run(base).folder
+    assert command(f"table {folder} --reference mean --format csv")[1] == run(base | {"reference": "mean"}).table("csv")
+    out = command(f"table {folder} --rows method --columns n --measures bias --no-mcse --digits 1")[1]
+    assert out.splitlines()[2].split() == ["30", "60"] and "(" not in out.splitlines()[5] and "brackets" not in out
+    assert "\n30 " not in command(f"table {folder} --where n=60")[1]
+    for flags, cause in [("--rows nn", '"n"'), ("--measures coverage", "no method"), ("--reference x", "unknown")]:
+        code, _, err = command(f"table {folder} {flags}")
+        assert code == 2 and cause in err
