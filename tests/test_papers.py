@@ -75,5 +75,5 @@ def test_the_examples_show_what_they_are_there_for(run):
         run("examples/plug-in", replicates=200).compare("huber", "regression").query("measure == 'mse'").upper.item()
         < 0
     )
-    forest = run("examples/random-forest", replicates=10, set={"truth": "curved"})
+    forest = run("examples/random-forest", replicates=10, set={"shape": "curved"})
     assert forest.summary.query("measure == 're' and method == 'forest'").value.item() < 0.5

@@ -87,4 +87,16 @@ def measures(
         "length": (sums["interval"], lambda low, high, length: length),
     }
     for name, (moments, formula) in formulas.items():
-        yield name, *moments.measure(formula), moments.count
+        value, error = moments.measure(formula)
+        yield name, value, _error_of_se(value, error, moments.count) if name == "se" else error, moments.count
+
+
+def _error_of_se(value: np.ndarray, general: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """The customary formula (Morris, White and Crowther, 2019), unless the errors are clearly not normal.
+
+    It takes their kurtosis as 3. The delta method's `general` error holds for any, and is used where the
+    kurtosis is more than three of its own standard errors from 3.
+    """
+    with np.errstate(all="ignore"):
+        normal = value / np.sqrt(2 * (count - 1))
+        return np.where(np.abs(2 * (general / normal) ** 2 - 2) < 3 * np.sqrt(24 / count), normal, general)

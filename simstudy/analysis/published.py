@@ -139,6 +139,6 @@ def cases(claim: Claim, index: pd.DataFrame) -> Iterator[tuple[dict[str, Any], Q
     for levels in itertools.product(*lists):
         labels = dict(zip(claim.for_each, levels, strict=True))
         quantity = Quantity(claim.holds, labels, index)
-        if not isinstance(quantity.tree, ast.Compare | ast.BoolOp):
+        if not isinstance(getattr(quantity.tree, "op", quantity.tree), ast.Compare | ast.boolop | ast.Not):
             raise InputError(f'"{claim.holds}" is not a condition, such as abs(rb) < 1', place="holds")
         yield labels, quantity

@@ -20,6 +20,9 @@ def embedded(workers: int | None, processes: bool = False) -> Iterator[Client]:
     """One worker with `workers` threads, which starts at once; or that many processes, which share no GIL."""
     count = workers or CPU_COUNT
     with ExitStack() as stack:
+        # Dask's own messages would otherwise reach a script that has set up logging.
+        stack.callback((dask_log := logging.getLogger("distributed")).setLevel, dask_log.level)
+        dask_log.setLevel(logging.CRITICAL)
         # Dask always opens HTTP status ports; these addresses keep them on loopback.
         cluster = LocalCluster(
             n_workers=0 if processes else 1,

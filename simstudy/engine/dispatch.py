@@ -171,8 +171,6 @@ class Dispatcher:
             raise RunError(f"the connection to the scheduler was lost. {KEPT}") from None
 
     def _withdraw(self) -> None:
-        for handle in self._running:
-            handle.cancel()
         if self._sent and self.client.status == "running":
             # The run's own outcome matters more than a scheduler or worker that cannot answer.
             with suppress(Exception):

@@ -15,6 +15,7 @@ from simstudy.engine.results import Results
 from simstudy.errors import InputError, RunError
 
 MAX_CRASHES = 4  # in one task
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 
 
 def start_python(module: str, *arguments: str, **options: Any) -> subprocess.Popen[bytes]:
@@ -22,8 +23,7 @@ def start_python(module: str, *arguments: str, **options: Any) -> subprocess.Pop
 
     Unlike multiprocessing, this does not import the user's script again, so that needs no `__main__` guard.
     """
-    threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-    environment = os.environ | threads | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    environment = os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     command = [sys.executable, "-P", "-m", module, *arguments]
     return subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, start_new_session=True, **options)
 

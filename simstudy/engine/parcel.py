@@ -1,16 +1,20 @@
 """What goes to the workers: the job, once each, and tasks that are only numbers."""
 
+import os
 import pickle
 import threading
 from collections.abc import Callable
+from contextlib import ExitStack, closing
 from typing import Any
+from unittest.mock import patch
 
+import numba
 import numpy as np
 from distributed import WorkerPlugin, get_worker
 from threadpoolctl import threadpool_limits
 
 import simstudy
-from simstudy.engine.isolation import Isolated
+from simstudy.engine.isolation import ONE_THREAD, Isolated
 from simstudy.engine.job import Job
 from simstudy.engine.layout import Layout, Task
 from simstudy.engine.results import Results
@@ -41,33 +45,30 @@ class Parcel(WorkerPlugin):
     def setup(self, worker: Any) -> None:
         self.lock, self.local = threading.Lock(), threading.local()
         self.job: Job | None = None
-        self.limits: Any = None
-        self.children: list[Isolated] = []
+        self.undo = ExitStack()
 
     def open(self) -> Job:
+        """The job, with every numerical library held to one thread until the run ends."""
         with self.lock:
             if self.job is None:
                 self.job = pickle.loads(self.pickled)
-                # Loading a plug-in may have loaded more BLAS libraries, so the limit comes after it.
-                self.limits = threadpool_limits(1)
-        if not hasattr(self.local, "child"):
-            self.local.child = Isolated(self.pickled)
-            self.children.append(self.local.child)
-            if any(group.python for group in self.job.groups):
-                import numba
-
-                # These two limits belong to the thread.
-                threadpool_limits(1, "openmp")
-                numba.set_num_threads(1)
+                self.python = any(group.python for group in self.job.groups)
+                if self.python:
+                    # This reaches the libraries that a plug-in loads later.
+                    self.undo.enter_context(patch.dict(os.environ, ONE_THREAD))
+                self.undo.enter_context(threadpool_limits(1))
+            if not hasattr(self.local, "child"):
+                self.local.child = self.undo.enter_context(closing(Isolated(self.pickled)))
+                if self.python:
+                    # These two limits belong to the thread.
+                    numba.set_num_threads(1)
+                    threadpool_limits(1, "openmp")
         return self.job
 
     def teardown(self, worker: Any) -> None:
         if self.job:
             self.job.stopped = True
-        if self.limits:
-            self.limits.restore_original_limits()
-        for child in self.children:
-            child.close()
+        self.undo.close()
 
 
 def work(name: str, task: Task, needed: np.ndarray | None, isolated: bool, measure: Measure) -> Any:

@@ -80,7 +80,7 @@ def test_the_dropped_square_of_21_is_caught(client, monkeypatch):
 
 
 def test_the_paper_as_printed_does_not_reproduce(client):
-    verdicts = simstudy.check(TABLE2, set={"intercept": 20}, populations=10, client=client)
+    verdicts = simstudy.check(TABLE2, set={"intercept": 20}, client=client)
     assert not verdicts.passed and (verdicts.cells.verdict == "disagrees").sum() > 10
 
 

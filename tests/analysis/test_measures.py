@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+from support import study
 
+import simstudy
 from simstudy.analysis.measures import accumulate, measures, merge
 
 
@@ -56,4 +58,15 @@ def test_merging_changes_no_standard_error_and_a_huge_bias_costs_no_precision():
     for name in whole:
         assert pieces[name][1] == pytest.approx(whole[name][1], rel=1e-9), name
     biased = measured(values | {"estimate": values["estimate"] + 1e7}, pieces=9)
-    assert biased["se"][:2] == pytest.approx(whole["se"][:2], rel=1e-6)
+    assert np.ravel(biased["se"]) == pytest.approx(np.ravel(whole["se"]), rel=1e-6)
+
+
+def test_each_standard_error_matches_the_spread_over_small_studies_run_by_the_engine(client, tmp_path):
+    variance = {"variance": "naive"}
+    methods = {"full": {"impute": "full"} | variance, "deck": {"impute": "hot_deck"} | variance}
+    base = study(replicates=250 * 400, methods=methods, response={"y": {"mechanism": "uniform", "rate": 0.7}})
+    rows = simstudy.run(base, out=tmp_path, client=client).replicates
+    names = ["estimate", "variance", "lower", "upper", "truth"]
+    values = {name: rows[name].to_numpy().reshape(250, 400, 2).transpose(0, 2, 1).reshape(500, 400) for name in names}
+    for name, (found, errors, _) in measured(values).items():
+        assert np.sqrt(np.mean(errors**2)) == pytest.approx(found.std(), rel=0.15, abs=1e-8), name

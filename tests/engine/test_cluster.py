@@ -137,7 +137,7 @@ def test_a_killed_worker_a_killed_client_and_a_late_worker_leave_the_rows_of_an_
         site.gate.unlink()
         site.worker("b")
         assert "Reused" in second.communicate(timeout=120)[1] and second.returncode == 0
-        assert not watcher.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.worker_plugins))
+        assert "simstudy" not in watcher.run_on_scheduler(lambda dask_scheduler: str([*dask_scheduler.worker_plugins]))
     resumed = simstudy.load(site.folder / "out")
     for name in ("replicates", "summary", "diagnostics"):
         same(getattr(resumed, name), getattr(unbroken, name))

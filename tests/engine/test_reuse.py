@@ -23,8 +23,9 @@ def impute(sample, rng, log):
 
 
 @pytest.fixture
-def counted(tmp_path):
+def counted(tmp_path, client, caplog):
     """A method, and a function that says how often it was called since the last look."""
+    caplog.set_level("INFO", "simstudy")
     (tmp_path / "mine.py").write_text(COUNTING)
     (log := tmp_path / "log").touch()
 
@@ -141,7 +142,7 @@ def test_replay_gives_the_stored_row_and_its_sample_from_one_block(run, counted,
 
 
 def test_the_debugger_opens_where_the_plug_in_raised(run, counted, monkeypatch):
-    result, opened = run(study(replicates=40, methods={"own": counted[0]})), []
+    result, opened = run(study(replicates=200, methods={"own": counted[0]})), []
     monkeypatch.setattr(pdb, "post_mortem", opened.append)
     result.replay(result.replicates.query("error != ''").replicate.iloc[0], debug=True)
     (trace,) = opened

@@ -31,7 +31,7 @@ def thresholds(w, source, sources):
 
 def fitted(z, y, c, corrected=False, tolerance=1e-10, limit=5000):
     """β, ω and σ² in the data's own units."""
-    (q, triangle), n = np.linalg.qr(z), len(y)
+    (q, triangle), y, n = np.linalg.qr(z), np.asarray(y), len(y)
     residuals = y - q @ (q.T @ y)
     scale, terms = residuals.std(), z.shape[1]
     inflation = n / (n - terms * corrected)

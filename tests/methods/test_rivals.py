@@ -122,7 +122,7 @@ def test_multiple_imputation_covers_at_about_its_nominal_rate_and_the_naive_vari
         ({"impute": "regression", "imputations": 5, "variance": "bootstrap"}, 'takes "rubin"'),
         ({"impute": "nearest_neighbour", "variance": "jackknife"}, "not consistent"),
         ({"impute": "regression", "scale": "log", "variance": "linearised"}, "log scale"),
-        ({"impute": "calibration", "model": "~ x", "variance": "linearised"}, "adjusted weights"),
+        ({"impute": "calibration", "model": "~ x", "variance": "linearised"}, "Adjusted weights"),
         ({"impute": "sklearn", "estimator": "sklearn.linear_model.Rige"}, 'Did you mean "Ridge"'),
         ({"impute": "sklearn", "estimator": "sklearn.linear_model.Ridge", "parameters": {"alfa": 1}}, '"alpha"'),
         ({"impute": "sklearn", "estimator": "sklearn.linear_model.Ridge", "parameters": {"alpha": -1}}, "range"),
