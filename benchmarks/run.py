@@ -1,90 +1,208 @@
-"""CPU time of one more replicate, storage included, beside whichever peers this machine can run."""
+"""Every figure of docs/speed.md, from one run. A peer that is not installed is skipped."""
 
 import argparse
-import shutil
+import json
 import subprocess
+import sys
 import tempfile
 import time
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from statistics import median
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import peers
+import psutil
+from measuring import fresh_run, per_replicate, python
 
 import simstudy
+from simstudy.study.bundled import bundled_studies
 
-HERE = Path(__file__).parent
-STRATIFIED = {
-    "population": {
-        "size": 6000,
-        "variables": {"h": "floor(uniform(low=0, high=3))", "y": "gamma(shape=2, scale=10 + 5 * h)"},
-    },
-    "sample": {"design": "srswor", "strata": "h", "size": {"0": 100, "1": 50, "2": 50}},
-    "estimands": {"mean": "mean(y)"},
-    "methods": {"full": {"impute": "full", "variance": ["naive"]}},
-}
+HERE, TABLE2 = Path(__file__).resolve().parent, "haziza-rao-2006/table2"
 
 
-def balanced(size: int) -> dict:
-    """The first population of Chauvet and Haziza's Table 2, with the balanced method alone."""
-    study = tomllib.loads((HERE.parent / "studies/chauvet-haziza-2011/table2.toml").read_text(encoding="utf-8"))
-    study["population"]["size"], study["sample"]["size"] = 20 * size, size
-    only = {"factors": {"k": 0.62, "cubes": "pooled"}, "methods": {"BRI": study["methods"]["BRI"]}}
-    return study | only | {"reference": "BRI", "tables": {}}
+def bundled(name: str) -> dict[str, Any]:
+    study = tomllib.loads(bundled_studies()[name].read_text(encoding="utf-8"))
+    return {key: value for key, value in study.items() if key not in ("tables", "published", "reference")}
 
 
-def ours(study, replicates: int) -> float:
-    """Microseconds, from the difference between two warm runs. All threads of the cluster count."""
-
-    def seconds(count: int) -> float:
-        with tempfile.TemporaryDirectory() as folder:
-            start = time.process_time()
-            simstudy.run(study, replicates=count, out=folder, workers=1)
-            return time.process_time() - start
-
-    small = replicates // 10
-    seconds(10)
-    return median(1e6 * (seconds(small + replicates) - seconds(small)) / replicates for _ in range(3))
+def plain(size: int = 1000, n: int = 100, **changes: Any) -> dict[str, Any]:
+    return {
+        "population": {"size": size, "variables": {"x": "gamma(shape=3, scale=2)", "y": "x + normal()"}},
+        "sample": {"design": "srswor", "size": n},
+        "response": {"y": {"mechanism": "uniform", "rate": 0.7}},
+        "estimands": {"total": "total(y)"},
+        "methods": {"m": {"impute": "regression", "model": "y ~ x", "variance": "linearised"}},
+    } | changes
 
 
-def peer(label: str, time_of_ours: float, *commands: list) -> None:
-    """The last command prints its microseconds a replicate last."""
-    if not shutil.which(commands[0][0]):
-        print(f"  {label}: skipped, {commands[0][0]} is not installed")
-        return
+PLUG_IN = plain(methods={"m": {"impute": f"{HERE}/peers.py:fill_with_mean"}})
+
+
+def beside(label: str, ours: float, peer: Callable[[], float]) -> None:
     try:
-        outputs = [subprocess.run(command, capture_output=True, text=True, check=True).stdout for command in commands]
-    except subprocess.CalledProcessError as error:
-        print(f"  {label}: skipped, {error.stderr.strip().splitlines()[0]}")
-        return
-    theirs = float(outputs[-1].split()[-1])
-    ratio = (
-        f"{time_of_ours / theirs:.1f} times that" if theirs < time_of_ours else f"1/{theirs / time_of_ours:.0f} of that"
-    )
+        theirs = peer()
+    except peers.Absent as reason:
+        return print(f"  {label}: skipped, {reason}")
+    ratio = f"{ours / theirs:.2f} times that" if theirs < ours else f"1/{theirs / ours:,.1f} of that"
     print(f"  {label}: {theirs:,.1f} µs; simstudy takes {ratio}")
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    default = HERE.parents[1] / "shared" / "peers"
-    parser.add_argument("--peers", type=Path, default=default, help="a folder with table2.c and table2.R")
-    peers = parser.parse_args().peers
-
-    print(f"haziza-rao-2006/table2: {(table2 := ours('haziza-rao-2006/table2', 100_000)):.1f} µs")
-    if (peers / "table2.c").exists():
-        with tempfile.TemporaryDirectory() as folder:
-            build = ["cc", "-O3", "-march=native", "-ffast-math", peers / "table2.c", "-o", f"{folder}/table2", "-lm"]
-            peer("single-purpose C", table2, build, [f"{folder}/table2", "200000"])
-        peer("tuned R", table2, ["Rscript", peers / "table2.R", "tuned", "2000"])
-        peer("usual R", table2, ["Rscript", peers / "table2.R", "usual", "200"])
+def against_peers(folder: Path) -> None:
+    print(f"{TABLE2}: {(ours := per_replicate(TABLE2, 150_000)):.1f} µs")
+    if (folder / "table2.c").exists():
+        with tempfile.TemporaryDirectory() as build:
+            compiling = ["cc", "-O3", "-march=native", "-ffast-math", folder / "table2.c", "-o", f"{build}/c", "-lm"]
+            beside(
+                "single-purpose C",
+                ours,
+                lambda: median(peers.program(compiling, [f"{build}/c", "200000"]) for _ in range(3)),
+            )
+        beside("tuned R", ours, lambda: peers.program(["Rscript", folder / "table2.R", "tuned", "2000"]))
+        beside("usual R", ours, lambda: peers.program(["Rscript", folder / "table2.R", "usual", "200"]))
     else:
         print("  C and R: skipped, give their folder with --peers")
-    print(f"stratified mean with its variance: {(stratified := ours(STRATIFIED, 150_000)):.1f} µs")
-    peer("R survey", stratified, ["Rscript", HERE / "stratified.R", "500"])
-    print(f"balanced joint imputation, n = 200: {(cube := ours(balanced(200), 1630)):,.1f} µs")
-    peer("R samplecube", cube, ["Rscript", HERE / "cube.R"])
-    for size, replicates in [(1000, 320), (5000, 60)]:
-        print(f"balanced joint imputation, n = {size}: {ours(balanced(size), replicates):,.1f} µs")
-    for name, replicates in [("haziza-rao-2006/table4", 1000), ("beaumont-2000/table1", 10_000)]:
-        print(f"{name}: {ours(name, replicates):,.1f} µs")
+
+    variables = {"h": "floor(uniform(low=0, high=3))", "y": "gamma(shape=2, scale=10 + 5 * h)"}
+    stratified = {"population": {"size": 6000, "variables": variables}, "estimands": {"mean": "mean(y)"}}
+    stratified |= {"sample": {"design": "srswor", "strata": "h", "size": {"0": 100, "1": 50, "2": 50}}}
+    stratified |= {"methods": {"full": {"impute": "full", "variance": ["naive"]}}}
+    print(f"stratified mean with its variance: {(ours := per_replicate(stratified, 150_000)):.1f} µs")
+    beside("R survey", ours, lambda: peers.program(["Rscript", HERE / "stratified.R", "500"]))
+
+    balanced = bundled("chauvet-haziza-2011/table2")
+    balanced |= {"factors": {"k": 0.62, "cubes": "pooled"}, "methods": {"BRI": balanced["methods"]["BRI"]}}
+    print(f"balanced joint imputation, n = 200: {(ours := per_replicate(balanced, 1630)):,.0f} µs")
+    beside("R samplecube", ours, lambda: peers.program(["Rscript", HERE / "cube.R"]))
+
+    farms = bundled("hinde-chambers-1991/table2")
+    farms["factors"]["poststrata"] = "L2"
+    print(f"hinde-chambers-1991/table2 at L2, all six methods: {(ours := per_replicate(farms, 360)):,.0f} µs")
+    with tempfile.TemporaryDirectory() as out:
+        result = simstudy.run(farms, replicates=1, out=out)
+        samples = [result.replay(number, where={"method": "actual"})[1] for number in range(1, 11)]
+    beside("statsmodels' probit and SciPy's BFGS, the fits alone", ours, lambda: peers.selection_fits(samples))
+
+    print(f"a trivial plug-in: {(ours := per_replicate(PLUG_IN, 8192)):,.0f} µs")
+    beside("a pandas loop", ours, lambda: peers.pandas_loop(3000))
+    rng = np.random.default_rng(0)
+    frames = [
+        pd.DataFrame({"x": 1.0, "y": np.where(rng.random(100) < 0.7, 1.0, np.nan), "weight": 1.0}) for _ in range(3000)
+    ]
+    own = peers.timed(lambda frame: peers.fill_with_mean(frame, rng), frames)
+    print(f"  the function itself: {own:,.0f} µs, which leaves {ours - own:,.0f} µs to the engine")
+
+
+def studies() -> None:
+    for name in bundled_studies():
+        study = bundled(name)
+        if not name.startswith("examples/") and study["replicates"] > 2:
+            count = min(study["replicates"], 163 if "reference_replicates" in study else 5000)
+            print(f"{name}: {per_replicate(study | {'reference_replicates': 0}, count, 1):,.0f} µs for all scenarios")
+
+
+def start_up() -> None:
+    def table2() -> float:
+        with tempfile.TemporaryDirectory() as out:
+            return python("-m", "simstudy", "run", TABLE2, "--out", out).seconds
+
+    table2()
+    pairs = [(table2(), python("-c", "import pandas, numba, distributed, pyarrow").seconds) for _ in range(7)]
+    ours, imports = map(median, zip(*pairs, strict=True))
+    print(f"Table 2 from the command line: {ours:.2f} s, {ours / imports:.2f} times the four imports' {imports:.2f} s")
+    print(f"simstudy list: {median(python('-m', 'simstudy', 'list').seconds for _ in range(3)):.2f} s")
+
+
+def two_workers() -> None:
+    for label, study, replicates in [("compiled", TABLE2, 4_000_000), ("plug-in", PLUG_IN, 150_000)]:
+        one, two = (fresh_run(study, replicates=replicates, workers=count).seconds for count in (1, 2))
+        print(
+            f"{label}, {replicates:,} replicates: {one:.1f} s on one worker, {two:.1f} s on two; {one / two:.2f} times"
+        )
+
+
+def growth() -> None:
+    """After the imports, on one worker."""
+
+    def strata(count: int) -> dict[str, Any]:
+        study = plain(20_000, sample={"design": "srswor", "size": 2000, "strata": "h"}, replicates=10_000)
+        study["population"]["variables"]["h"] = f"row() % {count}"
+        return study
+
+    def scenarios(count: int) -> dict[str, Any]:
+        methods = {name: {"impute": name, "model": "y ~ x"} for name in ("regression", "ratio")}
+        methods |= {name: {"impute": name} for name in ("full", "none", "mean")}
+        response = {"y": {"mechanism": "logistic", "score": "0.3 * x", "rate": "$rate"}}
+        rates = np.linspace(0.5, 0.9, count).tolist()
+        return plain(factors={"rate": rates}, response=response, methods=methods, replicates=20_000)
+
+    with tempfile.TemporaryDirectory() as data:
+
+        def from_file(rows: int) -> dict[str, Any]:
+            x, noise = np.random.default_rng(0).gamma(3, 2, (2, rows))
+            pd.DataFrame({"x": x, "y": x + noise}).to_parquet(file := f"{data}/{rows}.parquet")
+            return plain(population={"file": file}, replicates=100_000)
+
+        for label, make, small in [
+            ("replicates of Table 2", lambda count: bundled(TABLE2) | {"replicates": count}, 100_000),
+            ("sample size", lambda n: plain(100_000, n, replicates=10_000), 2000),
+            ("population rows", from_file, 100_000),
+            ("strata", strata, 50),
+            ("scenarios, of 100,000 estimates each", scenarios, 20),
+        ]:
+            runs = [fresh_run(make(size), [], workers=1) for size in (small, 10 * small)]
+            (t1, t2), (m1, m2) = [float(own.output.split()[-3]) for own in runs], [own.peaks[0] for own in runs]
+            times, memory = f"{t1:.1f} to {t2:.1f} s ({t2 / t1:.1f}×)", f"{m1:.0f} to {m2:.0f} MB ({m2 / m1:.2f}×)"
+            print(f"{label}, {small:,} to {10 * small:,}: {times}, {memory}")
+
+
+def cluster() -> None:
+    """A scheduler, a worker and a client, each in its own process on loopback."""
+    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    with tempfile.TemporaryDirectory() as place:
+        file = Path(place, "scheduler.json")
+        roles = {"scheduler": ["--port", "0"], "worker": ["--nthreads", "1", "--no-nanny"]}
+        commands = [
+            [sys.executable, "-m", f"distributed.cli.dask_{role}", *loopback, *own] for role, own in roles.items()
+        ]
+        started = [psutil.Popen([*own, "--scheduler-file", file], stderr=subprocess.DEVNULL) for own in commands]
+        try:
+            while not (file.exists() and file.read_text().endswith("}")):
+                time.sleep(0.1)
+            address, rows = json.loads(file.read_text())["address"], []
+            for replicates in (1000, 200_000, 2_000_000):
+                before = [sum(own.cpu_times()[:2]) for own in started]
+                usage = fresh_run(TABLE2, started, replicates=replicates, scheduler=address)
+                _, client, tasks = map(float, usage.output.split()[-3:])
+                spent = [sum(own.cpu_times()[:2]) - earlier for own, earlier in zip(started, before, strict=True)]
+                rows.append(np.array([tasks, client, *spent, *usage.peaks]))
+        finally:
+            for own in started:
+                own.kill()
+    tasks, *seconds = (rows[2] - rows[1])[:4]
+    for role, spent, small, large in zip(["client", *roles], seconds, rows[1][4:], rows[2][4:], strict=True):
+        memory = f"{small:.0f} to {large:.0f} MB at ten times the replicates ({large / small:.2f}×)"
+        print(f"{role}: {1e3 * spent / tasks:.1f} ms a task; {memory}")
+    print(f"so one run of Table 2 could keep about {seconds[2] / max(seconds[:2]):.0f} workers busy (an estimate)")
+
+
+def main() -> None:
+    sections = {"peers": lambda: against_peers(arguments.peers), "studies": studies, "start-up": start_up}
+    sections |= {"workers": two_workers, "growth": growth, "cluster": cluster}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}; default: all")
+    parser.add_argument(
+        "--peers", type=Path, default=HERE.parents[1] / "shared/peers", help="has table2.c and table2.R"
+    )
+    arguments = parser.parse_args()
+    for name in set(arguments.sections) - set(sections):
+        parser.error(f"unknown section {name}")
+    for name in arguments.sections or sections:
+        print(f"\n# {name}", flush=True)
+        sections[name]()
 
 
 if __name__ == "__main__":

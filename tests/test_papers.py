@@ -70,7 +70,8 @@ def test_known_probabilities_remove_the_bias_on_real_wages(run):
 def test_the_examples_show_what_they_are_there_for(run):
     every = run("examples/all-methods", replicates=100, set={"rate": 0.6, "mechanism": "on-x"}).summary
     bias = every.query("measure == 'rb'").groupby("method").value.mean()
-    assert set(bias[bias.abs() > 1].index) <= {"respondents", "mean", "ratio"} and bias["respondents"] > 3
+    # The robust iteration of "calibrated" takes response to depend on y, which here it does not.
+    assert set(bias[bias.abs() > 1].index) <= {"respondents", "mean", "ratio", "calibrated"} and bias["respondents"] > 3
     assert (
         run("examples/plug-in", replicates=200).compare("huber", "regression").query("measure == 'mse'").upper.item()
         < 0

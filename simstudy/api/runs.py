@@ -51,7 +51,8 @@ class Venue:
         if self.client is not None:
             yield self
             return
-        processes = any(plan.wants_processes for plan in plans)
+        # Plug-ins hold the GIL and may crash. The Python between kernels holds it too, which a long run feels.
+        processes = any(plan.python or (plan.long and self.workers != 1) for plan in plans)
         with embedded(self.workers, processes) if self.scheduler is None else connect(self.scheduler) as client:
             yield Venue(client=client, wait=self.wait, progress=self.progress)
 

@@ -1,5 +1,7 @@
 """The program. Heavy packages are imported inside the commands, so that `--help` and `list` are quick."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -51,6 +53,10 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     # Workers are the only parallelism, and a BLAS thread pool costs time to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing makes millions of objects and no garbage, and collecting at exit frees nothing that matters.
+    if "pandas" not in sys.modules:
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     log, messages = logging.getLogger("simstudy"), _Messages()
     log.addHandler(messages)
     log.setLevel(logging.INFO)

@@ -22,6 +22,8 @@ class Job:
     def __init__(self, groups: list[Group], layouts: list[Layout], frames: dict[str, Columns]) -> None:
         self.groups, self.layouts, self.frames = groups, layouts, frames
         self.stopped = False
+        # Once glibc has seen a block this large freed, it keeps smaller ones for reuse and stops faulting them in.
+        np.empty(31 * 2**20, np.uint8)
         self._worlds: OrderedDict[tuple[int, int], list[Any]] = OrderedDict()
         self._lock = threading.Lock()
 

@@ -10,7 +10,7 @@ from simstudy.methods.procedure import Procedure
 from simstudy.study.load import Study
 from simstudy.study.schema import Simulation
 
-TASK_BLOCKS, TASK_ROWS, GROUP_CELLS = 32, 500_000, 2048
+TASK_BLOCKS, TASK_ROWS, GROUP_CELLS = 64, 250_000, 2048
 LONG_RUN = 5e8  # units × regressions: about ten seconds
 
 
@@ -79,16 +79,18 @@ class Plan:
             filling[key].add(Labels(number, levels, reference, spec.variance_target == "mse"), scenario.procedures)
 
     @property
-    def wants_processes(self) -> bool:
-        """Plug-ins hold the GIL. So does the Python between kernels, which only a long run should pay to avoid."""
+    def python(self) -> bool:
+        return any(group.python for group in self.groups)
+
+    @property
+    def long(self) -> bool:
         header = self.study.header
         work = sum(
             max(group.setting.design.typical_size(group.setting.size), 100) * procedure.effort
             for group in self.groups
             for procedure in group.procedures
         )
-        long = work * header.populations * (header.replicates + header.reference_replicates) > LONG_RUN
-        return long or any(group.python for group in self.groups)
+        return work * header.populations * (header.replicates + header.reference_replicates) > LONG_RUN
 
     def check(self) -> "Plan":
         """Find every mistake that the first population can show."""

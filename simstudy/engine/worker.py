@@ -1,6 +1,7 @@
 """A worker process of the embedded cluster. It ends when its parent closes its standard input, or dies."""
 
 import asyncio
+import gc
 import logging
 import os
 import sys
@@ -27,6 +28,7 @@ if __name__ == "__main__":
     if sys.argv[2] == "verbose":
         logging.getLogger("simstudy").addHandler(logging.StreamHandler())
         logging.getLogger("simstudy").setLevel(logging.INFO)
+    gc.freeze()  # Collections then skip all that was imported.
     os.dup2(2, 1)  # Standard output is for results, so what a plug-in prints goes to standard error.
     threading.Thread(target=_end_with_parent, daemon=True).start()
     asyncio.run(_work(sys.argv[1]))

@@ -20,7 +20,7 @@ Columns = Mapping[Any, np.ndarray]
 
 
 def weighted_sum(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.einsum("ri,ri->r", weights, values)
+    return np.vecdot(weights, values)
 
 
 @dataclass

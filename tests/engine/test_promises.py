@@ -19,7 +19,7 @@ RANDOM = {"impute": "regression", "model": "y ~ x", "residuals": "random", "vari
 def test_one_worker_two_workers_and_an_outside_scheduler_give_identical_rows(tmp_path):
     pd.DataFrame({"x": np.arange(1.0, 300)}).to_csv(tmp_path / "frame.csv", index=False)
     population = {"file": tmp_path / "frame.csv", "variables": {"y": "with_noise(x, r2=0.5)"}}
-    base = study(replicates=9000, populations=2, population=population, response={"y": {"probability": "0.7"}})
+    base = study(replicates=17_000, populations=2, population=population, response={"y": {"probability": "0.7"}})
     base["methods"]["random"] = RANDOM
     addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, threads_per_worker=1, **addresses) as cluster:
@@ -83,7 +83,7 @@ def test_a_true_value_of_zero_leaves_only_absolute_measures(run):
 
 
 def test_a_rerun_reuses_sound_files_and_never_mixes_in_stale_ones(run, tmp_path):
-    out, base = tmp_path / "out", study(replicates=9000)
+    out, base = tmp_path / "out", study(replicates=17_000)
     out.mkdir()
     (out / "mine.txt").write_text("kept")
     first = run(base, out=out).replicates

@@ -95,7 +95,7 @@ def test_opening_a_run_executes_and_unpickles_nothing(run, tmp_path, counted, mo
 
 
 def test_a_full_disk_leaves_a_store_that_opens_and_resumes(run, tmp_path, monkeypatch):
-    base, out, write, written = study(replicates=40_000), tmp_path / "out", Path.write_bytes, []
+    base, out, write, written = study(replicates=80_000), tmp_path / "out", Path.write_bytes, []
 
     def filling(path, content):
         written.append(path)

@@ -1,0 +1,78 @@
+"""Timing runs, in this process and in fresh ones."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from statistics import median
+from typing import Any, NamedTuple
+
+import psutil
+
+import simstudy
+from simstudy.engine.cluster import embedded
+
+
+def per_replicate(study: Any, replicates: int, rounds: int = 3) -> float:
+    """Microseconds of CPU time, from the difference between two warm runs. All threads of the cluster count."""
+    with embedded(1) as client:
+
+        def seconds(count: int) -> float:
+            with tempfile.TemporaryDirectory() as folder:
+                start = time.process_time()
+                simstudy.run(study, replicates=count, out=folder, client=client)
+                return time.process_time() - start
+
+        small = replicates // 10
+        seconds(4)
+        return median(1e6 * (seconds(small + replicates) - seconds(small)) / replicates for _ in range(rounds))
+
+
+class Usage(NamedTuple):
+    seconds: float
+    peaks: list[float]  # MB: of the command with its children, then of each watched process
+    output: str
+
+
+def _megabytes(process: psutil.Process) -> float:
+    total = 0
+    with suppress(psutil.Error):
+        for member in [process, *process.children()]:
+            total += member.memory_info().rss
+    return total / 1e6
+
+
+def python(*arguments: str, watched: list[psutil.Process] | None = None) -> Usage:
+    """Elapsed time of a fresh Python process; with `watched`, peak memory too."""
+    start = time.perf_counter()
+    with tempfile.TemporaryFile("w+") as output:
+        process = subprocess.Popen([sys.executable, *arguments], stdout=output, stderr=subprocess.STDOUT)
+        family = [psutil.Process(process.pid), *(watched or [])]
+        peaks = [0.0] * len(family)
+        while watched is not None and process.poll() is None:
+            peaks = list(map(max, peaks, map(_megabytes, family)))
+            time.sleep(0.1)
+        process.wait()
+        seconds = time.perf_counter() - start
+        output.seek(0)
+        if process.returncode:
+            raise RuntimeError(output.read())
+        return Usage(seconds, peaks, output.read())
+
+
+RUN = """
+import json, pathlib, sys, time
+import simstudy, simstudy.engine.dispatch, simstudy.api.runs
+study, options = json.loads(sys.argv[1])
+start, cpu = time.perf_counter(), time.process_time()
+simstudy.run(study, out=sys.argv[2], **options)
+print(time.perf_counter() - start, time.process_time() - cpu, len(list(pathlib.Path(sys.argv[2]).glob("replicates/*"))))
+"""
+
+
+def fresh_run(study: Any, watched: list[psutil.Process] | None = None, **options: Any) -> Usage:
+    """Its output is the elapsed and the CPU seconds after the imports, and the number of tasks."""
+    with tempfile.TemporaryDirectory() as folder:
+        return python("-c", RUN, json.dumps([study, options]), folder, watched=watched)
