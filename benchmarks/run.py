@@ -117,7 +117,7 @@ def start_up() -> None:
 
 
 def two_workers() -> None:
-    for label, study, replicates in [("compiled", TABLE2, 4_000_000), ("plug-in", PLUG_IN, 150_000)]:
+    for label, study, replicates in [("compiled", TABLE2, 6_000_000), ("plug-in", PLUG_IN, 100_000)]:
         one, two = (fresh_run(study, replicates=replicates, workers=count).seconds for count in (1, 2))
         print(
             f"{label}, {replicates:,} replicates: {one:.1f} s on one worker, {two:.1f} s on two; {one / two:.2f} times"

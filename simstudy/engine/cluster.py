@@ -6,6 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+import dask.config
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
@@ -13,6 +14,15 @@ from simstudy.engine.isolation import start_python
 from simstudy.errors import InputError, RunError
 
 CONNECT_SECONDS = 10
+# Nobody sees an embedded cluster's dashboard, and feeding it takes several percent of a core in each process.
+UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "2s",
+    "distributed.admin.tick.limit": "1h",
+    "distributed.admin.system-monitor.interval": "1h",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+}
 
 
 @contextmanager
@@ -24,22 +34,23 @@ def embedded(workers: int | None, processes: bool = False) -> Iterator[Client]:
         stack.callback((dask_log := logging.getLogger("distributed")).setLevel, dask_log.level)
         dask_log.setLevel(logging.CRITICAL)
         # Dask always opens HTTP status ports; these addresses keep them on loopback.
-        cluster = LocalCluster(
-            n_workers=0 if processes else 1,
-            threads_per_worker=count,
-            processes=False,
-            host="127.0.0.1" if processes else None,
-            protocol="tcp://" if processes else "inproc://",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False, "allowed_failures": 0},
-            memory_limit=0,
-            silence_logs=logging.CRITICAL,
-        )
+        with dask.config.set(UNWATCHED):
+            cluster = LocalCluster(
+                n_workers=0 if processes else 1,
+                threads_per_worker=count,
+                processes=False,
+                host="127.0.0.1" if processes else None,
+                protocol="tcp://" if processes else "inproc://",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False, "allowed_failures": 0},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            )
         stack.enter_context(cluster)
         if processes:
             stack.enter_context(_worker_processes(cluster.scheduler_address, count))
-        yield stack.enter_context(Client(cluster, set_as_default=False))
+        yield stack.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
 
 
 @contextmanager

@@ -46,6 +46,7 @@ class Group:
             size = block
         else:
             size = block * max(1, min(TASK_BLOCKS, TASK_ROWS // len(self.cells) // block))
+            size *= 2 if replicates > 100 * size else 1
         return Layout(digest_of((__version__, self.setting)), list(self.numbers), self.scenarios, self.cells, size)
 
 

@@ -7,10 +7,6 @@ import os
 import sys
 import threading
 
-from distributed import Worker
-
-import simstudy.engine.parcel  # noqa: F401  Loaded before the worker takes tasks.
-
 
 def _end_with_parent() -> None:
     os.read(0, 1)
@@ -18,17 +14,26 @@ def _end_with_parent() -> None:
 
 
 async def _work(address: str) -> None:
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
-    async with Worker(address, nthreads=1, memory_limit=0, **options) as worker:  # type: ignore[arg-type]
+    gc.disable()  # Importing makes many objects and no garbage.
+    import dask.config
+    from distributed import Worker
+
+    import simstudy.engine.parcel  # noqa: F401
+    from simstudy.engine.cluster import UNWATCHED
+
+    gc.freeze()
+    gc.enable()
+    dask.config.set(UNWATCHED)
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    async with Worker(address, nthreads=1, memory_limit=0, dashboard=False, **loopback) as worker:  # type: ignore[arg-type]
         await worker.finished()
 
 
 if __name__ == "__main__":
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     if sys.argv[2] == "verbose":
         logging.getLogger("simstudy").addHandler(logging.StreamHandler())
         logging.getLogger("simstudy").setLevel(logging.INFO)
-    gc.freeze()  # Collections then skip all that was imported.
     os.dup2(2, 1)  # Standard output is for results, so what a plug-in prints goes to standard error.
     threading.Thread(target=_end_with_parent, daemon=True).start()
     asyncio.run(_work(sys.argv[1]))
