@@ -132,7 +132,7 @@ class External:
         content: dict[str, Any] = {"name": title, "title": title, "seed": None, "replicates": max(counts)}
         content |= {"populations": 1, "reference_replicates": 0, "study": {}, "study_folder": None, "set": {}}
         content |= {"inputs": {}, "swept": {name: rows[name].unique().tolist() for name in factors}}
-        tables = default_tables(factors, bool(self.se), ["bias", "se", "mse", "re"])
+        tables = default_tables(factors, rows["estimand"].nunique(), bool(self.se), ["bias", "se", "mse", "re"])
         content |= {"levels": [self.level], "tables": [table.model_dump() for table in tables], "notes": notes}
         truth = f"the column {self.truth}" if isinstance(self.truth, str) else f"{self.truth:g}"
         described = [f"The estimates are the column {self.estimate}, and their true value is {truth}."]

@@ -81,7 +81,7 @@ def _panels(table: Table, cells: list[list[str]], room: int) -> list[list[int]]:
 
 
 def _sections(table: Table, width: int) -> Iterator[tuple[str, Table]]:
-    """While the row labels take over half the width, the outermost of them become headings."""
+    """While the row labels crowd the columns out, the outermost of them become headings."""
     depth = 0
 
     def inner(rows: list[int]) -> Table:
@@ -90,7 +90,7 @@ def _sections(table: Table, width: int) -> Iterator[tuple[str, Table]]:
 
     everything = list(range(len(table.rows)))
     needed = sum(_widths(table, list(map(_aligned, table.entries)), list(range(len(table.columns)))).values())
-    while depth < len(table.row_names) - 1 and len(_stubs(inner(everything))[0]) > max(width // 2, width - needed):
+    while depth < len(table.row_names) - 1 and len(_stubs(inner(everything))[0]) > max(2 * width // 5, width - needed):
         depth += 1
     for key, rows in groupby(everything, lambda i: table.rows[i][:depth]):
         yield ", ".join(map("{} = {}".format, table.row_names, key)), inner(list(rows))

@@ -90,11 +90,13 @@ def comparison_table(frame: pd.DataFrame, first: str, second: str) -> Table:
         [format_column([record | {"value": record[name]}], None, name == "difference")[0] for record in records]
         for name in ("first", "second", "difference")
     ]
-    columns.append([("yes" if r["lower"] > 0 or r["upper"] < 0 else "no", "") for r in records])
+    clear = [record["lower"] > 0 or record["upper"] < 0 for record in records]
+    columns[2] = [(value, rest + " *" * marked) for (value, rest), marked in zip(columns[2], clear, strict=True)]
     notes = [
         "On the replicates where both methods succeeded. The difference's Monte Carlo SE is in brackets.",
-        "A difference is clear when it is beyond 1.96 SE. That makes no allowance for the number of rows.",
+        "A * marks a difference beyond 1.96 SE, which makes no allowance for the number of rows.",
     ]
     rows = [(*(str(record[name]) for name in names), MEASURE_NAMES[record["measure"]]) for record in records]
-    headings = [(first,), (second,), ("Difference",), ("Clear",)]
-    return Table(f"{first} less {second}", [*names, "measure"], rows, headings, columns, notes)
+    headings = [(first,), (second,), ("Difference",)]
+    stub = [name.replace("variance_estimator", "variance") for name in names]
+    return Table(f"{first} less {second}", [*stub, "measure"], rows, headings, columns, notes)

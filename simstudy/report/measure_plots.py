@@ -72,7 +72,7 @@ def measures(run: StoredRun, measure: str = "rb", where: Where = None) -> Plot:
                 own.errorbar(x, y, xerr=Z * points["mcse"].fillna(0), linestyle="", linewidth=1, **look(number))
             labels = [", ".join(map(str, key)) for key in kept] if factors else series
             own.set_yticks(range(len(labels)), labels)
-            own.set(title=levels["estimand"], ylim=(len(labels) - 0.5, -0.5))
+            own.set(title=describe(levels, 36), ylim=(len(labels) - 0.5, -0.5))
             for band in range(1, len(labels), 2):
                 own.axhspan(band - 0.5, band + 0.5, color="#f3f3f3", zorder=0, linewidth=0)
             own.grid(axis="x")
@@ -105,6 +105,8 @@ def sweep(run: StoredRun, measure: str = "rb", factor: str | None = None, where:
                 own.errorbar(x, points["value"], Z * points["mcse"].fillna(0), **style)
             if not numeric:
                 own.set_xticks(range(len(levels)), list(map(str, levels)), rotation=30, ha="right")
+            elif len(levels) <= 6:
+                own.set_xticks(levels)
             own.set_title(describe(labels, 100 // min(count, 3)))
             own.grid(axis="y")
             _guides(own, ideal(run, measure))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from matplotlib.collections import LineCollection
+from matplotlib.ticker import LogLocator
 
 from simstudy.analysis.measures import accumulate, measures, merge
 from simstudy.analysis.paired import Z
@@ -32,7 +33,7 @@ def _panels(run: StoredRun, where: Where, intervals: bool) -> tuple[list[tuple[s
                         rows.setdefault(cell.method + f": {cell.variance_estimator}" * intervals, row)
                 if rows:
                     labels = scenario.levels | ({"estimand": estimand} if len(run.levels["estimand"]) > 1 else {})
-                    yield describe(labels, 36), scenario, rows
+                    yield describe(labels, 24 if intervals else 32), scenario, rows
 
     if not (found := list(each())):
         raise InputError("no method here has a variance estimator" if intervals else "nothing matches these levels")
@@ -71,12 +72,14 @@ def zip_plot(run: StoredRun, where: Where = None) -> Plot:
     """Intervals ranked by how far they are from the truth (Morris, White and Crowther, 2019)."""
     parts, _ = _panels(run, where, True)
     cells = [(heading, own, label, row) for heading, own, rows in parts for label, row in rows.items()]
-    cells = cells[: max(9, min(len(parts[0][2]), 18))]
+    each = len(parts[0][2])
+    across = 4 if each % 4 == 0 else 3
+    cells = cells[: min(max(9 // each, 1) * each, 18)]
     total = len(run.select(run.summary, where).query("measure == 'coverage'"))
     title = f"Intervals less the true value, ranked by their distance from it{shown(len(cells), total, 'panels')}"
     if cells[0][1].values.shape[2] > MAX_LINES:
         title += f". {MAX_LINES:,} evenly spaced ranks are drawn."
-    with panels(title, len(cells), 2.6, sharey=True) as (figure, axes):
+    with panels(title, len(cells), 2.6, across, sharey=True) as (figure, axes):
         for own, (heading, scenario, label, row) in zip(axes, cells, strict=True):
             lower, upper, truth = scenario.values[2:, row]
             lower, upper = (limit[~np.isnan(lower + truth)] for limit in (lower - truth, upper - truth))
@@ -123,7 +126,8 @@ def convergence(run: StoredRun, measure: str = "rb", where: Where = None) -> Plo
                 own.fill_between(stops, values - Z * error, values + Z * error, color=colour, alpha=0.15, linewidth=0)
             own.set(title=heading, xscale="log")
             own.xaxis.set_major_formatter("{x:,.0f}")
-            own.xaxis.set_minor_formatter("" if stops[-1] > 9 * stops[0] else "{x:,.0f}")
+            own.xaxis.set_major_locator(LogLocator(subs=(1,) if stops[-1] > 50 * stops[0] else (1, 2, 5)))
+            own.xaxis.set_minor_formatter("")
             for value in ideal(run, measure):
                 own.axhline(value, color=GREY, linewidth=0.8, zorder=1)
         label_axes(axes, "Replicates", MEASURE_NAMES[measure])

@@ -60,8 +60,10 @@ def dashes(number: int) -> str:
     return DASHES[number // len(COLOURS) % len(DASHES)]
 
 
-def describe(levels: Mapping[str, Any], width: int = 200) -> str:
-    return textwrap.fill(", ".join(f"{name} = {level}" for name, level in levels.items()), width)
+def describe(levels: Mapping[str, Any], width: int) -> str:
+    """Broken into lines between the factors."""
+    text = ", ".join(f"{name}\u00a0=\u00a0{level}" for name, level in levels.items())
+    return textwrap.fill(text, width, break_on_hyphens=False).replace("\u00a0", " ")
 
 
 def shown(count: int, total: int, noun: str) -> str:

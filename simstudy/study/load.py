@@ -67,7 +67,9 @@ class Study(Generic[Spec]):
 
     def tables(self) -> list[TableSpec]:
         own = list(self.header.tables.values())
-        return own or default_tables(self.swept, self.has_variances, ["rb", "rrmse", "re"])
+        return own or default_tables(
+            self.swept, len(self.scenarios[0].spec.estimands), self.has_variances, ["rb", "rrmse", "re"]
+        )
 
 
 def plain(value: Any) -> Any:

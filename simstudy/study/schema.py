@@ -96,8 +96,8 @@ class TableSpec(Options):
             raise InputError("a name stands twice in rows, columns and measures")
 
 
-def default_tables(factors: Iterable[str], variances: bool, measures: list[str]) -> list[TableSpec]:
-    rows = [*factors, "estimand", "method"]
+def default_tables(factors: Iterable[str], estimands: int, variances: bool, measures: list[str]) -> list[TableSpec]:
+    rows = [*factors, *["estimand"] * (estimands > 1), "method"]
     second = TableSpec(
         title="Variance estimators", rows=[*rows, "variance_estimator"], measures=["variance_rb", "coverage"]
     )

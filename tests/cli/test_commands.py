@@ -13,11 +13,10 @@ from simstudy.study.bundled import bundled_studies
 ROOT = Path(__file__).parents[2]
 
 
-def test_the_readmes_study_runs_and_its_table_is_printed_again(command):
-    Path("mine.toml").write_text(re.search(r"```toml\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1])
-    code, out, _ = command("run mine.toml --replicates 50 --set n=80,120")
-    assert code == 0 and "\n120 " in out and command("table runs/mine")[:2] == (0, out)
-    assert command("table runs/mine --format csv")[1] == Path("runs/mine/summary.csv").read_text()
+def test_a_runs_table_is_printed_again_from_its_folder(command):
+    code, out, _ = command("run haziza-rao-2006/table2 --replicates 50 --set n=80,120 --out mine")
+    assert code == 0 and "\n120 " in out and command("table mine")[:2] == (0, out)
+    assert command("table mine --format csv")[1] == Path("mine/summary.csv").read_text()
 
 
 def test_every_bundled_study_is_listed_and_valid(command):
