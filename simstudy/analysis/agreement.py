@@ -5,14 +5,14 @@ it lies in their prediction interval, widened by half a printed unit. The interv
 so that a table whose cells are all right fails with a probability of about FALSE_ALARM at most.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from simstudy.analysis.published import PublishedCell, cases, read_cells
+from simstudy.analysis.published import STANDINGS, PublishedCell, cases, read_cells
 from simstudy.analysis.summary import cell_index
 from simstudy.analysis.tables import Table
 from simstudy.engine.plan import Plan
@@ -21,6 +21,7 @@ from simstudy.language.options import at
 
 FALSE_ALARM = 0.01
 UNJUDGED = {"unmatched": "known mismatch", "erratum": "erratum", "confidential": "not comparable"}
+FAILING = {"disagrees", "fails"}
 MARKS = {"calibration": "c", "unmatched": "u", "erratum": "e"}
 LEGEND = {
     "c": "c: used to infer a setting, so its agreement is no independent evidence.",
@@ -149,3 +150,25 @@ def _claim_notes(number: int, claim: dict[str, Any]) -> Iterator[str]:
             f"{key} = {value:.4g}" if isinstance(value, float) else f"{key} = {value}" for key, value in case.items()
         )
         yield f"Claim {number} fails at {', '.join(values)}."
+
+
+def closing_table(agreements: Sequence[Agreement]) -> Table:
+    """Counts by standing, and each failure by name."""
+    cells, claims = ([own for a in agreements for own in getattr(a, kind)] for kind in ("cells", "claims"))
+    rows, counts = [], []
+    for kind, records in [("cells", cells), ("claims", claims)]:
+        for standing in STANDINGS:
+            if verdicts := [record["verdict"] for record in records if record["standing"] == standing]:
+                good, bad = sum(v in ("agrees", "holds") for v in verdicts), sum(v in FAILING for v in verdicts)
+                rows.append((kind, standing))
+                counts.append([len(verdicts), *([good, bad] if good + bad else ["", ""])])
+    failed = [
+        f"FAILED: {cell['study']}, {cell['row']}, {cell['column']}: printed {cell['published']:g}, "
+        f"regenerated {cell['mean']:.4g} ± {cell['tolerance']:.3g}."
+        for cell in cells
+        if cell["verdict"] in FAILING
+    ]
+    failed += [f"FAILED: {claim['study']}: {claim['claim']}" for claim in claims if claim["verdict"] in FAILING]
+    passed = "Passed. Unmatched, erratum and confidential entries are shown, and are never counted as agreeing."
+    entries = [[(str(count), "") for count in column] for column in zip(*counts, strict=True)]
+    return Table("Summary", ["", "standing"], rows, [("Count",), ("Agree",), ("Fail",)], entries, failed or [passed])

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from simstudy.analysis.tables import Table
 from simstudy.engine.store import read_summary
 from simstudy.errors import InputError
 
 # In Monte Carlo SEs. Another CPU's rounding can change a random choice here and there, and no more.
 TOLERANCE = 0.02
+CHANGED = {"moved", "new", "gone"}
 
 
 def read_baseline(path: Path, swept: dict[str, list[Any]], index: pd.DataFrame) -> pd.DataFrame:
@@ -46,3 +48,21 @@ def moved_cells(recorded: pd.DataFrame, summary: pd.DataFrame, tolerance: float)
     columns |= {"moved_by": (change / error).where(change.abs() > slack, 0 * change)}
     columns |= {"recorded_replicates": both["replicates_recorded"], "replicates": both["replicates"]}
     return both[labels].assign(**columns, verdict=verdicts)
+
+
+def baseline_table(frames: dict[str, pd.DataFrame], folder: Path, tolerance: float) -> Table:
+    """A row for each study, and a note for each cell that changed."""
+    entries, notes = [], []
+    for name, frame in frames.items():
+        changed, labels = frame[frame["verdict"].isin(CHANGED)], frame.columns[: frame.columns.get_loc("recorded")]
+        entries.append([len(frame), len(changed), f"{frame['moved_by'].abs().max():.3f}"])
+        for cell in changed.to_dict("records"):
+            place = ", ".join(str(cell[key]) for key in labels if cell[key] != "")
+            change = f": {cell['recorded']:.6g} to {cell['value']:.6g}, {cell['moved_by']:+.2f} SE"
+            if cell["replicates"] != cell["recorded_replicates"]:
+                change += f", on {cell['replicates']:.0f} replicates and not {cell['recorded_replicates']:.0f}"
+            notes.append(f"{cell['verdict'].upper()}: {name}, {place}{change * (cell['verdict'] == 'moved')}")
+    columns = [[(str(value), "") for value in column] for column in zip(*entries, strict=True)]
+    notes = notes or [f"Passed. No cell moved by more than {tolerance:g} Monte Carlo SE."]
+    headings, rows = [("Cells",), ("Changed",), ("Largest move, SEs",)], [(name,) for name in frames]
+    return Table(f"Against the baselines in {folder}", ["study"], rows, headings, columns, notes)

@@ -21,7 +21,7 @@ from simstudy.study.factors import find_level
 from simstudy.study.schema import MEASURES, POINT_MEASURES, Claim
 
 STANDINGS = ["predicted", "calibration", "unmatched", "erratum", "confidential"]
-OWN_COLUMNS = ["measure", "published", "decimals", "standing", "reason", "row", "column"]
+OWN_COLUMNS = ["measure", "published", "decimals", "standing", "reason", "row", "column", "note"]
 
 
 class Quantity:
@@ -115,7 +115,8 @@ def read_cells(path: Path, index: pd.DataFrame) -> list[PublishedCell]:
 
 def _cell(record: dict[str, str], index: pd.DataFrame) -> PublishedCell:
     labels = {name: record[name] for name in index.columns[:-1] if record.get(name)}
-    printed = re.fullmatch(r"[-+]?(?=[.,]?\d)\d*(?:[.,](\d*))?", text := record["published"].replace("\u2212", "-"))
+    text = record["published"].replace("\u2212", "-")
+    printed = re.fullmatch(r"[-+]?(?=[.,]?\d)\d*(?:[.,](\d*))?(?:[eE]([-+]?\d\d?))?", text)
     if not printed or re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
         raise InputError(f'expected a number as it is printed, such as -1.20 or 8140, not "{text}"')
     if not re.fullmatch(r"(-?\d)?", record["decimals"]):
@@ -126,7 +127,7 @@ def _cell(record: dict[str, str], index: pd.DataFrame) -> PublishedCell:
         raise InputError(f"a cell with the standing {standing} needs a reason")
     row = record["row"] or ", ".join(value for name, value in labels.items() if name not in LABELS[::2])
     column = record["column"] or " / ".join([record["measure"], *(labels[n] for n in LABELS[::2] if n in labels)])
-    decimals = int(record["decimals"] or len(printed[1] or ""))
+    decimals = int(record["decimals"] or len(printed[1] or "") - int(printed[2] or 0))
     value, quantity = float(text.replace(",", ".")), Quantity(record["measure"], labels, index)
     return PublishedCell(labels, record["measure"], quantity, value, decimals, standing, record["reason"], row, column)
 

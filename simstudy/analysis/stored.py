@@ -130,7 +130,8 @@ class StoredRun:
         if manifest["seed"] is not None:
             each = f" on each of {manifest['populations']} populations, averaged" * (manifest["populations"] > 1)
             each += " planned" * (not self.complete)
-            yield f"{manifest['replicates']:,} replicates{each}; seed {manifest['seed']}."
+            count = manifest["replicates"]
+            yield f"{count:,} replicate{'s' * (count > 1)}{each}; seed {manifest['seed']}."
         if manifest["set"]:
             yield f"Changed from the study file: {', '.join(f'{k} = {v}' for k, v in manifest['set'].items())}."
         relative = summary[summary["measure"] == "rb"]

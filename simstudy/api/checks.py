@@ -4,18 +4,16 @@ import logging
 import shlex
 import tempfile
 import time
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from simstudy.analysis.agreement import Agreement, Comparison
-from simstudy.analysis.baseline import TOLERANCE, moved_cells, read_baseline
+from simstudy.analysis.agreement import FAILING, Agreement, Comparison, closing_table
+from simstudy.analysis.baseline import CHANGED, TOLERANCE, baseline_table, moved_cells, read_baseline
 from simstudy.analysis.export import export, to_json
 from simstudy.analysis.formats import render
-from simstudy.analysis.published import STANDINGS
 from simstudy.analysis.stored import StoredRun
 from simstudy.analysis.summary import Summary, cell_index
 from simstudy.analysis.tables import Table
@@ -31,7 +29,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 log = logging.getLogger("simstudy")
-FAILING = {"disagrees", "fails", "moved", "new", "gone"}
 
 
 class Check:
@@ -40,7 +37,7 @@ class Check:
     def __init__(self, cells: list[dict[str, Any]], claims: list[dict[str, Any]], tables: list[Table]) -> None:
         self._records, self._tables = {"cells": cells, "claims": claims}, tables
         self.cells, self.claims = _frame(cells), pd.DataFrame(claims)
-        self.passed: bool = not any(record["verdict"] in FAILING for record in [*cells, *claims])
+        self.passed: bool = not any(record["verdict"] in FAILING | CHANGED for record in [*cells, *claims])
 
     def table(self, format: str = "text") -> str:
         """JSON holds the cells and the claims, and CSV the cells."""
@@ -104,30 +101,9 @@ def _agreements(
     return [comparison.judge(summary.by_population(), list(run.notes())) for comparison, (summary, run) in runs]
 
 
-def _closing(agreements: Sequence[Agreement]) -> Table:
-    cells, claims = ([own for a in agreements for own in getattr(a, kind)] for kind in ("cells", "claims"))
-    rows, counts = [], []
-    for kind, records in [("cells", cells), ("claims", claims)]:
-        for standing in STANDINGS:
-            if verdicts := [record["verdict"] for record in records if record["standing"] == standing]:
-                good, bad = sum(v in ("agrees", "holds") for v in verdicts), sum(v in FAILING for v in verdicts)
-                rows.append((kind, standing))
-                counts.append([len(verdicts), *([good, bad] if good + bad else ["", ""])])
-    failed = [
-        f"FAILED: {cell['study']}, {cell['row']}, {cell['column']}: printed {cell['published']:g}, "
-        f"regenerated {cell['mean']:.4g} ± {cell['tolerance']:.3g}."
-        for cell in cells
-        if cell["verdict"] in FAILING
-    ]
-    failed += [f"FAILED: {claim['study']}: {claim['claim']}" for claim in claims if claim["verdict"] in FAILING]
-    passed = "Passed. Unmatched, erratum and confidential entries are shown, and are never counted as agreeing."
-    entries = [[(str(count), "") for count in column] for column in zip(*counts, strict=True)]
-    return Table("Summary", ["", "standing"], rows, [("Count",), ("Agree",), ("Fail",)], entries, failed or [passed])
-
-
 def _as_check(agreements: Sequence[Agreement]) -> Check:
     cells, claims = ([own for a in agreements for own in getattr(a, kind)] for kind in ("cells", "claims"))
-    return Check(cells, claims, [*(table for a in agreements for table in a.tables()), _closing(agreements)])
+    return Check(cells, claims, [*(table for a in agreements for table in a.tables()), closing_table(agreements)])
 
 
 def _against_baselines(plans: Sequence[Plan], folder: Path, venue: Venue, tolerance: float) -> Check:
@@ -135,25 +111,12 @@ def _against_baselines(plans: Sequence[Plan], folder: Path, venue: Venue, tolera
     for plan in plans:
         index = cell_index([group.layout(1) for group in plan.groups], plan.study.swept)
         recorded.append(read_baseline(folder / f"{plan.study.name}.csv", plan.study.swept, index))
-    cells, rows, entries, notes = [], [], [], []
-    for plan, baseline, (_, run) in zip(plans, recorded, _fresh_runs(plans, venue), strict=True):
-        frame, name = moved_cells(baseline, run.summary, tolerance), plan.study.name
-        cells += frame.assign(study=name)[["study", *frame]].to_dict("records")
-        rows.append((name,))
-        verdicts = Counter(frame["verdict"])
-        entries.append([len(frame), len(frame) - verdicts["same"], f"{frame['moved_by'].abs().max():.3f}"])
-        for cell in frame[frame["verdict"] != "same"].to_dict("records"):
-            labels = ", ".join(
-                str(cell[key]) for key in frame.columns[: frame.columns.get_loc("recorded")] if cell[key] != ""
-            )
-            change = f": {cell['recorded']:.6g} to {cell['value']:.6g}, {cell['moved_by']:+.2f} SE"
-            if cell["replicates"] != cell["recorded_replicates"]:
-                change += f", on {cell['replicates']:.0f} replicates and not {cell['recorded_replicates']:.0f}"
-            notes.append(f"{cell['verdict'].upper()}: {name}, {labels}{change * (cell['verdict'] == 'moved')}")
-    columns = [[(str(value), "") for value in column] for column in zip(*entries, strict=True)]
-    notes = notes or [f"Passed. No cell moved by more than {tolerance:g} Monte Carlo SE."]
-    headings = [("Cells",), ("Changed",), ("Largest move, SEs",)]
-    return Check(cells, [], [Table(f"Against the baselines in {folder}", ["study"], rows, headings, columns, notes)])
+    frames = {
+        plan.study.name: moved_cells(baseline, run.summary, tolerance)
+        for plan, baseline, (_, run) in zip(plans, recorded, _fresh_runs(plans, venue), strict=True)
+    }
+    cells = [{"study": name} | cell for name, frame in frames.items() for cell in frame.to_dict("records")]
+    return Check(cells, [], [baseline_table(frames, folder, tolerance)])
 
 
 def check(
@@ -222,7 +185,7 @@ def reproduce(
         f"--{name}={value}" for name, value in [("seed", seed), ("populations", populations)] if value is not None
     ]
     words += [f"--set={k}={','.join(map(str, v if isinstance(v, list) else [v]))}" for k, v in changes.items()]
-    _write(out / "report.html", papers_page(agreements, [_closing(agreements)], shlex.join(words)))
+    _write(out / "report.html", papers_page(agreements, [closing_table(agreements)], shlex.join(words)))
     return _as_check(agreements)
 
 

@@ -22,7 +22,6 @@ class Result:
 
     def __init__(self, folder: str | Path) -> None:
         self._run = StoredRun(Path(folder))
-        self._temporary: Any = None  # a folder that goes when this result does
         self.folder: Path = self._run.store.folder
         self.complete: bool = self._run.complete
         self.summary: pd.DataFrame = self._run.summary.copy()

@@ -1,9 +1,11 @@
 """Making and opening runs."""
 
 import logging
+import shutil
 import tempfile
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -132,15 +134,19 @@ def summarise(
     level: float = 0.95,
     out: str | Path | None = None,
 ) -> Result:
-    """The measures of estimates that were simulated elsewhere. `truth` is a number or, like the rest, a column."""
+    """The measures of estimates that were simulated elsewhere. `truth` is a number or, like the rest, a column.
+
+    Without `out`, the result's folder is a temporary one that goes when the result does.
+    """
     table, title = (data, "Estimates") if isinstance(data, pd.DataFrame) else (read_table(Path(data)), Path(data).name)
-    temporary = tempfile.TemporaryDirectory(prefix="simstudy-") if out is None else None
-    store = Store(Path(temporary.name if temporary else out or ""))
-    External(table, estimate, truth, se, method, [by] if isinstance(by, str) else by, replicate, df, level).write(
-        store, title
-    )
-    result = Result(store.folder)
-    result._temporary = temporary
+    factors = [by] if isinstance(by, str) else by
+    external = External(table, estimate, truth, se, method, factors, replicate, df, level)
+    with ExitStack() as undo:
+        if out is None:
+            undo.callback(shutil.rmtree, out := tempfile.mkdtemp(prefix="simstudy-"), ignore_errors=True)
+        external.write(Store(Path(out)), title)
+        result = Result(out)
+        weakref.finalize(result, undo.pop_all().close)
     return result
 
 

@@ -13,7 +13,8 @@ from simstudy.kernels.failures import Failure
 from simstudy.kernels.least_squares import solve
 from simstudy.kernels.probit import log_cdf, mills
 
-BOUNDARY = 0.99  # of ω'ω/σ²
+BOUNDARY = 0.99  # of ω'ω/σ², above which a fit is counted
+REACHED = 1e-4  # of τ²/σ², below which the search ends: its limit is τ² = 0, and the rest has stopped moving
 LEAST_LOG_VARIANCE = -25.0
 
 
@@ -75,7 +76,7 @@ def em_step(
 def fit(
     z: np.ndarray, r: np.ndarray, c: np.ndarray, share: np.ndarray, inflation: float, tolerance: float, limit: int
 ) -> tuple[np.ndarray, int, bool]:
-    """From least squares and ω = 0 to θ, the number of EM steps, and whether the last one was small."""
+    """From least squares and ω = 0 to θ, the number of EM steps, and whether the search ended."""
     terms, size = len(z), len(z) + len(c) + 1
     theta, cap, steps = np.zeros(size), 1.0, 0
     theta[-1] = math.log(inflation)
@@ -85,25 +86,29 @@ def fit(
         change = abs(_variance(first, terms) - _variance(theta, terms))
         for j in range(size - 1):
             change = max(change, abs(first[j] - theta[j]))
-        if change < tolerance or steps + 3 > limit:
-            return first, steps, change < tolerance
+        done = change < tolerance or math.exp(first[-1]) < REACHED * _variance(first, terms)
+        if done or steps + 3 > limit:
+            return first, steps, done
         second = em_step(first, z, r, c, share, inflation)
         along = bend = 0.0
         for j in range(size):
             along += (first[j] - theta[j]) ** 2
             bend += (second[j] - 2 * first[j] + theta[j]) ** 2
-        alpha = min(max(math.sqrt(along / max(bend, 1e-300)), 1.0), cap)
+        alpha, start = min(max(math.sqrt(along / max(bend, 1e-300)), 1.0), cap), theta[-1]
         cap *= 4.0 if alpha == cap else 1.0
         for j in range(size):
             theta[j] += 2 * alpha * (first[j] - theta[j]) + alpha**2 * (second[j] - 2 * first[j] + theta[j])
-        # A leap in τ² could land on the boundary, which EM never leaves.
-        sound = abs(theta[-1] - second[-1]) < 1
+        leap = theta[-1]
         theta = em_step(theta, z, r, c, share, inflation)
         steps += 2
+        # With several sources there is no likelihood to guard the leap by, so τ² does. A long leap could land on
+        # the boundary, which EM never leaves; one that the next step undoes would make the search go in circles.
+        sound = abs(leap - second[-1]) < 1
+        sound &= abs(theta[-1] - leap) <= 0.1 * abs(leap - start) + 10 * abs(second[-1] - first[-1])
         for j in range(size):
             sound &= abs(theta[j]) < 1e6
         if not sound:
-            theta, cap = second, 1.0
+            theta, cap = second, max(alpha / 4, 1.0)
 
 
 @kernel

@@ -19,6 +19,13 @@ class Plugin:
     def __repr__(self) -> str:
         return f"{self.name}@{self.digest}"
 
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        """So that a function can also be an option of another."""
+        return self.function(*arguments, **keywords)
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
     def describe(self, error: BaseException) -> str:
         """One line on an exception that the function raised, or on what was wrong with its result."""
         if isinstance(error, BadResult):

@@ -23,7 +23,7 @@ class Matching(Classed):
     def match(self, sample: Sample, item: str, label: str, donors: np.ndarray, recipients: np.ndarray) -> Imputed:
         """Each coordinate is scaled by its SD in the sample."""
         present, takes, grouping = sample.weights != 0, sample.recipients(item), self.grouping(sample, item)
-        spread = np.nan_to_num(donors.std(axis=2, where=present[:, None]))
+        spread = donors.std(axis=2, where=(present | ~present.any(axis=1, keepdims=True))[:, None])
         size = np.abs(donors).max(axis=2)
         scales = 1 / np.where(spread > 1e-12 * size, spread, np.inf)
         order = np.lexsort((donors[:, 0], grouping.codes))

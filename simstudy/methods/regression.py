@@ -66,7 +66,8 @@ def _parse_fit_weights(value: Any, factors: Factors) -> Any:
 class Regression(WeightedModel, Repeatable):
     """Weighted least squares.
 
-    Imputes x'γ. The fit's weights are w, (7), or with a response model w(1 − p)/p, (17).
+    Equations are Haziza and Rao's (2006). It imputes x'γ.
+    The fit's weights are w, (7), or with a response model w(1 − p)/p, (17).
 
     `bias_adjusted` estimates from the pseudo-values x'γ + a (y − x'γ)/p. That is (13) with
     `fit_weights = "design"`, and for a domain (44). `fallback` is the composite method of the
@@ -228,7 +229,10 @@ class Regression(WeightedModel, Repeatable):
 
 
 class Ratio(Regression):
-    """One covariate, no intercept, and by default a variance proportional to the covariate: (19)."""
+    """One covariate, no intercept, and by default a variance proportional to the covariate.
+
+    That is Haziza and Rao (2006), (19).
+    """
 
     coefficient: Literal["least_squares", "optimal"] = "least_squares"
 
@@ -267,9 +271,9 @@ class Ratio(Regression):
 
 
 class Mean(Ratio):
-    """The respondents' weighted mean: (20).
+    """The respondents' weighted mean.
 
-    With random residuals it is the weighted random hot deck.
+    That is Haziza and Rao (2006), (20). With random residuals it is the weighted random hot deck.
     """
 
     model: Models = {}

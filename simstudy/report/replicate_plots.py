@@ -124,7 +124,8 @@ def convergence(run: StoredRun, measure: str = "rb", where: Where = None) -> Plo
                 colour = look(number)["color"]
                 own.plot(stops, values, color=colour, linestyle=dashes(number), linewidth=1)
                 own.fill_between(stops, values - Z * error, values + Z * error, color=colour, alpha=0.15, linewidth=0)
-            own.set(title=heading, xscale="log")
+            own.set(title=heading, xlim=(stops[0] / 1.1, stops[-1] * 1.1))
+            own.set_xscale("log")
             own.xaxis.set_major_formatter("{x:,.0f}")
             own.xaxis.set_major_locator(LogLocator(subs=(1,) if stops[-1] > 50 * stops[0] else (1, 2, 5)))
             own.xaxis.set_minor_formatter("")

@@ -9,6 +9,7 @@ import sys
 import sysconfig
 import threading
 from collections.abc import Callable
+from datetime import date, time
 from functools import lru_cache
 from pathlib import Path
 from types import ModuleType
@@ -19,7 +20,7 @@ from simstudy.files.text import read_text
 from simstudy.language.options import at
 from simstudy.language.plugins import Plugin
 
-REFERENCE = re.compile(r"([^\n]+\.py):(\w+)")
+REFERENCE = re.compile(r"([^\n]+\.py):(\w+)", re.IGNORECASE)
 Sources = tuple[tuple[str, str], ...]  # module names and their code; the plug-in's own comes first
 _LOADING = threading.RLock()
 
@@ -34,11 +35,13 @@ def _sources(path: Path) -> Sources:
     while waiting:
         if (path := waiting.pop()).stem in found:
             continue
-        found[path.stem] = read_text(path)
         try:
+            found[path.stem] = read_text(path)
             nodes = list(ast.walk(ast.parse(found[path.stem])))
         except SyntaxError as error:
-            raise InputError(f"line {error.lineno} is not valid Python: {error.msg}", place=str(path)) from None
+            raise InputError(f"{path}: line {error.lineno} is not valid Python: {error.msg}") from None
+        except InputError as error:
+            raise InputError(f"{path}: {error.problem}", error.hint) from None
         names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
         names += [node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)]
         waiting += [beside for name in names if (beside := path.parent / f"{name}.py").is_file()]
@@ -153,4 +156,8 @@ class Loader:
             if id(setting) not in self._loaded:
                 self._loaded[id(setting)] = CallablePlugin(name_of(setting), _pickle(setting))
             return self._loaded[id(setting)]
+        if not isinstance(setting, str | int | float | date | time | None):
+            # Its repr might not show a change in it, and stale results would then be reused.
+            hint = "Bind it to the function with functools.partial, or give a population as a file."
+            raise InputError(f"a setting cannot be a {type(setting).__name__}", hint)
         return setting

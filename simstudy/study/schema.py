@@ -1,5 +1,6 @@
 """The tables of a study file, and the parts that they name."""
 
+import re
 from collections.abc import Iterable
 from functools import partial
 from typing import Annotated, Any, Literal, Self
@@ -120,6 +121,9 @@ def _parse_method(data: Any, factors: Factors) -> tuple[Method, dict[str, Varian
     if _names_plugin(data, "impute"):
         method: Method = MethodPlugin.parse_call("impute", data, factors)
     else:
+        if isinstance(data, dict) and re.search(r"[.:]", given := str(data.get("impute"))):
+            hint = 'A plug-in is "file.py:function". For scikit-learn, write impute = "sklearn" and estimator = "...".'
+            raise InputError(f'unknown value "{given}"', hint, "impute")
         method = choose(METHODS, "impute", data, factors, also=["variance"])
     estimators: dict[str, VarianceEstimator] = {}
     with at("variance"):

@@ -115,6 +115,23 @@ def test_the_em_limit_is_the_maximum_of_the_likelihood(seed, corrected):
     np.testing.assert_allclose(fitted(z, y, [c], corrected), direct, atol=1e-6)
 
 
+def test_acceleration_ends_where_plain_em_does_at_the_boundary_too():
+    rng, boundary = np.random.default_rng(0), 0
+    for _ in range(25):
+        z, c = (
+            np.linalg.qr(np.c_[np.ones(50), rng.normal(size=(50, 4))])[0].T * np.sqrt(50),
+            rng.normal(1.5, 0.4, (2, 50)),
+        )
+        r = (y := rng.normal(size=50)) - z.T @ (z @ y) / 50
+        arguments, plain = (z.copy(), r / r.std(), c, np.full(50, 1 / 50), 1.0), np.zeros(8)
+        for _ in range(8000):
+            plain = selection.em_step(plain, *arguments)
+        theta, steps, ended = selection.fit(*arguments, 1e-8, 5000)
+        boundary += theta[-1] < -5
+        assert ended and steps < 1000 and np.abs(theta - plain)[:-1].max() < (0.05 if theta[-1] < -5 else 1e-4)
+    assert 5 < boundary < 25
+
+
 def test_the_shifts_and_the_far_tails():
     found = [selection.shifts(np.array([0.5, -0.3, 0.2]), 1.0, np.array([1.5, 1.2, 1]), k) for k in (1, 2, 3)]
     np.testing.assert_allclose([mean for mean, _ in found], [0.969339, -0.575660, 0.301463], atol=1e-6)
@@ -153,7 +170,7 @@ def test_awkward_fits_are_counted_and_shown_and_none_stops_the_run(run):
     base = study(replicates=150, sample={"design": "srswor", "size": 45}, estimands={"mean": "mean(y)"})
     base["population"]["variables"] |= {"flag": "bernoulli(p=0.1)", "t": "normal()"}
     base["response"] = {"y": {"mechanism": "sources", "thresholds": ["0.5 + t", "2.2"]}}
-    own = {"classes": "g", "response_model": "~ t + flag", "max_iterations": 200}
+    own = {"classes": "g", "response_model": "~ t + flag", "max_iterations": 80}
     result = run(base | {"methods": {"m": SELECTION | own}})
     text = " ".join(result.table().split())
     for shown in ["at the boundary", "not converged", "separated probits", "empty sources", "too few respondents"]:
@@ -189,7 +206,7 @@ def agree(result, measure, expected, **labels):
     for method, (value, error) in expected.items():
         row = cell(result, measure, method=method, **labels)
         distances[method] = abs(row.value - value) / np.hypot(row.mcse, error)
-    print(measure, labels, {method: round(distance, 2) for method, distance in distances.items()})  # pytest -s
+    print(measure, labels, {method: round(float(distance), 2) for method, distance in distances.items()})  # pytest -s
     assert max(distances.values()) < 3
 
 
@@ -220,3 +237,15 @@ def test_the_surrogates_means_and_jackknife(run):
         agree(result, measure, dict(zip(["current", "wls", "across"], values, strict=True)), estimand=estimand)
     for k, expected in enumerate([(2.16, 0.07), (2.10, 0.11), (4.84, 0.15)], 1):
         agree(result, "se_mean", {"wls": expected}, estimand=f"source-{k}")
+
+
+def test_the_surrogate_with_the_divisor_n(run):
+    result = run("hinde-chambers-1991/table2", populations=6, replicates=36, set={"divisor": "ml"})
+    for level, *values in [
+        ("L1", (7326, 163), (6799, 135)),
+        ("L2", (6894, 152), (6485, 134)),
+        ("L3", (6829, 157), (6517, 140)),
+    ]:
+        agree(result, "estimate_mean", dict(zip(["within", "across"], values, strict=True)), poststrata=level)
+    agree(result, "rmse", {"within": (1994, 138), "across": (1614, 105)}, poststrata="L1")
+    assert "fits at the boundary" in result.table()

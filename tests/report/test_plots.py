@@ -68,3 +68,9 @@ def test_the_report_is_one_offline_file_whose_text_stays_text(result, command):
 def test_results_and_figures_display_in_a_notebook(result):
     assert "<table>" in result._repr_html_() and "<script>" not in result._repr_html_() and "RRMSE" in repr(result)
     assert result.plot()._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_run_in_which_everything_failed_still_has_a_report(run):
+    methods = {"m": {"impute": "mean", "variance": "naive"}}
+    result = run(study(replicates=20, response={"y": {"probability": "0"}}, methods=methods))
+    assert "no respondents" in result.report().read_text()

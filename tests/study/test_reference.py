@@ -1,5 +1,6 @@
 import json
 import tomllib
+import unicodedata
 from pathlib import Path
 
 import jsonschema
@@ -49,5 +50,8 @@ def test_a_new_study_runs_and_never_replaces_a_file(command, flags):
     }
     pd.DataFrame(columns).to_csv("my frame.csv", index=False)
     assert command(f"new studies/mine {flags}")[0] == 0
+    path = Path("studies/mine.toml")
+    saved_elsewhere = unicodedata.normalize("NFD", path.read_text(encoding="utf-8")).replace("\n", "\r\n")
+    path.write_bytes(saved_elsewhere.encode("utf-16"))
     code, out, _ = command("run studies/mine.toml --replicates 20")
     assert code == 0 and "rubin" in out and "failed" not in out and command("new studies/mine")[0] == 2

@@ -75,6 +75,6 @@ class Linearised(ClosedForm):
 
 
 class LinearisedFixedResponse(Linearised):
-    """(34) + (36) + (37): the fitted response probabilities are taken as known."""
+    """Haziza and Rao's (34) + (36) + (37): the fitted response probabilities are taken as known."""
 
     refits_response = False
