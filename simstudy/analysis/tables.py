@@ -52,10 +52,12 @@ def lay_out(
     """A dimension that varies but is not named goes in front of the rows, so cells never collide."""
     shown = summary[summary["measure"].isin(measures)]
     dimensions = list(summary.columns[: summary.columns.get_loc("value")])
-    if shown.groupby(["measure", "method"])["variance_estimator"].nunique().le(
-        1
-    ).all() and "variance_estimator" not in [*rows, *columns]:
-        dimensions.remove("variance_estimator")
+    if "variance_estimator" not in columns:
+        # Measures of the point estimate share a row with their method's first variance estimator.
+        named = shown["variance_estimator"] != ""
+        first = shown[named].groupby("method")["variance_estimator"].first().to_dict()
+        inherited = [first.get(method, "") for method in shown["method"]]
+        shown = shown.assign(variance_estimator=shown["variance_estimator"].where(named, inherited))
     columns = [name for name in columns if name in dimensions] + ["measure"] * ("measure" not in [*rows, *columns])
     unnamed = [name for name in dimensions if name not in [*rows, *columns] and shown[name].nunique() > 1]
     last = [name for name in unnamed if name == "variance_estimator"]

@@ -50,7 +50,9 @@ class Dispatcher:
         self._name = f"simstudy-{digest_of((socket.gethostname(), str(store.folder.resolve())))}"
         self._running: dict[futures.Future[Any], Pending] = {}
         self._isolated: set[int] = set()
-        self._sent, self._told, self._threads, self._polled, self._manned = False, False, 0, 0.0, time.monotonic()
+        self._sent = self._told = False  # of the parcel, and of the warning that there is no worker
+        self._threads = 0
+        self._polled = self._manned = 0.0  # when the workers were last counted, and when there last was one
 
     def run(self) -> Generator[tuple[Task, Any], None, None]:
         """Every task's share of the summary, in the manifest's order."""
@@ -119,7 +121,7 @@ class Dispatcher:
         for address, (name, found) in self.client.run(identify, on_error="ignore").items():
             if found != simstudy.__version__:
                 raise wrong_version(f"{name} at {address}", found, simstudy.__version__)
-        self._sent = True
+        self._sent, self._manned = True, time.monotonic()
         self.client.register_plugin(Parcel(Job(self.plan.groups, self.manifest.layouts, self.plan.frames)), self._name)
 
     def _receive(self, pending: Pending, handle: futures.Future[Any]) -> None:

@@ -18,7 +18,7 @@ from simstudy.engine.isolation import ONE_THREAD, Isolated
 from simstudy.engine.job import Job
 from simstudy.engine.layout import Layout, Task
 from simstudy.engine.results import Results
-from simstudy.errors import RunError
+from simstudy.errors import InputError, RunError
 
 Measure = Callable[[Layout, Results], Any]
 
@@ -78,6 +78,9 @@ def work(name: str, task: Task, needed: np.ndarray | None, isolated: bool, measu
     assert isinstance(parcel, Parcel)
     if parcel.version != simstudy.__version__:
         raise wrong_version(f"{worker.name} at {worker.address}", simstudy.__version__, parcel.version)
-    job = parcel.open()
+    try:
+        job = parcel.open()
+    except InputError as error:
+        raise RunError(f"the worker {worker.name} at {worker.address} cannot load the study: {error}") from None
     results = parcel.local.child.compute(job, task, needed) if isolated else job.compute(task, needed)
     return results if needed is not None else finish(results, job.layouts[task.group], task, measure)

@@ -56,7 +56,7 @@ class PluginOptions(Options):
 
     @classmethod
     def parse_call(cls, key: str, data: dict[str, Any], factors: Factors) -> Self:
-        own = {name: value for name, value in data.items() if name in cls.model_fields and name != "options"}
+        own = {name: value for name, value in data.items() if name in cls.model_fields.keys() - {"function", "options"}}
         options = {name: value for name, value in data.items() if name not in own and name != key}
         part = cls.parse(own | {"function": data.get(key), "options": options}, factors)
         part._check_signature()

@@ -8,8 +8,8 @@ from simstudy.errors import InputError
 from simstudy.kernels.sampling import select
 from simstudy.language.options import parsed_by
 from simstudy.methods.base import Imputed, first_failure
+from simstudy.methods.linear_fit import LinearFit
 from simstudy.methods.linear_model import WeightedModel
-from simstudy.methods.regression import LinearFit
 from simstudy.methods.response_models import ResponseModel, fit_response, parse_response_model
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample

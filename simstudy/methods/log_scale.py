@@ -3,6 +3,8 @@
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.kernels.sampling import spread
+from simstudy.methods.linear_fit import LinearFit
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
@@ -18,3 +20,10 @@ def modelled_units(sample: Sample, item: str, logged: bool) -> tuple[np.ndarray,
     if not logged:
         return y, np.ones(y.shape, bool)
     return sample.shared(("log", item), lambda: (np.log(np.where(y > 0, y, 1.0)), (y > 0) | ~sample.response[item]))
+
+
+def half_variance(fit: LinearFit, recipients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What normal errors add to a prediction before it is exponentiated, and a failure code."""
+    degrees, failure = fit.degrees_of_freedom(recipients)
+    square = fit.grouping.ratio(fit.weights * fit.residuals**2, fit.weights * fit.variances)
+    return fit.variances * square * spread(1 + fit.x.shape[1] / degrees, fit.grouping.codes) / 2, failure

@@ -7,6 +7,7 @@ from simstudy.errors import InputError
 from simstudy.kernels.failures import Failure
 from simstudy.kernels.matching import nearest_donors
 from simstudy.methods.base import Imputed, first_failure
+from simstudy.methods.linear_fit import LinearFit
 from simstudy.methods.linear_model import Classed, FormulaModel, LinearModel
 from simstudy.methods.multiple import Repeatable, posterior_draw
 from simstudy.survey.estimands import Estimand
@@ -66,7 +67,8 @@ class PredictiveMeanMatching(Matching, LinearModel, Repeatable):
         fitted, failure = grouping.project(x, weights, weights * y, sample.recipients(item))
         drawn = fitted
         if self.imputations > 1:
-            change, _, too_few = posterior_draw(sample, label, item, x, y - fitted, weights, v, grouping)
+            fit = LinearFit(x, y, sample.response[item], weights, v, grouping, fitted)
+            change, _, too_few = posterior_draw(sample, f"method:{label}:{item}", fit, sample.recipients(item))
             drawn, failure = fitted + change, first_failure(failure, too_few)
         done = self.match(sample, item, label, fitted[:, None].copy(), drawn[:, None].copy())
         done.failure = first_failure(failure, done.failure)

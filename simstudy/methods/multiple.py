@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field
 
-from simstudy.kernels.failures import Failure
+from simstudy.kernels.sampling import spread
 from simstudy.methods.base import Completed, Method, first_failure
-from simstudy.methods.grouping import Grouping
+from simstudy.methods.linear_fit import LinearFit
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.sample import Sample
 
@@ -38,14 +38,7 @@ class Pooled(Completed):
 
 
 def posterior_draw(
-    sample: Sample,
-    label: str,
-    item: str,
-    x: np.ndarray,
-    residuals: np.ndarray,
-    weights: np.ndarray,
-    variances: np.ndarray | float,
-    grouping: Grouping,
+    sample: Sample, name: str, fit: LinearFit, recipients: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The change in the fitted values under a draw of β, a drawn error for each unit, and a failure code.
 
@@ -53,11 +46,8 @@ def posterior_draw(
     weights that is the normal linear model's posterior under a flat prior (Rubin, 1987, section 5.3).
     With unequal ones, β gets the variance that the weighted fit has under the model.
     """
-    used, recipients, name = weights != 0, sample.recipients(item), f"method:{label}:{item}"
-    degrees = grouping.totals(used) - x.shape[1]
-    squares = grouping.totals(used * residuals**2 / variances)
-    sigma = np.sqrt(squares / sample.stream(f"{name}:sigma").chisquare(np.maximum(degrees, 1)))
-    scale = np.take_along_axis(sigma, grouping.codes, 1) * np.sqrt(variances)
-    errors = scale * sample.stream(f"{name}:errors").standard_normal(weights.shape)
-    too_few = ((degrees < 1) & (grouping.totals(recipients) > 0)).any(axis=1)
-    return grouping.project(x, weights, weights * errors)[0], errors, too_few * Failure.FEW_RESPONDENTS
+    degrees, failure = fit.degrees_of_freedom(recipients)
+    squares = fit.grouping.totals((fit.weights != 0) * fit.residuals**2 / fit.variances)
+    sigma = spread(np.sqrt(squares / sample.stream(f"{name}:sigma").chisquare(degrees)), fit.grouping.codes)
+    errors = sigma * np.sqrt(fit.variances) * sample.stream(f"{name}:errors").standard_normal(fit.y.shape)
+    return fit.grouping.project(fit.x, fit.weights, fit.weights * errors)[0], errors, failure

@@ -1,14 +1,12 @@
 """Mean, ratio and regression imputation, after Haziza and Rao (2006), section 2."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+from numpy.random import Generator
 from pydantic import model_validator
 
 from simstudy.errors import InputError, unknown
-from simstudy.kernels.failures import Failure
 from simstudy.kernels.sampling import masked, select, spread
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, OptionalExpression, Options, at, parse_formula, parsed_by
@@ -16,8 +14,9 @@ from simstudy.methods.base import Imputed, first_failure
 from simstudy.methods.classes import check_covariates
 from simstudy.methods.donors import choose_donors, residual_objection
 from simstudy.methods.grouping import Grouping
+from simstudy.methods.linear_fit import LinearFit
 from simstudy.methods.linear_model import Models, WeightedModel
-from simstudy.methods.log_scale import check_logarithm, modelled_units
+from simstudy.methods.log_scale import check_logarithm, half_variance, modelled_units
 from simstudy.methods.multiple import Repeatable, posterior_draw
 from simstudy.methods.response_models import Propensity, fit_response, is_robust
 from simstudy.survey.estimands import Estimand
@@ -25,28 +24,6 @@ from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
 INTERCEPT = Formula("~ 1", {})
-
-
-@dataclass
-class LinearFit:
-    """The coefficient solves Σ weights x (y − x'γ) = 0 within each class."""
-
-    x: np.ndarray
-    y: np.ndarray
-    responded: np.ndarray
-    weights: np.ndarray  # 0 for nonrespondents; divided by the model variance
-    variances: np.ndarray | float
-    grouping: Grouping
-    fitted: np.ndarray
-    propensity: Propensity | None
-
-    @cached_property
-    def residuals(self) -> np.ndarray:
-        return masked(self.responded, self.y - self.fitted, 0.0)
-
-    def leverage(self, coefficients: np.ndarray) -> np.ndarray:
-        """The derivative of Σ coefficients × fitted by each respondent's y."""
-        return self.weights * self.grouping.project(self.x, self.weights, coefficients)[0]
 
 
 class MeanWeights(Options):
@@ -72,7 +49,8 @@ class Regression(WeightedModel, Repeatable):
     `bias_adjusted` estimates from the pseudo-values x'γ + a (y − x'γ)/p. That is (13) with
     `fit_weights = "design"`, and for a domain (44). `fallback` is the composite method of the
     concluding remarks: a second formula, for units that lack a covariate of the first. On the log scale
-    it imputes exp(x'γ + s²/2). With several `imputations` it draws from the normal model's posterior.
+    it imputes exp(x'γ + s²/2). With several `imputations` it draws from the normal model's posterior;
+    random residuals then take the place of the normal errors.
     """
 
     fit_weights: Annotated[Literal["odds", "design", "equal"] | MeanWeights | None, parsed_by(_parse_fit_weights)] = (
@@ -92,9 +70,8 @@ class Regression(WeightedModel, Repeatable):
         if self.bias_adjusted and (self.residuals != "none" or self.fallback):
             raise InputError("the adjustment is for one deterministic model", place="bias_adjusted")
         plain = self.residuals == "none" and not (self.bias_adjusted or self.fallback)
-        if self.imputations > 1 and (self.response_model or not plain):
-            problem = "it draws its own normal errors, and takes no residuals, response model or fallback"
-            raise InputError(problem, place="imputations")
+        if self.imputations > 1 and (self.response_model or self.fallback or self.residuals == "balanced"):
+            raise InputError("it takes no response model, fallback or balancing", place="imputations")
         if self.scale == "log" and (self.response_model or not plain):
             raise InputError("the log scale takes no residuals, response model or fallback", place="scale")
         return self
@@ -150,6 +127,40 @@ class Regression(WeightedModel, Repeatable):
         failure = first_failure(first.failure, second.failure)
         return Imputed(np.where(covered, first.values, second.values), failure, facts, noise_variance=noise)
 
+    def _weights(
+        self,
+        sample: Sample,
+        item: str,
+        y: np.ndarray,
+        propensity: Propensity | None,
+        variances: np.ndarray | float,
+        may_give: np.ndarray | bool,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The respondents' weights as donors; those over the model variance, for the fit; and those times y."""
+
+        def weigh() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            base = sample.counts if self.fit_weights == "equal" else sample.weights
+            if isinstance(self.fit_weights, MeanWeights):
+                groups = Grouping(*sample.codes(self.fit_weights.mean_within))
+                base = sample.counts * groups.ratio(sample.weights * may_give, sample.counts * may_give)
+            giving = (
+                base * propensity.odds if propensity and self.uses_odds else masked(sample.response[item], base, 0.0)
+            )
+            if may_give is not True:
+                giving *= may_give
+            scaled = giving / variances if isinstance(variances, np.ndarray) else giving
+            return giving, scaled, scaled * y
+
+        if (
+            may_give is not True
+            or isinstance(variances, np.ndarray)
+            or self.python
+            or is_robust(self.response_model, item)
+        ):
+            return weigh()
+        # Models that differ in their terms alone have the same weights.
+        return sample.shared(("fit weights", item, self.fit_weights, repr(self.response_model)), weigh)
+
     def _impute(
         self,
         sample: Sample,
@@ -163,66 +174,46 @@ class Regression(WeightedModel, Repeatable):
         responded, y, x = sample.response[item], sample.zero_filled(item), sample.matrix(formula)
         if self.scale == "log":
             y, may_give = modelled_units(sample, item, True)
-        grouping = self.grouping(sample, item)
+        grouping, name = self.grouping(sample, item), f"method:{label}:{item}"
         propensity = fit_response(self.response_model, sample, item, x, variances) if self.response_model else None
-
-        def weigh() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            base = sample.counts if self.fit_weights == "equal" else sample.weights
-            if isinstance(self.fit_weights, MeanWeights):
-                groups = Grouping(*sample.codes(self.fit_weights.mean_within))
-                base = sample.counts * groups.ratio(sample.weights * may_give, sample.counts * may_give)
-            giving = base * propensity.odds if propensity and self.uses_odds else masked(responded, base, 0.0)
-            if may_give is not True:
-                giving *= may_give
-            scaled = giving / variances if isinstance(variances, np.ndarray) else giving
-            return giving, scaled, scaled * y
-
-        # Models that differ in their terms alone have the same weights.
-        common = may_give is True and not isinstance(variances, np.ndarray) and not self.python
-        key = ("fit weights", item, self.fit_weights, repr(self.response_model))
-        shares = common and not is_robust(self.response_model, item)
-        donor_weights, weights, right = sample.shared(key, weigh) if shares else weigh()
-        recipients = sample.recipients(item)
-        if may_receive is not True:
-            recipients = recipients & may_receive
-        needed = recipients
+        donor_weights, weights, right = self._weights(sample, item, y, propensity, variances, may_give)
+        needed = recipients = sample.recipients(item) if may_receive is True else sample.recipients(item) & may_receive
         if self.bias_adjusted and propensity:
             needed = recipients | (sample.weights * propensity.odds != 0)
         fitted, failure = grouping.project(x, weights, right, needed)
         fit = LinearFit(x, y, responded, weights, variances, grouping, fitted, propensity)
         self._refine(fit, sample)
         done = Imputed(select(responded, y, fit.fitted), failure, dict(grouping.facts), fit)
-        done.failure = first_failure(propensity.failure if propensity else 0, grouping.failure, failure)
         if propensity:
             done.facts |= propensity.facts
             if self.bias_adjusted:
                 done.adjusted = done.values + propensity.odds * fit.residuals
+        too_few: np.ndarray | int = 0
         if self.imputations > 1:
-            change, errors, too_few = posterior_draw(
-                sample, label, item, x, fit.residuals, weights, variances, grouping
-            )
-            done.values += ~responded * (change + errors)
-            done.failure = first_failure(done.failure, too_few)
-        elif self.scale == "log":
-            count = grouping.sums(weights != 0)
-            square = grouping.ratio(weights * fit.residuals**2, donor_weights) * count / (count - x.shape[1])
-            done.values += variances * np.where(count > x.shape[1], square, 0.0) / 2
-            too_few = (recipients & (count <= x.shape[1])).any(axis=1) * Failure.FEW_RESPONDENTS
-            done.failure = first_failure(too_few, done.failure)
+            change, errors, too_few = posterior_draw(sample, name, fit, recipients)
+            done.values += ~responded * (change + errors * (self.residuals == "none"))
+            donor_weights = donor_weights * sample.stream(f"{name}:prior").standard_exponential(y.shape)
         if self.scale == "log":
-            done.values = np.where(responded, sample.zero_filled(item), np.exp(done.values))
+            # Drawn errors make the correction needless.
+            correction, too_few = half_variance(fit, recipients) if self.imputations == 1 else (0.0, too_few)
+            done.values = np.where(responded, sample.zero_filled(item), np.exp(done.values + correction))
         if self.residuals != "none":
-            # Section 2.4: a donor's standardised residual, centred; s² gives (37).
-            residuals = fit.residuals / np.sqrt(variances)
-            residuals -= grouping.ratio(donor_weights * residuals, donor_weights)
-            scale = recipients * np.sqrt(variances)
-            balance = [(sample.weights * scale, residuals)] if self.residuals == "balanced" else None
-            rng = sample.stream(f"method:{label}:{item}" + ":fallback" * (formula is self.fallback))
-            donors = choose_donors(donor_weights, recipients, grouping, rng, balance)
-            done.values += scale * spread(residuals, donors)
-            if balance is None:
-                done.noise_variance = scale**2 * grouping.ratio(donor_weights * residuals**2, donor_weights)
+            rng = sample.stream(name + ":fallback" * (formula is self.fallback))
+            self._add_residuals(done, sample.weights, donor_weights, recipients, rng)
+        done.failure = first_failure(propensity.failure if propensity else 0, grouping.failure, too_few, failure)
         return done
+
+    def _add_residuals(
+        self, done: Imputed, w: np.ndarray, donor_weights: np.ndarray, recipients: np.ndarray, rng: Generator
+    ) -> None:
+        """Section 2.4: a donor's standardised residual, centred. Their variance s² gives (37)."""
+        grouping, root = done.fit.grouping, np.sqrt(done.fit.variances)
+        residuals, scale = done.fit.residuals / root, recipients * root
+        residuals -= grouping.ratio(donor_weights * residuals, donor_weights)
+        balance = [(w * scale, residuals)] if self.residuals == "balanced" else None
+        done.values += scale * spread(residuals, choose_donors(donor_weights, recipients, grouping, rng, balance))
+        if balance is None:
+            done.noise_variance = scale**2 * grouping.ratio(donor_weights * residuals**2, donor_weights)
 
     def _refine(self, fit: LinearFit, sample: Sample) -> None:
         """A hook for coefficients other than least squares."""

@@ -18,3 +18,9 @@ def test_a_wide_table_splits_into_panels_and_shows_an_unplaced_factor(run):
     base["response"]["y"]["rate"] = "$rate"
     lines = run(base, set={"rate": [0.6, 0.8]}).table().splitlines()
     assert max(map(len, lines)) <= 80 and sum(line.startswith("0.6 ") for line in lines) > 1
+
+
+def test_point_and_interval_measures_share_a_row_that_names_the_estimator(run):
+    methods = {"m": {"impute": "mean", "variance": ["naive", "linearised"]}, "none": {"impute": "none"}}
+    rows = [line.split() for line in run(study(methods=methods)).table(measures=["rb", "coverage"]).splitlines()[4:7]]
+    assert [len(row) for row in rows] == [6, 4, 3] and [row[1] for row in rows[:2]] == ["naive", "linearised"]

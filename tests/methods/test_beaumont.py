@@ -64,3 +64,16 @@ def test_maximum_likelihood_removes_the_bias_under_its_own_model(run):
     base["population"] |= {"size": 1500, "redraw": True}
     cells = run(base).summary.query("measure == 'rb'").set_index("method")
     assert abs(cells.value["ml"]) < 3 * cells.mcse["ml"] < -cells.value["uniform"] / 4 and not cells.failures.any()
+
+
+def test_v_imp_has_its_closed_form_under_a_uniform_rate_and_vanishes_for_a_linear_item():
+    data = unequal_sample()
+    method = CALIBRATED | {"variance": {"estimator": "two_phase", "components": True}}
+
+    def components(own):
+        return real(own, method, "mean(y)", weights=None, fpc=["N"]).estimates().variance[1:].tolist()
+
+    seen = data.dropna()
+    squares = np.polyfit(seen.x, seen.y, 1, full=True)[1][0]
+    assert components(data)[1] == pytest.approx((1 / len(seen) - 1 / 60) * squares / len(seen))
+    assert components(data.assign(y=3 + 2 * data.x + 0 * data.y))[1] == pytest.approx(0, abs=1e-20)

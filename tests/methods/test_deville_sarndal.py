@@ -69,19 +69,24 @@ def test_both_components_are_model_unbiased_for_any_weights(weights, independent
     assert imputation.mean() == pytest.approx(np.mean(error**2 + 2 * error * (ys @ (w - 1))), rel=1e-8)
 
 
-def test_enumeration_gives_the_anticipated_variance():
-    x = np.array([1.0, 2, 3, 5, 8, 13, 21])
-    ys, method = spikes(2 + 1.5 * x, np.sqrt(1 + x / 2)), LINE | {"model_variance": "1 + x / 2"}
-    expectations = []
+@pytest.mark.parametrize(
+    ("strata", "sizes", "expected"), [([0] * 7, [5], 474.626232), ([0] * 3 + [1] * 4, [2, 3], 264.767235)]
+)
+def test_enumeration_gives_the_anticipated_variance(strata, sizes, expected):
+    x, strata = np.array([1.0, 2, 3, 5, 8, 13, 21]), np.array(strata)
+    ys = spikes(2 + 1.5 * x, np.sqrt(1 + x / 2))
+    method, expectations = LINE | {"model_variance": "1 + x / 2", "fit_weights": "equal"}, []
     for sample in map(list, itertools.combinations(range(7), 5)):
+        if np.bincount(strata[sample]).tolist() != sizes:
+            continue
         patterns = np.array([a for a in itertools.product([True, False], repeat=5) if sum(a) >= 3])
         p = np.where(patterns, np.exp(-x[sample] / 20), 1 - np.exp(-x[sample] / 20)).prod(axis=1)
-        total, variance, *_ = results(
-            x[sample], np.where(patterns[:, None], ys[:, sample], np.nan).reshape(-1, 5), method, 5 / 7
-        )
+        blanked = np.where(patterns[:, None], ys[:, sample], np.nan).reshape(-1, 5)
+        fraction = (sizes / np.bincount(strata))[strata[sample]]
+        total, variance, *_ = results(x[sample], blanked, method, fraction, strata[sample])
         squares = (total.reshape(16, 14) - ys.sum(axis=1)) ** 2
         expectations.append([np.average(v.reshape(16, 14).mean(axis=1), weights=p) for v in (variance, squares)])
-    assert np.mean(expectations, axis=0) == pytest.approx([474.626232] * 2, rel=1e-8)
+    assert np.mean(expectations, axis=0) == pytest.approx([expected] * 2, rel=1e-8)
 
 
 def test_full_response_adds_nothing_and_too_few_respondents_is_a_failure():

@@ -105,6 +105,7 @@ def test_rubins_rules_match_their_formulas():
 def test_multiple_imputation_covers_at_about_its_nominal_rate_and_the_naive_variance_does_not(run):
     common = {"imputations": 10, "variance": ["rubin", "naive"]}
     methods = {name: {"impute": name, "model": "y ~ x"} | common for name in ("regression", "pmm")}
+    methods["residuals"] = methods["regression"] | {"residuals": "random"}
     methods["hot_deck"] = {"impute": "hot_deck", "classes": "g"} | common
     variables = {"g": "categorical(levels=['a', 'b'])", "x": "normal()", "y": "5 + x + (g == 'a') + normal(sd=2)"}
     base = study(replicates=2000, population={"size": 50_000, "variables": variables}, methods=methods)

@@ -7,7 +7,8 @@ import numpy as np
 from simstudy.kernels.failures import Failure
 from simstudy.kernels.least_squares import PIVOT_TOLERANCE
 from simstudy.methods.base import Completed, Method
-from simstudy.methods.regression import LinearFit, Regression
+from simstudy.methods.linear_fit import LinearFit
+from simstudy.methods.regression import Regression
 from simstudy.methods.variance.base import Decomposed, Variance
 from simstudy.methods.variance.linearised import regression_objection
 from simstudy.survey.estimands import Estimand

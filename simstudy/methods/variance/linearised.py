@@ -5,7 +5,8 @@ from typing import ClassVar
 import numpy as np
 
 from simstudy.methods.base import Completed, Method
-from simstudy.methods.regression import LinearFit, MeanWeights, Regression
+from simstudy.methods.linear_fit import LinearFit
+from simstudy.methods.regression import MeanWeights, Regression
 from simstudy.methods.response_models import class_rates, is_robust
 from simstudy.methods.variance.base import ClosedForm, Variance
 from simstudy.survey.estimands import Estimand
