@@ -110,7 +110,9 @@ class External:
             levels = {name: own[name].iloc[:1].tolist()[0] for name in factors}
             parts.append(self._scenario(own, values, Labels(number, levels, rows["method"].iloc[0], False)))
         manifest = self._manifest(title, rows, factors, [layout for layout, _ in parts])
-        with store.claim():
+        with store.claim() as earlier:
+            if earlier and earlier["study"]:
+                raise InputError("it holds the run of a study", "Choose another folder with --out.", str(store.folder))
             store.begin(manifest)
             summary = Summary(manifest)
             for task in manifest.tasks():

@@ -67,10 +67,12 @@ def compare(run: StoredRun, first: str, second: str) -> pd.DataFrame:
     table = []
     for (group, number), populations in sums.items():
         layout, (row, _, estimators, measure) = run.manifest.layouts[group], pairs[group][number]
-        (a, _, _), (b, _, _), (difference, error, count) = (
+        (a, own_error, _), (b, _, _), (difference, error, count) = (
             [series[0] for series in pool(np.array([[*m.measure(function), m.count] for m in populations.values()]))]
             for function in _functions(FEATURES[measure][1])
         )
+        if max(abs(difference), error) < 1e-6 * own_error:  # the same method but for rounding
+            difference = error = 0.0
         scenario = layout.scenarios[layout.cells[row].scenario]
         labels = [*scenario.levels.values(), layout.cells[row].estimand, estimators, measure]
         limits = difference - Z * error, difference + Z * error

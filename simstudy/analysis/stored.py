@@ -89,7 +89,7 @@ class StoredRun:
             title = ": ".join(filter(None, [None if tables else self.title, spec.title]))
             tables.append(lay_out(summary, **spec.model_dump() | {"title": title}, errors=errors))
         legend = ["Monte Carlo standard errors are in brackets."] * errors
-        return [*tables[:-1], replace(tables[-1], notes=[*legend, *notes, *self.notes()])]
+        return [*tables[:-1], replace(tables[-1], notes=[*legend, *notes, *self.notes(summary)])]
 
     def series(self, where: Mapping[str, Any] | None, limit: int) -> tuple[list[Series], int]:
         """The first scenarios at these levels, and how many there are in all."""
@@ -121,8 +121,9 @@ class StoredRun:
             cells = [layout.cells[row] for row in rows[key]]
             self._series[key] = Series(scenario.levels, cells, references, scenario.against_mse, values, first)
 
-    def notes(self) -> Iterator[str]:
-        manifest, summary = self.manifest, self.summary
+    def notes(self, summary: pd.DataFrame) -> Iterator[str]:
+        """On the run, and on the scenarios and methods that are in this part of its summary."""
+        manifest = self.manifest
         if not self.complete:
             planned = manifest["replicates"] * manifest["populations"] * len(manifest.layouts)
             share = manifest["finished"] / planned
@@ -138,16 +139,26 @@ class StoredRun:
         if (relative["value"].isna() & (relative["failures"] == 0)).any():
             yield "Relative measures are undefined where the true value is 0; bias, se, mse and rmse still apply."
         poor = summary[(summary["failures"] > summary["replicates"]) & (summary["measure"] != "re")]
-        for method, left in poor.groupby("method", sort=False)["replicates"].min().items():
-            yield f"Warning: most replicates of {method} failed. As few as {left} remain, and may not be typical."
-        yield from self._diagnostic_notes()
+        lost = set(poor["method"][poor["variance_estimator"] == ""])
+        for (method, estimator), left in poor.groupby(LABELS[::2], sort=False)["replicates"].min().items():
+            if not (estimator and method in lost):
+                what = f"{estimator} variances" if estimator else "replicates"
+                yield f"Warning: most {what} of {method} failed. As few as {left} remain, and may not be typical."
+        yield from self._diagnostic_notes(summary)
         yield from manifest["notes"]
 
-    def _diagnostic_notes(self) -> Iterator[str]:
-        for (method, name), rows in self.diagnostics.groupby(["method", "diagnostic"], sort=False):
+    def _diagnostic_notes(self, summary: pd.DataFrame) -> Iterator[str]:
+        shown = self.diagnostics[self.diagnostics["method"].isin(["", *summary["method"].unique()])]
+        for factor in self.swept:
+            shown = shown[shown[factor].isin(summary[factor].unique())]
+        # Exceptions from one line of a plug-in make one note, whatever values their messages hold.
+        kinds = shown["diagnostic"].astype(str).str.replace(r"( raised \w+( at line \d+)?): .*", r"\1", regex=True)
+        for (method, _), rows in shown.groupby(["method", kinds], sort=False):
+            name, scenarios = rows["diagnostic"].iloc[0], rows.drop_duplicates([*self.swept, "method"])
+            name += ", and the like" * (rows["diagnostic"].nunique() > 1)
             means, largest = rows["diagnostic_mean"], rows["diagnostic_max"].max()
-            often = f"{rows['nonzero'].sum():,} of {rows['replicates'].sum():,} replicates"
-            often += f" over {len(rows)} scenarios" * (len(rows) > 1)
+            often = f"{rows['nonzero'].sum():,} of {scenarios['replicates'].sum():,} replicates"
+            often += f" over {len(scenarios)} scenarios" * (len(scenarios) > 1)
             if not method:
                 yield f"Achieved {name}: {' to '.join(dict.fromkeys([f'{means.min():.1%}', f'{means.max():.1%}']))}."
             elif name.startswith(FAILED):

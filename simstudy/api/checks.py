@@ -98,7 +98,9 @@ def _agreements(
         )
     comparisons = [Comparison(plan) for plan in plans]
     runs = zip(comparisons, _fresh_runs(plans, venue), strict=True)
-    return [comparison.judge(summary.by_population(), list(run.notes())) for comparison, (summary, run) in runs]
+    return [
+        comparison.judge(summary.by_population(), list(run.notes(run.summary))) for comparison, (summary, run) in runs
+    ]
 
 
 def _as_check(agreements: Sequence[Agreement]) -> Check:

@@ -11,6 +11,7 @@ from simstudy.analysis.export import export
 from simstudy.analysis.formats import render
 from simstudy.analysis.paired import compare
 from simstudy.analysis.stored import StoredRun
+from simstudy.errors import unknown
 from simstudy.study.load import Source, plain
 
 if TYPE_CHECKING:
@@ -52,14 +53,19 @@ class Result:
             run.tables(summary.head(0), changes, mcse, [])
             return export(summary[summary["measure"].isin(changes["measures"])] if measures else summary, format)
         notes = [f"RE is against {reference}."] * bool(reference)
-        notes += [f"Only {name} = {level} is shown." for name, level in (where or {}).items()]
+        for name, levels in plain(where or {}).items():
+            notes.append(
+                f"Only {name} = {' or '.join(map(str, levels if isinstance(levels, list) else [levels]))} is shown."
+            )
         return render(
             run.tables(summary, changes | ({} if digits is None else {"digits": digits}), mcse, notes), format
         )
 
-    def compare(self, first: str, second: str) -> pd.DataFrame:
+    def compare(self, first: str, second: str, *, where: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Two methods on their common replicates: each measure, the difference, and its 95% Monte Carlo interval."""
-        return compare(self._run, first, second)
+        for name in set(where or {}) - {*self._run.swept, "estimand"}:
+            raise unknown("name", name, [*self._run.swept, "estimand"], "where")
+        return self._run.select(compare(self._run, first, second), plain(where))
 
     def plot(
         self,

@@ -43,6 +43,7 @@ def compare(
     first: Annotated[str, typer.Argument(metavar="METHOD")],
     second: Annotated[str, typer.Argument(metavar="METHOD")],
     measures: Measures = None,
+    where: o.Where = None,
     format: o.Format = "text",
 ) -> None:
     """Compare two methods on their common replicates."""
@@ -53,7 +54,7 @@ def compare(
 
     o.require_format(format)
     result, plain = simstudy.load(folder), format in ("csv", "json")
-    frame, chosen = result.compare(first, second), o.names(measures)
+    frame, chosen = result.compare(first, second, where=o.pairs(where, "--where")), o.names(measures)
     for name in set(chosen or []) - set(frame["measure"]):
         raise unknown("measure", name, frame["measure"], "--measures")
     frame = frame[frame["measure"].isin(chosen or (FEATURES if plain else ["rb", "rrmse", "coverage"]))]

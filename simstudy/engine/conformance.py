@@ -28,12 +28,8 @@ def problems(plan: Plan) -> Iterator[str]:
         alone = second.compute(task._replace(start=REPLICATES - 1))
         for procedure, rows in zip(group.procedures, layout.rows, strict=True):
             values = whole.values[:, rows]
-            for code in np.unique(whole.failures[rows]).tolist():
-                if (
-                    code >= len(Failure)
-                    or code == Failure.RANDOM_PLUGIN
-                    or (procedure.python and code == Failure.RESAMPLE)
-                ):
+            for code in np.unique(whole.failures[rows]).tolist() if procedure.python else []:
+                if code >= len(Failure) or code in (Failure.RANDOM_PLUGIN, Failure.RESAMPLE):
                     yield f"{procedure.label}: {whole.reasons[code]}"
             if not np.array_equal(values, again.values[:, rows], equal_nan=True):
                 advice = "take random numbers from rng alone, and keep no state between calls"

@@ -1,5 +1,6 @@
 """One replicate of a stored run, computed again in this process."""
 
+import logging
 import pdb
 from collections.abc import Mapping
 from typing import Any
@@ -59,6 +60,8 @@ def replay(
     if replicate < 1 or population < 1:
         raise InputError("replicates and populations are numbered from 1")
     manifest = store.manifest()
+    if replicate > manifest["replicates"] or population > manifest["populations"]:
+        logging.getLogger("simstudy").warning("The stored run is shorter. This is what a longer one would hold.")
     plan, rows, samples = _plan(store, manifest, study), [], []
     methods = [procedure.label for procedure in plan.study.scenarios[0].procedures]
     chosen = choose_levels(manifest["swept"] | {"method": methods}, where)

@@ -42,6 +42,7 @@ class Reasons(list[str]):
     def __init__(self) -> None:
         super().__init__(REASONS.get(code, "") for code in Failure)
         self.last_error: BaseException | None = None  # for the debugger
+        self.last_refit = 0  # the code of the latest failure under replicate weights
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (list(self),)

@@ -184,7 +184,11 @@ class Completed:
         return np.where(failure, np.nan, values) if np.count_nonzero(failure) else values, failure
 
     def estimates(self) -> np.ndarray:
-        return np.array([self.estimate(estimand)[0] for estimand in self.estimands])
+        """(estimands, replicates), for resampling. The cause of a failure is left with the sample's reasons."""
+        values, failures = map(np.array, zip(*map(self.estimate, self.estimands), strict=True))
+        if failures.any():
+            self.sample.reasons.last_refit = int(failures[failures != 0][0])
+        return values
 
     def linearise(self, estimand: Estimand) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """`Estimand.linearise` on the completed data, zero outside the domain."""

@@ -52,7 +52,7 @@ class Learned(Learner, FormulaModel):
                 continue
             y, w, rng = values[r, used], sample.weights[r, used], sample.stream(f"method:{label}:{item}:{r}")
             with recording(self.plugin, sample, failure, r):
-                model = self.fit(x[used], y, w, sample.counts[r, used], rng)
+                model = self.fit(x[used], y, w, sample.repeats[r, used], rng)
                 if classifies and self.residuals == "random":
                     passed = model.predict_proba(x[missing[r]]).cumsum(axis=1)[:, :-1]
                     values[r, missing[r]] = model.classes_[(passed < rng.random((len(passed), 1))).sum(axis=1)]

@@ -73,8 +73,8 @@ class Learner(Options):
     def plugin(self) -> Plugin:
         return Plugin(self.estimator, "", self._class)
 
-    def fit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, counts: np.ndarray, rng: Generator) -> Any:
-        """With the weights scaled to a mean of 1. An estimator that takes none gets rows repeated `counts` times."""
+    def fit(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray, repeats: np.ndarray, rng: Generator) -> Any:
+        """With the weights scaled to a mean of 1. An estimator that takes none gets its rows repeated."""
         from sklearn.utils.validation import has_fit_parameter
 
         model = self._class()(**self.parameters)
@@ -82,7 +82,7 @@ class Learner(Options):
             model.set_params(random_state=int(rng.integers(2**31)))
         if has_fit_parameter(model, "sample_weight"):
             return model.fit(x, y, sample_weight=weights / weights.mean())
-        rows = np.repeat(np.arange(len(y)), np.rint(counts).astype(int))
+        rows = np.repeat(np.arange(len(y)), repeats)
         return model.fit(x[rows], y[rows])
 
 
@@ -100,7 +100,7 @@ class ResponseLearner(Learner):
                 if not (own := used & responded[r]).any():
                     raise BadResult("has no respondents to learn from")
                 model = self.fit(
-                    x[r].T[used], 1 * responded[r, used], sample.weights[r, used], sample.counts[r, used], rng
+                    x[r].T[used], 1 * responded[r, used], sample.weights[r, used], sample.repeats[r, used], rng
                 )
                 p = model.predict_proba(x[r].T[own])[:, 1] if self.classifies else model.predict(x[r].T[own])
                 if not (p > 0).all():

@@ -11,7 +11,7 @@ from simstudy.language.plugins import BadResult, PluginOptions
 from simstudy.methods.base import Completed, Imputed
 from simstudy.methods.multiple import Repeatable
 from simstudy.survey.estimands import Estimand
-from simstudy.survey.plugins import frames, recording, with_weights
+from simstudy.survey.plugins import frames, in_order, recording, with_weights
 from simstudy.survey.population import Population, is_gap
 from simstudy.survey.sample import Sample
 
@@ -65,7 +65,7 @@ class MethodPlugin(PluginOptions, Repeatable):
             values = values if numeric else np.where(pd.isna(values), "", values).astype(str)
             refuse(~np.isfinite(values) if numeric else is_gap(values), f"left gaps or infinite values in {item}")
             same = np.isclose(values, given[item], rtol=1e-6, atol=0) if numeric else values == given[item]
-            refuse(responded & ~same, f"changed observed values of {item}")
+            refuse(responded & ~same, f"changed observed values of {item}, or reordered the rows and reset their index")
             usable = ~responded & present & (sample.wanted & (failure == 0))[:, None]
             done[item] = Imputed(np.where(usable, values, sample.zero_filled(item)), failure)
         return done
@@ -75,19 +75,15 @@ class MethodPlugin(PluginOptions, Repeatable):
     ) -> None:
         repeats = 1 * (sample.draw.weights != 0)
         if self.repeats_rows:
-            repeats *= np.where(sample.observed(list(filled)), np.rint(sample.counts).clip(0), 1).astype(int)
+            repeats *= np.where(sample.observed(list(filled)), sample.repeats, 1)
         for r, units, frame in frames(given, repeats, sample.wanted):
             with recording(self.function, sample, failure, r):
-                index = frame.index
                 result = self.call(frame, sample.stream(f"method:{label}:{r}"))
                 if not isinstance(result, pd.DataFrame):
                     raise BadResult(f"returned {type(result).__name__}, not the completed DataFrame")
                 if len(result) != len(units):
                     raise BadResult("returned the wrong number of rows")
-                if not result.index.equals(index):
-                    if not result.index.sort_values().equals(index):
-                        raise BadResult("returned a DataFrame with another index")
-                    result = result.sort_index()
+                result = in_order(result)
                 if "weight" in result and not np.array_equal(result["weight"].to_numpy(), sample.weights[r, units]):
                     raise BadResult("changed the weights, or the order of the rows without their index")
                 for item, values in filled.items():

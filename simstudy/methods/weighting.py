@@ -63,7 +63,8 @@ class PropensityWeighting(RespondentsOnly):
             fit = fit_propensity(self.response_model, sample, item)
             # Nobody would stand for the units of such a class.
             unrepresented = (fit.facts.get(EMPTY_CLASSES, 0) > 0) * Failure.NO_RESPONDENTS
-            return Reweighting(plain.factors + fit.odds, first_failure(fit.failure, unrepresented, plain.failure))
+            factors, failure = plain.factors + fit.odds, first_failure(fit.failure, unrepresented, plain.failure)
+            return Reweighting(factors, failure, {"weights raised over tenfold": (factors > 10).sum(axis=1)})
         return plain
 
 

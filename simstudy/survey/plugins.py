@@ -1,7 +1,7 @@
 """Plug-ins for populations, response and estimands, and the DataFrames that every plug-in is given."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,6 +60,15 @@ def _refusing(plugin: Plugin) -> Iterator[None]:
         raise InputError(plugin.describe(error)) from error
 
 
+def in_order(result: Any) -> Any:
+    """A returned Series or DataFrame, with its rows put back by their index."""
+    if result.index.equals(given := pd.RangeIndex(len(result))):
+        return result
+    if result.index.dtype.kind != "i" or not result.index.sort_values().equals(given):
+        raise BadResult("returned rows with another index")
+    return result.sort_index()
+
+
 def one_number(result: Any) -> float:
     if np.ndim(result) or np.asarray(result).dtype.kind not in "biuf":
         raise BadResult(f"returned {type(result).__name__}, not one number")
@@ -84,7 +93,8 @@ class MechanismPlugin(PluginOptions, Mechanism):
         result = np.empty(population.shape)
         for copy in range(len(result)):
             with _refusing(self.function):
-                given = np.asarray(self.call(_frame({n: v[copy] for n, v in population.columns.items()})), float)
+                returned = self.call(_frame({name: values[copy] for name, values in population.columns.items()}))
+                given = np.asarray(in_order(returned) if isinstance(returned, pd.Series) else returned, float)
                 if given.shape != (population.size,) or not ((given >= 0) & (given <= 1)).all():
                     raise BadResult(f"must return {population.size} probabilities, each from 0 to 1")
             result[copy] = given
@@ -106,21 +116,37 @@ class EstimandPlugin(Estimand):
     of_totals = False
     python = True
 
-    def _each(self, columns: Columns, weights: np.ndarray, wanted: np.ndarray, guard: Callable[..., Any]) -> np.ndarray:
+    def _each(
+        self, columns: Columns, weights: np.ndarray, repeats: np.ndarray, wanted: np.ndarray, guard: Callable[..., Any]
+    ) -> np.ndarray:
         assert self.call
         values, own = np.full(len(weights), np.nan), with_weights({n: columns[n] for n in self.arguments}, weights)
-        for r, _, frame in frames(own, 1 * (weights != 0), wanted):
+        for r, _, frame in frames(own, repeats * (weights != 0), wanted):
             with guard(self.call.function, r):
                 values[r] = one_number(self.call.call(frame))
         return values
+
+    def _uses_weights(self, columns: Columns, weights: np.ndarray) -> bool:
+        """Whether other weights give the first sample another value."""
+        trials = weights[0] * np.exp([[0], [2], [-2]] * np.sin(np.arange(weights.shape[1])))
+        same = {name: np.tile(columns[name][0], (3, 1)) for name in self.arguments}
+        values = self._each(same, trials, np.ones(trials.shape, int), np.ones(3, bool), lambda *_: suppress(Exception))
+        return not (values == values[0]).all()
 
     def _columns(self, population: Population) -> dict[str, np.ndarray]:
         return {name: population.column(name) for name in self.arguments}
 
     def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
-        return self._each(columns, weights, np.ones(len(weights), bool), lambda plugin, r: _refusing(plugin))
+        once = np.ones(weights.shape, int)
+        return self._each(columns, weights, once, np.ones(len(weights), bool), lambda plugin, r: _refusing(plugin))
 
     def evaluate(self, columns: Columns, weights: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-        failure = np.zeros(len(weights), np.int32)
-        values = self._each(columns, weights, sample.wanted, lambda plugin, r: recording(plugin, sample, failure, r))
-        return values, failure
+        """Replicate weights would not move a function that ignores them, so it gets repeated rows instead."""
+        failure, repeats = np.zeros(len(weights), np.int32), np.ones(weights.shape, int)
+        if sample.weights is not sample.draw.weights and not self._uses_weights(columns, weights):
+            repeats, weights = sample.repeats, weights / np.maximum(sample.repeats, 1)
+
+        def guard(plugin: Plugin, r: int) -> Any:
+            return recording(plugin, sample, failure, r)
+
+        return self._each(columns, weights, repeats, sample.wanted, guard), failure

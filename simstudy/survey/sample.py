@@ -44,6 +44,11 @@ class Sample(Memo):
         """How often each unit counts in an unweighted fit: 1, or its factor under resampling."""
         return self.weights / np.where(self.draw.weights > 0, self.draw.weights, 1)
 
+    @cached_property
+    def repeats(self) -> np.ndarray:
+        """`counts` as whole numbers of rows, for code that takes no weights."""
+        return np.rint(self.counts).clip(0).astype(int)
+
     def take(self, values: np.ndarray) -> np.ndarray:
         """A population quantity, at the sampled units."""
         return values.ravel().take(self.draw.units)

@@ -35,6 +35,8 @@ def test_a_runs_own_replicates_summarise_to_its_summary_in_any_order(run):
     again = again.summary.merge(result.summary, on=["n", "method", "estimand", "measure"])
     assert len(again) == len(result.summary)
     np.testing.assert_allclose(again[["value_x", "mcse_x"]], again[["value_y", "mcse_y"]], rtol=1e-9, atol=1e-12)
+    with pytest.raises(InputError, match="holds the run of a study"):
+        simstudy.summarise(rows, by="n", out=result.folder, **columns)
     with pytest.raises(InputError, match="repeat a replicate"):
         simstudy.summarise(rows, **columns)
 

@@ -188,3 +188,37 @@ simstudy.run(study, out="out", workers=2)
     failed = result.replicates[result.replicates.estimate.isna()]
     assert failed[["method", "replicate"]].to_numpy().tolist() == [["own", 7]] and len(result.replicates) == 80
     assert "ended its process at replicate 7" in " ".join(result.table().split())
+
+
+@pytest.mark.parametrize("estimator", ["jackknife", BOOTSTRAP])
+def test_an_estimand_that_ignores_the_weights_still_has_its_variance(estimator):
+    data, method = (
+        unequal_sample(n=80).assign(w=10.0),
+        {"impute": "regression", "model": "y ~ x", "variance": estimator},
+    )
+    own = applied(data, method, {"function": lambda sample: sample.y.mean(), "variables": ["y"]})
+    assert own.variance == pytest.approx(applied(data, method, "mean(y)").variance, rel=1e-9)
+
+
+def test_a_mechanisms_probabilities_go_to_the_units_of_their_index(run):
+    sorting = {"y": {"mechanism": lambda population: 1 / (1 + population.sort_values("x").x / 10)}}
+    same(
+        run(study(response=sorting)).replicates,
+        run(study(response={"y": {"probability": "1 / (1 + x / 10)"}})).replicates,
+    )
+
+
+def test_notes_give_the_cause_of_a_failed_refit_once_and_spare_the_estimates(run):
+    def brittle(sample, rng):
+        if sample.weight.nunique() > 1:
+            raise ValueError(f"weights up to {sample.weight.max()}, on {sample.x.iloc[0]}")
+        return weighted_mean(sample, rng)
+
+    result = run(
+        study(replicates=6, methods={"own": {"impute": brittle, "variance": BOOTSTRAP}, "m": {"impute": "mean"}})
+    )
+    text = " ".join(result.table().split())
+    assert text.count("brittle raised ValueError") == 1 and "6 of 6 replicates" in text
+    assert "most bootstrap variances of own failed" in text and "most replicates" not in text
+    assert "brittle" not in result.table(where={"method": "m"})
+    assert (result.compare("own", "m")[["difference", "mcse"]] == 0).all(axis=None)

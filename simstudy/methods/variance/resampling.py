@@ -61,8 +61,9 @@ class Resampling(VarianceEstimator):
 
             random = method.python and (np.abs(repeated(3).T - full[:, r]) > 1e-9 * np.abs(full[:, r])).any()
             if random and (not isinstance(self, Bootstrap) or self.interval == "percentile"):
-                failure[r] = Failure.RANDOM_PLUGIN
+                values[:, r], failure[r] = np.nan, Failure.RANDOM_PLUGIN
                 continue
+            sample.reasons.last_refit = 0
             replicates, first = self._deviations(method, label, sample, r, estimands, full[:, r])
             second = (
                 self._deviations(method, f"{label}:again", sample, r, estimands, full[:, r])[1] if random else first
@@ -70,6 +71,9 @@ class Resampling(VarianceEstimator):
             values[:, r] = (first * second).sum(axis=1)
             if random:
                 values[:, r] += repeated(max(first.shape[1] // 4, 10)).var(axis=1, ddof=1)
+            if np.isnan(values[:, r]).any():
+                causes = sample.reasons[Failure.RESAMPLE], sample.reasons[sample.reasons.last_refit]
+                failure[r] = sample.reasons.code(": ".join(filter(None, causes)))
             kept[r] = replicates if self.interval == "percentile" else kept[r]
         return values, failure, kept
 
@@ -80,7 +84,7 @@ class Resampling(VarianceEstimator):
             (key, sample.wanted.tobytes()), lambda: self._replicates(completed, estimands)
         )
         variances = [
-            Variance(value + completed.imputation_variance(estimand), failure + np.isnan(value) * Failure.RESAMPLE)
+            Variance(value + completed.imputation_variance(estimand), np.isnan(value) * failure)
             for value, estimand in zip(values, estimands, strict=True)
         ]
         if self.interval == "percentile":
