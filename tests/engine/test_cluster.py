@@ -102,7 +102,11 @@ class Site:
 
     def client(self, *flags):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        return self.start("-m", "simstudy", "run", self.study, "--out", self.folder / "out", *flags, **pipes)
+        # A background job inherits an ignored SIGINT, so the handler that a terminal would give is set here.
+        code = (
+            "import signal as s; s.signal(s.SIGINT, s.default_int_handler); from simstudy.cli.main import main; main()"
+        )
+        return self.start("-c", code, "run", self.study, "--out", self.folder / "out", *flags, **pipes)
 
     def stalled(self):
         wait_for(lambda: len(list(self.folder.glob("out/replicates/*.parquet"))) >= 3)
