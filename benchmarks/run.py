@@ -82,7 +82,7 @@ def against_peers(folder: Path) -> None:
     farms["factors"]["poststrata"] = "L2"
     print(f"hinde-chambers-1991/table2 at L2, all six methods: {(ours := per_replicate(farms, 360)):,.0f} µs")
     with tempfile.TemporaryDirectory() as out:
-        result = simstudy.run(farms, replicates=1, out=out)
+        result = simstudy.run(farms, replicates=10, out=out)
         samples = [result.replay(number, where={"method": "actual"})[1] for number in range(1, 11)]
     beside("statsmodels' probit and SciPy's BFGS, the fits alone", ours, lambda: peers.selection_fits(samples))
 
