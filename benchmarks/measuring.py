@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import psutil
 
 import simstudy
-from simstudy.engine.cluster import embedded
+from simstudy.cluster.clients import embedded
 
 
 def per_replicate(study: Any, replicates: int, rounds: int = 3) -> float:
@@ -64,7 +64,7 @@ def python(*arguments: str, watched: list[psutil.Process] | None = None) -> Usag
 
 RUN = """
 import json, pathlib, sys, time
-import simstudy, simstudy.engine.dispatch, simstudy.api.runs
+import simstudy, simstudy.runner.tasks, simstudy.cluster.clients, simstudy.api.runs
 study, options = json.loads(sys.argv[1])
 start, cpu = time.perf_counter(), time.process_time()
 simstudy.run(study, out=sys.argv[2], **options)

@@ -8,7 +8,7 @@ import pytest
 
 import simstudy
 from simstudy.cli.main import main
-from simstudy.engine.cluster import embedded
+from simstudy.cluster.clients import embedded
 
 # So that the processes that tests start find this checkout.
 os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])

@@ -1,1 +1,1 @@
-"""Measures with their Monte Carlo errors, and tables."""
+"""Measures and their Monte Carlo errors, from arrays."""

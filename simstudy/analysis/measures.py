@@ -4,12 +4,12 @@ Every measure is a function of means over replicates, so its error comes from th
 variance estimator's relative bias that includes the noise of the Monte Carlo variance itself.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from simstudy.analysis.moments import Moments
+from simstudy.analysis.moments import Measured, Moments
 
 Sums = dict[str, Moments]
 
@@ -46,10 +46,8 @@ def merge(first: Sums | None, second: Sums) -> Sums:
         return second if first is None else {name: first[name] + second[name] for name in second}
 
 
-def measures(
-    sums: Sums, independent: Sums | None, against_mse: np.ndarray
-) -> Iterator[tuple[str, np.ndarray, np.ndarray, np.ndarray]]:
-    """Each measure's name, values, standard errors and counts. `independent` replicates give the true variance."""
+def measures(sums: Sums, independent: Sums | None, against_mse: np.ndarray) -> dict[str, Measured]:
+    """Each measure by its name. `independent` replicates give the true variance."""
     point, variance = sums["point"], sums["variance"]
     source = independent["point"] if independent else variance
     against = variance.joined(source) if independent else variance
@@ -86,9 +84,9 @@ def measures(
         "upper_error": (sums["interval"], lambda low, high, length: 100 * high),
         "length": (sums["interval"], lambda low, high, length: length),
     }
-    for name, (moments, formula) in formulas.items():
-        value, error = moments.measure(formula)
-        yield name, value, _error_of_se(value, error, moments.count) if name == "se" else error, moments.count
+    measured = {name: moments.measure(formula) for name, (moments, formula) in formulas.items()}
+    measured["se"].error = _error_of_se(measured["se"].value, measured["se"].error, point.count)
+    return measured
 
 
 def _error_of_se(value: np.ndarray, general: np.ndarray, count: np.ndarray) -> np.ndarray:

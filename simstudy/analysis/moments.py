@@ -7,6 +7,15 @@ import numpy as np
 
 
 @dataclass
+class Measured:
+    """One measure of each cell."""
+
+    value: np.ndarray
+    error: np.ndarray  # its Monte Carlo standard error
+    count: np.ndarray  # of the replicates that it rests on
+
+
+@dataclass
 class Moments:
     """For each cell, the mean and the centred products of a few features over its valid replicates.
 
@@ -61,7 +70,7 @@ class Moments:
         mean[:k], products[:k, :k] = other.mean, other.products * scale
         return Moments(self.count, mean, products, other.shift)
 
-    def measure(self, function: Callable[..., np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def measure(self, function: Callable[..., np.ndarray]) -> Measured:
         """A smooth function of the means, and its standard error. A complex step gives the exact gradient."""
         with np.errstate(all="ignore"):
             value = function(*self.mean)
@@ -69,4 +78,5 @@ class Moments:
             gradient = np.array([function(*(self.mean + step)).imag * 1e60 for step in steps])
             variance = np.einsum("jc,jkc,kc->c", gradient, self.products, gradient) / (self.count * (self.count - 1))
         value = np.where((self.count > 0) & np.isfinite(value), value, np.nan)
-        return value, np.where((self.count > 1) & np.isfinite(value), np.sqrt(np.maximum(variance, 0)), np.nan)
+        error = np.where((self.count > 1) & np.isfinite(value), np.sqrt(np.maximum(variance, 0)), np.nan)
+        return Measured(value, error, self.count)

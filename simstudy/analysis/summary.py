@@ -1,143 +1,143 @@
-"""From each task's share of a run, in order, to `summary.csv` and `diagnostics.csv`."""
+"""From each task's share of a run, in order, to its summary and its diagnostics."""
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from simstudy.analysis.diagnostics import DIAGNOSTIC_COLUMNS, Diagnostics, Tally, tally
 from simstudy.analysis.measures import Sums, accumulate, measures, merge
+from simstudy.analysis.moments import Measured
+from simstudy.analysis.pooling import pool
+from simstudy.analysis.rows import ScenarioRow, in_study_order
 from simstudy.engine.layout import Layout, Task
-from simstudy.engine.results import SAMPLE, Results
-from simstudy.engine.store import Manifest
-from simstudy.study.schema import MEASURES, POINT_MEASURES
+from simstudy.engine.results import Results
+from simstudy.store.manifest import Manifest
+from simstudy.study.measures import POINT_MEASURES, VARIANCE_MEASURES
 
-Row = tuple[int, list[Any]]  # with its scenario's number
-SUMMARY = ["method", "estimand", "variance_estimator", "measure", "value", "mcse", "replicates", "failures"]
-DIAGNOSTICS = ["method", "diagnostic", "diagnostic_mean", "diagnostic_max", "nonzero", "replicates"]
-FAILED, OTHER_REASONS, MAX_REASONS = "failed: ", "failed: other reasons", 10
+_LABELS = ["method", "estimand", "variance_estimator", "measure"]
+_COLUMNS = [*_LABELS, "value", "mcse", "replicates", "failures"]
 
 
-class Share(NamedTuple):
+@dataclass
+class Share:
     sums: Sums
-    tallies: dict[tuple[str, str], np.ndarray]  # by procedure and name: the sum, largest, number not 0, and count
+    tallies: dict[tuple[str, str], Tally]
 
 
 def share_of(layout: Layout, results: Results, reference: str | None = None) -> Share:
-    facts = dict(sorted(results.facts.items()))
-    for procedure, rows in results.rows.items():
-        if (codes := results.failures[rows]).any():
-            for code in sorted(np.unique(codes[codes != 0]), key=results.reasons.__getitem__):
-                facts[procedure, FAILED + results.reasons[code]] = (codes == code).any(axis=0)
-    known = {key: series[~np.isnan(series)].astype(float) for key, series in facts.items()}
-    tallies = {key: np.array([v.sum(), v.max(initial=0), np.count_nonzero(v), len(v)]) for key, v in known.items()}
-    return Share(accumulate(results.values, layout.references(reference)), tallies)
+    return Share(accumulate(results.values, layout.references(reference)), tally(results))
+
+
+@dataclass
+class SummaryTables:
+    summary: pd.DataFrame
+    diagnostics: pd.DataFrame
+    finished: int  # replicates, over all groups and populations
+
+
+@dataclass
+class _OpenPopulation:
+    """The running sums of the population whose tasks are arriving."""
+
+    group: int
+    number: int
+    sums: Sums | None = None
+    reference_sums: Sums | None = None
+    replicates: int = 0
+
+
+@dataclass
+class _MeasuredPopulation:
+    measures: dict[str, Measured]
+    replicates: int
 
 
 class Summary:
     """It holds running sums for the current population, and only the measures of the earlier ones."""
 
     def __init__(self, manifest: Manifest) -> None:
-        self.manifest = manifest
-        self._current: tuple[int, int, Sums | None, Sums | None] = (-1, 0, None, None)
-        self._measured: dict[int, dict[int, dict[str, Any]]] = defaultdict(dict)  # by group and population
-        self._tallies: dict[int, dict[str, dict[str, np.ndarray]]] = defaultdict(lambda: defaultdict(dict))
-        self.done: dict[tuple[int, int], int] = defaultdict(int)  # replicates, by group and population
+        self._layouts = manifest.layouts
+        self._swept = manifest["swept"]
+        self._open = _OpenPopulation(group=-1, number=0)
+        self._measured: dict[int, dict[int, _MeasuredPopulation]] = defaultdict(dict)  # by group and population
+        self._diagnostics = [Diagnostics(layout) for layout in manifest.layouts]
 
     def add(self, task: Task, share: Share) -> None:
-        if self._current[:2] != (task.group, task.population):
-            self._measure()
-            self._current = (task.group, task.population, None, None)
-        group, population, own, independent = self._current
+        if (self._open.group, self._open.number) != (task.group, task.population):
+            self._measure_open_population()
+            self._open = _OpenPopulation(task.group, task.population)
         if task.reference:
-            self._current = (group, population, own, merge(independent, share.sums))
-            return
-        self._current = (group, population, merge(own, share.sums), independent)
-        self.done[group, population] += task.size
-        for (procedure, name), tally in share.tallies.items():
-            tallies = self._tallies[group][procedure]
-            if (
-                name.startswith(FAILED)
-                and name not in tallies
-                and sum(n.startswith(FAILED) for n in tallies) >= MAX_REASONS
-            ):
-                name = OTHER_REASONS
-            earlier = tallies.get(name, np.zeros(4))
-            tallies[name] = np.where([0, 1, 0, 0], np.maximum(earlier, tally), earlier + tally)
+            self._open.reference_sums = merge(self._open.reference_sums, share.sums)
+        else:
+            self._open.sums = merge(self._open.sums, share.sums)
+            self._open.replicates += task.size
+            self._diagnostics[task.group].add(share.tallies)
 
-    def _measure(self) -> None:
-        group, population, own, independent = self._current
-        if own:
-            layout = self.manifest.layouts[group]
+    def _measure_open_population(self) -> None:
+        current = self._open
+        if current.sums:
+            layout = self._layouts[current.group]
             against_mse = np.array([layout.scenarios[cell.scenario].against_mse for cell in layout.cells])
-            self._measured[group][population] = {name: rest for name, *rest in measures(own, independent, against_mse)}
+            measured = measures(current.sums, current.reference_sums, against_mse)
+            self._measured[current.group][current.number] = _MeasuredPopulation(measured, current.replicates)
 
-    def _frame(self, rows: list[Row], columns: list[str]) -> pd.DataFrame:
-        ordered = [row for _, row in sorted(rows, key=lambda pair: pair[0])]
-        return pd.DataFrame(ordered, columns=[*self.manifest["swept"], *columns])
-
-    def frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The summary and the diagnostics of what has been added so far."""
-        self._measure()
-        summary: list[Row] = []
-        diagnostics: list[Row] = []
+    def tables(self) -> SummaryTables:
+        """Of what has been added so far."""
+        self._measure_open_population()
+        summary: list[ScenarioRow] = []
+        diagnostics: list[ScenarioRow] = []
+        finished = 0
         for group, populations in self._measured.items():
-            layout, total = self.manifest.layouts[group], sum(self.done[group, number] for number in populations)
-            each = list(populations.values())
-            summary += _summary_rows(layout, {name: pool(np.array([p[name] for p in each])) for name in each[0]}, total)
-            diagnostics += _diagnostic_rows(layout, self._tallies[group], total)
-        return self._frame(summary, SUMMARY), self._frame(diagnostics, DIAGNOSTICS)
+            replicates = sum(population.replicates for population in populations.values())
+            pooled = pool([population.measures for population in populations.values()])
+            summary += _summary_rows(self._layouts[group], pooled, replicates)
+            diagnostics += self._diagnostics[group].rows(replicates)
+            finished += replicates
+        return SummaryTables(
+            in_study_order(summary, self._swept, _COLUMNS),
+            in_study_order(diagnostics, self._swept, DIAGNOSTIC_COLUMNS),
+            finished,
+        )
 
     def by_population(self) -> pd.DataFrame:
         """The summary of each population on its own."""
-        self._measure()
+        self._measure_open_population()
         rows = [
-            (number, [*row, population])
+            ScenarioRow(row.scenario, [*row.entries, number])
             for group, populations in self._measured.items()
-            for population, measured in populations.items()
-            for number, row in _summary_rows(self.manifest.layouts[group], measured, self.done[group, population])
+            for number, population in populations.items()
+            for row in _summary_rows(self._layouts[group], population.measures, population.replicates)
         ]
-        return self._frame(rows, [*SUMMARY, "population"])
-
-
-def pool(results: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean over populations of (value, error, count). Its error includes their variation."""
-    values, errors, counts = results.transpose(1, 0, 2)
-    error = np.sqrt((errors**2).sum(axis=0)) / len(values)
-    if len(values) > 1:
-        # With few populations their spread can fall below the replicates' own error by chance.
-        error = np.fmax(error, values.std(axis=0, ddof=1) / np.sqrt(len(values)))
-    return values.mean(axis=0), error, counts.sum(axis=0)
+        return in_study_order(rows, self._swept, [*_COLUMNS, "population"])
 
 
 def cell_index(layouts: list[Layout], swept: dict[str, list[Any]]) -> pd.DataFrame:
     """The labels of a summary's rows, in their order, before anything is computed."""
-    rows = [
-        row
-        for layout in layouts
-        for row in _summary_rows(layout, dict.fromkeys(MEASURES, np.zeros((3, len(layout.cells)))), 0)
-    ]
-    return pd.DataFrame([row[:-4] for _, row in sorted(rows, key=lambda pair: pair[0])], columns=[*swept, *SUMMARY[:4]])
+    return in_study_order([row for layout in layouts for _, row in _labelled_rows(layout)], swept, _LABELS)
 
 
-def _summary_rows(layout: Layout, pooled: dict[str, Any], total: int) -> Iterator[Row]:
+def _labelled_rows(layout: Layout) -> Iterator[tuple[int, ScenarioRow]]:
+    """The labels of each row of the summary, with the number of its cell."""
     seen = set()
-    for i, cell in enumerate(layout.cells):
-        first, scenario = cell[:3] not in seen, layout.scenarios[cell.scenario]
-        seen.add(cell[:3])
-        for name, (values, errors, counts) in pooled.items():
-            point = name in POINT_MEASURES
-            if first if point else cell.variance_estimator and (name == "variance_mean" or not cell.component):
-                row = [*scenario.levels.values(), cell.method, cell.estimand, "" if point else cell.variance_estimator]
-                yield scenario.number, [*row, name, values[i], errors[i], int(counts[i]), total - int(counts[i])]
+    for number, cell in enumerate(layout.cells):
+        scenario = layout.scenarios[cell.scenario]
+        estimate = (cell.scenario, cell.method, cell.estimand)
+        if estimate not in seen:
+            seen.add(estimate)
+            for measure in POINT_MEASURES:
+                yield number, ScenarioRow(scenario, [cell.method, cell.estimand, "", measure])
+        if cell.variance_estimator:
+            for measure in ["variance_mean"] if cell.component else VARIANCE_MEASURES:
+                yield number, ScenarioRow(scenario, [cell.method, cell.estimand, cell.variance_estimator, measure])
 
 
-def _diagnostic_rows(layout: Layout, tallies: dict[str, dict[str, np.ndarray]], total: int) -> Iterator[Row]:
-    owners = [(scenario, "", SAMPLE) for scenario in range(len(layout.scenarios))]
-    owners += dict.fromkeys((cell.scenario, cell.method, layout.procedures[cell.procedure]) for cell in layout.cells)
-    for index, method, procedure in owners:
-        for name, (value, largest, nonzero, count) in tallies[procedure].items():
-            count, scenario = total if name.startswith(FAILED) else int(count), layout.scenarios[index]
-            row = [method, name, value / count if count else np.nan, largest, int(nonzero), count]
-            yield scenario.number, [*scenario.levels.values(), *row]
+def _summary_rows(layout: Layout, by_measure: dict[str, Measured], replicates: int) -> Iterator[ScenarioRow]:
+    for number, row in _labelled_rows(layout):
+        measured = by_measure[row.entries[-1]]
+        used = int(measured.count[number])
+        numbers = [measured.value[number], measured.error[number], used, replicates - used]
+        yield ScenarioRow(row.scenario, [*row.entries, *numbers])

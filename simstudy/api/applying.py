@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.analysis.export import export
 from simstudy.engine.real_sample import RealSample
 from simstudy.errors import InputError
+from simstudy.files.export import export
 from simstudy.files.tables import read_table
 from simstudy.study.load import load_study
 from simstudy.study.schema import Analysis

@@ -10,17 +10,19 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from simstudy.analysis.agreement import FAILING, Agreement, Comparison, closing_table
-from simstudy.analysis.baseline import CHANGED, TOLERANCE, baseline_table, moved_cells, read_baseline
-from simstudy.analysis.export import export, to_json
-from simstudy.analysis.formats import render
-from simstudy.analysis.stored import StoredRun
 from simstudy.analysis.summary import Summary, cell_index
-from simstudy.analysis.tables import Table
-from simstudy.api.runs import Venue, make_plan
-from simstudy.engine.plan import Plan
-from simstudy.engine.store import Store
+from simstudy.checking.agreement import FAILING, Agreement, Comparison, closing_table
+from simstudy.checking.baseline import CHANGED, TOLERANCE, baseline_table, moved_cells, read_baseline
+from simstudy.cluster.options import Cluster
 from simstudy.errors import InputError
+from simstudy.files.export import export, to_json
+from simstudy.report.formats import render
+from simstudy.report.notes import run_notes
+from simstudy.report.tables import Table
+from simstudy.runner.plan import Plan, make_plan
+from simstudy.runner.run import run_plan
+from simstudy.runner.stored import StoredRun
+from simstudy.store.folder import Store
 from simstudy.study.bundled import paper_studies
 from simstudy.study.load import Source, load_study, plain
 from simstudy.study.schema import Published, Simulation
@@ -68,15 +70,17 @@ def _frame(cells: list[dict[str, Any]]) -> pd.DataFrame:
     return frame[[name for name in frame if name not in last] + last]
 
 
-def _fresh_runs(plans: Sequence[Plan], venue: Venue) -> Iterator[tuple[Summary, StoredRun]]:
+def _fresh_runs(plans: Sequence[Plan], cluster: Cluster, progress: bool) -> Iterator[tuple[Summary, StoredRun]]:
     """A check reuses nothing, because stored results would hide a change in the code."""
-    with venue.open(plans) as opened:
+    with cluster.connected(
+        python=any(plan.python for plan in plans), long=any(plan.long for plan in plans)
+    ) as connected:
         for number, plan in enumerate(plans, 1):
             header, start = plan.study.header, time.monotonic()
             size = f"{header.populations} × {header.replicates:,} replicates"
             log.info("[%d/%d] %s: %s", number, len(plans), plan.study.name, size)
             with tempfile.TemporaryDirectory(prefix="simstudy-") as folder:
-                summary = opened.run(plan, Store(Path(folder)))
+                summary = run_plan(plan, Store(Path(folder)), connected, progress=progress)
                 log.info("  done in %.0f s", time.monotonic() - start)
                 yield summary, StoredRun(Path(folder))
 
@@ -86,7 +90,12 @@ def _sources(study: Source | None) -> Sequence[Source]:
 
 
 def _agreements(
-    study: Source | None, venue: Venue, seed: int | None, populations: int | None, changes: Mapping[str, Any] | None
+    study: Source | None,
+    cluster: Cluster,
+    progress: bool,
+    seed: int | None,
+    populations: int | None,
+    changes: Mapping[str, Any] | None,
 ) -> list[Agreement]:
     if populations is not None and populations < 3:
         raise InputError("a spread needs at least 3 populations", place="--populations")
@@ -97,9 +106,10 @@ def _agreements(
             make_plan(source, own.set | dict(changes or {}), seed=seed, populations=populations or own.populations)
         )
     comparisons = [Comparison(plan) for plan in plans]
-    runs = zip(comparisons, _fresh_runs(plans, venue), strict=True)
+    runs = zip(comparisons, _fresh_runs(plans, cluster, progress), strict=True)
     return [
-        comparison.judge(summary.by_population(), list(run.notes(run.summary))) for comparison, (summary, run) in runs
+        comparison.judge(summary.by_population(), list(run_notes(run, run.summary)))
+        for comparison, (summary, run) in runs
     ]
 
 
@@ -108,14 +118,16 @@ def _as_check(agreements: Sequence[Agreement]) -> Check:
     return Check(cells, claims, [*(table for a in agreements for table in a.tables()), closing_table(agreements)])
 
 
-def _against_baselines(plans: Sequence[Plan], folder: Path, venue: Venue, tolerance: float) -> Check:
+def _against_baselines(
+    plans: Sequence[Plan], folder: Path, cluster: Cluster, progress: bool, tolerance: float
+) -> Check:
     recorded = []
     for plan in plans:
-        index = cell_index([group.layout(1) for group in plan.groups], plan.study.swept)
+        index = cell_index(plan.layouts(), plan.study.swept)
         recorded.append(read_baseline(folder / f"{plan.study.name}.csv", plan.study.swept, index))
     frames = {
         plan.study.name: moved_cells(baseline, run.summary, tolerance)
-        for plan, baseline, (_, run) in zip(plans, recorded, _fresh_runs(plans, venue), strict=True)
+        for plan, baseline, (_, run) in zip(plans, recorded, _fresh_runs(plans, cluster, progress), strict=True)
     }
     cells = [{"study": name} | cell for name, frame in frames.items() for cell in frame.to_dict("records")]
     return Check(cells, [], [baseline_table(frames, folder, tolerance)])
@@ -138,17 +150,17 @@ def check(
 
     With `baseline`, compare a run at the study's own seed with the summary recorded in that folder.
     """
-    venue = Venue(workers, scheduler, client, progress=progress)
+    cluster = Cluster(workers, scheduler, client)
     if baseline is None:
         if tolerance is not None:
             raise InputError("this option is for --baseline", place="--tolerance")
-        return _as_check(_agreements(study, venue, seed, populations, set))
+        return _as_check(_agreements(study, cluster, progress, seed, populations, set))
     if seed is not None or populations is not None:
         raise InputError("a baseline is for the study's own seed and populations", place="--baseline")
     if tolerance is not None and not 0 <= tolerance <= 10:
         raise InputError(f"must be from 0 to 10 Monte Carlo SEs, not {tolerance}", place="--tolerance")
     plans = [make_plan(source, set) for source in _sources(study)]
-    return _against_baselines(plans, Path(baseline), venue, TOLERANCE if tolerance is None else tolerance)
+    return _against_baselines(plans, Path(baseline), cluster, progress, TOLERANCE if tolerance is None else tolerance)
 
 
 def _write(path: Path, text: str) -> None:
@@ -156,7 +168,9 @@ def _write(path: Path, text: str) -> None:
     Store(path.parent).write(path.name, text.encode())
 
 
-def record(study: Source | None, folder: Path, venue: Venue, changes: Mapping[str, Any]) -> Iterator[Path]:
+def record(
+    study: Source | None, folder: Path, cluster: Cluster, progress: bool, changes: Mapping[str, Any]
+) -> Iterator[Path]:
     """Write each study's baseline, which has the shape of summary.csv."""
     plans = [make_plan(source, changes) for source in _sources(study)]
     for plan in plans:
@@ -165,18 +179,24 @@ def record(study: Source | None, folder: Path, venue: Venue, changes: Mapping[st
             raise InputError(
                 "this file is not a baseline, so it is not written over", "Choose another folder.", str(path)
             )
-    for plan, (_, run) in zip(plans, _fresh_runs(plans, venue), strict=True):
+    for plan, (_, run) in zip(plans, _fresh_runs(plans, cluster, progress), strict=True):
         _write(path := folder / f"{plan.study.name}.csv", export(run.summary, "csv"))
         yield path
 
 
 def reproduce(
-    paper: str | None, out: Path, venue: Venue, seed: int | None, populations: int | None, changes: Mapping[str, Any]
+    paper: str | None,
+    out: Path,
+    cluster: Cluster,
+    progress: bool,
+    seed: int | None,
+    populations: int | None,
+    changes: Mapping[str, Any],
 ) -> Check:
     """As `check`, and write each table as Markdown and CSV, and one report of them all."""
-    from simstudy.report.page import papers_page
+    from simstudy.checking.page import papers_page
 
-    agreements = _agreements(paper, venue, seed, populations, changes)
+    agreements = _agreements(paper, cluster, progress, seed, populations, changes)
     for agreement in agreements:
         _write(out / f"{agreement.study}.md", render(agreement.tables(), "markdown"))
         if agreement.cells:

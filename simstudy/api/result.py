@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from simstudy.analysis.export import export
-from simstudy.analysis.formats import render
-from simstudy.analysis.paired import compare
-from simstudy.analysis.stored import StoredRun
 from simstudy.errors import unknown
+from simstudy.files.export import export
+from simstudy.report.formats import render
+from simstudy.report.run_tables import run_tables
+from simstudy.runner.stored import StoredRun
 from simstudy.study.load import Source, plain
 
 if TYPE_CHECKING:
@@ -48,9 +48,9 @@ class Result:
         """The study's tables with their notes, or one table laid out anew. CSV and JSON keep the summary's shape."""
         run, given = self._run, {"rows": rows, "columns": columns, "measures": measures}
         changes: dict[str, Any] = {k: [v] if isinstance(v, str) else list(v) for k, v in given.items() if v is not None}
-        summary = run.select(run.summarise(reference).frames()[0] if reference else run.summary, plain(where))
+        summary = run.select(run.summarise(reference).summary if reference else run.summary, plain(where))
         if format in ("csv", "json"):
-            run.tables(summary.head(0), changes, mcse, [])
+            run_tables(run, summary.head(0), changes, mcse, [])
             return export(summary[summary["measure"].isin(changes["measures"])] if measures else summary, format)
         notes = [f"RE is against {reference}."] * bool(reference)
         for name, levels in plain(where or {}).items():
@@ -58,14 +58,14 @@ class Result:
                 f"Only {name} = {' or '.join(map(str, levels if isinstance(levels, list) else [levels]))} is shown."
             )
         return render(
-            run.tables(summary, changes | ({} if digits is None else {"digits": digits}), mcse, notes), format
+            run_tables(run, summary, changes | ({} if digits is None else {"digits": digits}), mcse, notes), format
         )
 
     def compare(self, first: str, second: str, *, where: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Two methods on their common replicates: each measure, the difference, and its 95% Monte Carlo interval."""
         for name in set(where or {}) - {*self._run.swept, "estimand"}:
             raise unknown("name", name, [*self._run.swept, "estimand"], "where")
-        return self._run.select(compare(self._run, first, second), plain(where))
+        return self._run.select(self._run.compare(first, second), plain(where))
 
     def plot(
         self,
@@ -99,9 +99,9 @@ class Result:
         debug: bool = False,
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """One replicate's rows and its sample, computed again in this process. This runs the study's plug-ins."""
-        from simstudy.engine.replay import replay
+        from simstudy.runner.replay import replay_stored
 
-        return replay(self._run.store, int(replicate), int(population), plain(where or {}), plain(study), debug)
+        return replay_stored(self._run.store, int(replicate), int(population), plain(where or {}), plain(study), debug)
 
     def __repr__(self) -> str:
         return self.table()

@@ -4,81 +4,26 @@ import logging
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from simstudy.analysis.external import External
-from simstudy.analysis.running import Precision, announce, execute, make_manifest
-from simstudy.analysis.summary import Summary
 from simstudy.api.result import Result
-from simstudy.engine.conformance import problems
-from simstudy.engine.plan import Plan
-from simstudy.engine.store import Store
+from simstudy.cluster.options import Cluster
 from simstudy.errors import InputError, Interrupted
 from simstudy.files.tables import read_table
-from simstudy.study.load import Source, load_study, plain
-from simstudy.study.schema import Simulation
+from simstudy.runner.external import ExternalEstimates
+from simstudy.runner.plan import make_plan
+from simstudy.runner.precision import Precision
+from simstudy.runner.run import run_plan
+from simstudy.runner.trial import conformance_problems
+from simstudy.store.folder import Store
+from simstudy.study.load import Source, plain
 
 log = logging.getLogger("simstudy")
-
-
-@dataclass
-class Venue:
-    """Where the work goes."""
-
-    workers: int | None = None
-    scheduler: str | None = None
-    client: Any = None
-    wait: float = 30
-    progress: bool = False
-
-    def __post_init__(self) -> None:
-        if sum(option is not None for option in (self.workers, self.scheduler, self.client)) > 1:
-            raise InputError("give only one of workers, scheduler and client")
-        if self.workers is not None and not 1 <= self.workers <= 1024:
-            raise InputError(f"must be from 1 to 1024, not {self.workers}", place="workers")
-        if not self.wait > 0:
-            raise InputError(f"must be a positive number of seconds, not {self.wait}", place="wait")
-
-    @contextmanager
-    def open(self, plans: Sequence[Plan]) -> Iterator["Venue"]:
-        """The same venue with a client, which serves all these plans."""
-        from simstudy.engine.cluster import connect, embedded
-
-        if self.client is not None:
-            yield self
-            return
-        # Plug-ins hold the GIL and may crash. The Python between kernels holds it too, which a long run feels.
-        processes = any(plan.python or (plan.long and self.workers != 1) for plan in plans)
-        with embedded(self.workers, processes) if self.scheduler is None else connect(self.scheduler) as client:
-            yield Venue(client=client, wait=self.wait, progress=self.progress)
-
-    def run(self, plan: Plan, store: Store, precision: Precision | None = None) -> Summary:
-        replicates: int | None = plan.study.header.replicates
-        with store.claim() as earlier, self.open([plan]) as venue:
-            while replicates:
-                manifest = make_manifest(plan, store, replicates)
-                announce(earlier, manifest)
-                summary = execute(plan, store, manifest, venue.client, self.wait, self.progress)
-                if precision is None:
-                    break
-                earlier, (following, note) = None, precision.next_count(summary.frames()[0], replicates)
-                if following:
-                    log.info("After %s replicates: %s", f"{replicates:,}", note)
-                else:
-                    manifest["notes"].insert(0, note)
-                    store.write_manifest(manifest, "complete")
-                replicates = following
-        return summary
-
-
-def make_plan(study: Source, changes: Mapping[str, Any] | None = None, **counts: int | None) -> Plan:
-    return Plan(load_study(plain(study), Simulation, plain(changes), **plain(counts))).check()
 
 
 def run(
@@ -104,12 +49,12 @@ def run(
     to the scheduler at an address, or to your Dask `client`, which is left open. The run gives up when
     there has been no worker for `wait` seconds.
     """
-    venue = Venue(workers, scheduler, client, wait, progress)
+    cluster = Cluster(workers, scheduler, client, wait)
     plan = make_plan(study, set, replicates=replicates, populations=populations, seed=seed)
     precision = Precision(plain(until_mcse), max_replicates, plan) if until_mcse else None
     store = Store(Path("runs", plan.study.name) if out is None else Path(out))
     try:
-        venue.run(plan, store, precision)
+        run_plan(plan, store, cluster, precision=precision, progress=progress)
     except Interrupted as stop:
         log.warning("Stopped. Finished work is kept in %s; run the same command again to resume.", stop.folder)
         raise
@@ -140,7 +85,7 @@ def summarise(
     """
     table, title = (data, "Estimates") if isinstance(data, pd.DataFrame) else (read_table(Path(data)), Path(data).name)
     factors = [by] if isinstance(by, str) else by
-    external = External(table, estimate, truth, se, method, factors, replicate, df, level)
+    external = ExternalEstimates(table, estimate, truth, se, method, factors, replicate, df, level)
     with ExitStack() as undo:
         if out is None:
             undo.callback(shutil.rmtree, out := tempfile.mkdtemp(prefix="simstudy-"), ignore_errors=True)
@@ -155,5 +100,5 @@ def conform(study: Source, *, set: Mapping[str, Any] | None = None) -> None:
     plan = make_plan(study, set)
     if not plan.study.plugins:
         raise InputError("this study has no plug-ins", place=plan.study.place)
-    if found := list(dict.fromkeys(problems(plan))):
+    if found := list(dict.fromkeys(conformance_problems(plan))):
         raise InputError("\n  ".join(["a plug-in does not conform:", *found]), place=plan.study.place)

@@ -47,17 +47,18 @@ def compare(
     format: o.Format = "text",
 ) -> None:
     """Compare two methods on their common replicates."""
-    from simstudy.analysis.export import export
-    from simstudy.analysis.formats import render
-    from simstudy.analysis.paired import FEATURES, comparison_table
+    from simstudy.analysis.paired import PAIRED_MEASURES
     from simstudy.errors import unknown
+    from simstudy.files.export import export
+    from simstudy.report.comparison import comparison_table
+    from simstudy.report.formats import render
 
     o.require_format(format)
     result, plain = simstudy.load(folder), format in ("csv", "json")
     frame, chosen = result.compare(first, second, where=o.pairs(where, "--where")), o.names(measures)
     for name in set(chosen or []) - set(frame["measure"]):
         raise unknown("measure", name, frame["measure"], "--measures")
-    frame = frame[frame["measure"].isin(chosen or (FEATURES if plain else ["rb", "rrmse", "coverage"]))]
+    frame = frame[frame["measure"].isin(chosen or (PAIRED_MEASURES if plain else ["rb", "rrmse", "coverage"]))]
     o.show(export(frame, format) if plain else render([comparison_table(frame, first, second)], format))
     if not result.complete:
         print("This run is not finished, so these results are partial.", file=sys.stderr)

@@ -15,7 +15,7 @@ ROW_FORMATS = ["text", "csv", "json"]
 
 
 def _show_rows(rows: Any, format: str, hidden: list[str]) -> None:
-    from simstudy.analysis.export import export
+    from simstudy.files.export import export
 
     if format != "text":
         return o.show(export(rows, format))
@@ -77,12 +77,12 @@ def replay(
     format: Annotated[str, o.option("text, csv or json.")] = "text",
 ) -> None:
     """Compute one replicate again, in this process. This runs the study's plug-ins."""
-    from simstudy.analysis.export import export
-    from simstudy.engine.replay import replay
-    from simstudy.engine.store import Store
+    from simstudy.files.export import export
+    from simstudy.runner.replay import replay_stored
+    from simstudy.store.folder import Store
 
     o.require_format(format, ROW_FORMATS)
-    rows, sample = replay(Store(folder), replicate, population, o.pairs(where, "--where"), study, debug)
+    rows, sample = replay_stored(Store(folder), replicate, population, o.pairs(where, "--where"), study, debug)
     if dump:
         dump.write_text(export(sample, "csv"), encoding="utf-8")
     _show_rows(rows, format, [])
@@ -135,11 +135,11 @@ def reproduce(
 ) -> None:
     """Print every published table beside its regenerated one, and write a report."""
     from simstudy.api.checks import reproduce
-    from simstudy.api.runs import Venue
+    from simstudy.cluster.options import Cluster
 
     o.require_format(format)
-    venue = Venue(workers, scheduler, progress=True)
-    o.show(reproduce(paper, out, venue, seed, populations, o.pairs(changes)).table(format))
+    cluster = Cluster(workers, scheduler)
+    o.show(reproduce(paper, out, cluster, True, seed, populations, o.pairs(changes)).table(format))
     print(f"Written to {out / 'report.html'}, with each table as Markdown and CSV", file=sys.stderr)
 
 
@@ -159,7 +159,7 @@ def check(
 ) -> None:
     """Give a verdict on each published cell and claim. Exit 1 if one fails."""
     from simstudy.api import checks
-    from simstudy.api.runs import Venue
+    from simstudy.cluster.options import Cluster
 
     o.require_format(format)
     if record:
@@ -167,7 +167,7 @@ def check(
             raise InputError(
                 "it needs --baseline DIR, and takes the study's own seed and populations", place="--record"
             )
-        for path in checks.record(study, baseline, Venue(workers, scheduler, progress=True), o.pairs(changes)):
+        for path in checks.record(study, baseline, Cluster(workers, scheduler), True, o.pairs(changes)):
             print(f"Recorded {path}")
         return
     verdicts = checks.check(

@@ -43,8 +43,8 @@ def new(
 
 def validate(study: o.StudyName, changes: o.Changes = None) -> None:
     """Check a study without running it."""
-    from simstudy.analysis.agreement import Comparison
-    from simstudy.api.runs import make_plan
+    from simstudy.checking.agreement import Comparison
+    from simstudy.runner.plan import make_plan
 
     loaded = make_plan(study, o.pairs(changes)).study
     if loaded.header.published and not changes:

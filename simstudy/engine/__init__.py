@@ -1,1 +1,1 @@
-"""The plan, random streams, one block, Dask and the store."""
+"""Pure computing: a setting, its random streams, one range of replicates, a replay, a real sample."""

@@ -1,14 +1,9 @@
-"""What a run's files hold. It is plain data, so a stored run can be read without its study or plug-ins."""
+"""Which cells a run has. It is plain data, so a stored run can be read without its study or plug-ins."""
 
-import hashlib
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
-
-
-def digest_of(content: Any) -> str:
-    return hashlib.sha256(repr(content).encode()).hexdigest()[:16]
 
 
 class Cell(NamedTuple):
@@ -23,13 +18,17 @@ class Cell(NamedTuple):
     position: int  # among that procedure's outputs
 
 
-class Labels(NamedTuple):
+class ScenarioLabels(NamedTuple):
     """One scenario, and how its measures are defined."""
 
     number: int  # in the study's order
     levels: dict[str, Any]
     reference: str
     against_mse: bool
+
+    def within(self, chosen: Mapping[str, list[Any]]) -> bool:
+        """Whether each of its levels is among those chosen for that factor."""
+        return all(level in chosen[factor] for factor, level in self.levels.items())
 
 
 @dataclass
@@ -38,14 +37,10 @@ class Layout:
 
     source: str
     procedures: list[str]
-    scenarios: list[Labels]
+    scenarios: list[ScenarioLabels]
     cells: list[Cell]
     task_size: int
     replicates: int | None = None  # where it differs between layouts, as in estimates made elsewhere
-
-    @cached_property
-    def digest(self) -> str:
-        return digest_of((self.procedures, [scenario.levels for scenario in self.scenarios], self.cells))
 
     @cached_property
     def rows(self) -> list[list[int]]:
@@ -58,17 +53,8 @@ class Layout:
     def references(self, method: str | None = None) -> list[int]:
         """Each cell's counterpart under the reference method; −1 where that has none."""
         rows = {(cell.scenario, cell.method, cell.estimand): row for row, cell in enumerate(self.cells)}
-        return [
-            rows.get((c.scenario, method or self.scenarios[c.scenario].reference, c.estimand), -1) for c in self.cells
-        ]
-
-    def to_json(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    @classmethod
-    def from_json(cls, data: dict[str, Any]) -> "Layout":
-        scenarios, cells = [Labels(*row) for row in data["scenarios"]], [Cell(*row) for row in data["cells"]]
-        return cls(**data | {"scenarios": scenarios, "cells": cells})
+        methods = [method or scenario.reference for scenario in self.scenarios]
+        return [rows.get((cell.scenario, methods[cell.scenario], cell.estimand), -1) for cell in self.cells]
 
 
 class Task(NamedTuple):
@@ -83,17 +69,3 @@ class Task(NamedTuple):
     @property
     def size(self) -> int:
         return self.stop - self.start
-
-    def file(self, layout: Layout) -> str:
-        # Readers of Parquet folders skip names that begin with an underscore.
-        numbers = f"{self.population:06d}-{self.start + 1:010d}-{self.stop}"
-        return f"{'_' * self.reference}{layout.source}-{layout.digest}-{numbers}.parquet"
-
-
-def tasks(layouts: Iterable[Layout], populations: int, replicates: int, reference_replicates: int) -> Iterator[Task]:
-    """In the order in which summaries are merged."""
-    for group, layout in enumerate(layouts):
-        for population in range(1, populations + 1):
-            for reference, count in [(True, reference_replicates), (False, layout.replicates or replicates)]:
-                for start in range(0, count, layout.task_size):
-                    yield Task(group, population, start, min(start + layout.task_size, count), reference)

@@ -1,1 +1,1 @@
-"""Reading users' files."""
+"""Reading users' files, and writing CSV and JSON."""

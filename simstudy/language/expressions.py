@@ -12,6 +12,7 @@ from numpy.random import Generator
 
 from simstudy.errors import InputError, unknown
 from simstudy.language.functions import ACROSS_UNITS, DISTRIBUTIONS, FUNCTIONS, draw
+from simstudy.language.identity import identity
 
 MAX_DEPTH = 150
 QUOTED = r"\"[^\"]*\"|'[^']*'"
@@ -87,6 +88,16 @@ def parse_tree(text: str, factors: Mapping[str, Any]) -> ast.expr:
         raise InputError(f'cannot read "{text[:200]}": {cause}') from None
 
 
+def _as_lists(node: Any) -> Any:
+    """A tree as nested lists. Its text would not do, since that loses the backticks around a name."""
+    if isinstance(node, list):
+        return [_as_lists(child) for child in node]
+    if not isinstance(node, ast.AST):
+        return node
+    children = [_as_lists(value) for name, value in ast.iter_fields(node) if name not in ("ctx", "kind")]
+    return [type(node).__name__, *children]
+
+
 class Expression:
     """A checked expression. Distributions are allowed only where `random` is true."""
 
@@ -96,10 +107,10 @@ class Expression:
         self._tree, self._random = tree, random
         self._check(tree, 0)
         self.text = ast.unparse(tree)
-        self._key = ast.dump(tree)
+        self.key = identity(self)
 
-    def __repr__(self) -> str:
-        return self._key
+    def settings(self) -> Any:
+        return _as_lists(self._tree)
 
     def _check(self, node: ast.AST, depth: int) -> None:
         if depth > MAX_DEPTH:

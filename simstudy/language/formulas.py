@@ -9,6 +9,7 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.language.expressions import NAME, QUOTED, Expression, parse_tree
+from simstudy.language.identity import identity
 
 MAX_TERMS, MAX_MATRIX = 500, 500_000_000
 _TOKEN = re.compile(rf"{QUOTED}|{NAME}|\d+|\S")
@@ -25,7 +26,7 @@ def _refuse_spoilt_numbers(name: str, levels: list[str]) -> None:
 
 
 class Formula:
-    """`item ~ terms` or `~ terms`. Its repr names the right side alone, so equal matrices are shared."""
+    """`item ~ terms` or `~ terms`. Its key names the right side alone, so equal matrices are shared."""
 
     def __init__(self, text: str, factors: Mapping[str, Any]) -> None:
         left, tilde, right = (part.strip() for part in text.partition("~"))
@@ -39,16 +40,16 @@ class Formula:
         self._categorical: list[bool] = []
         self._shape = self._mask(right, factors)
         self.variables = [name for term in self.terms for name in term.variables]
-        self._key = repr((self._shape, self.terms, self._categorical))
+        self.key = identity(self)
 
-    def __repr__(self) -> str:
-        return self._key
+    def settings(self) -> dict[str, Any]:
+        return {"formula": self._shape, "terms": self.terms, "categorical": self._categorical}
 
     def through_origin(self) -> "Formula":
         """The same terms with no intercept."""
         formula = copy(self)
         formula._shape += " - 1"
-        formula._key += " - 1"
+        formula.key += " - 1"
         return formula
 
     def _mask(self, right: str, factors: Mapping[str, Any]) -> str:
@@ -74,7 +75,7 @@ class Formula:
             text = right[first.start() : last.end()]
             wrapper = first.group() if last is not first and first.group() in ("I", "C") else ""
             term = Expression(parse_tree(text[len(wrapper) :], factors))
-            key = (repr(term), wrapper == "C")
+            key = (term.key, wrapper == "C")
             if key not in seen:
                 seen.append(key)
                 self.terms.append(term)
@@ -82,8 +83,13 @@ class Formula:
             shape.append(f"t{seen.index(key)}")
         return " ".join(shape)
 
-    def matrix(self, values: list[np.ndarray], full_rank: bool = True) -> np.ndarray:
-        """The model matrix (terms, units), from the flat values of `self.terms`."""
+    def matrix(
+        self, values: list[np.ndarray], full_rank: bool = True, levels_of: list[np.ndarray] | None = None
+    ) -> np.ndarray:
+        """The model matrix (terms, units), from the flat values of `self.terms`.
+
+        A category has the levels that it takes in `levels_of`, or else in `values`.
+        """
         # The commonest formulas need no formulaic, whose import is a good part of a short run.
         plain = re.fullmatch(r"(0 \+ )?t\d+( \+ t\d+)*( - 1)?|1", self._shape)
         if plain and not any(self._categorical) and all(column.dtype.kind == "f" for column in values):
@@ -96,7 +102,10 @@ class Formula:
         frame = pd.DataFrame(index=range(len(values[0]) if values else 1))
         for i, (column, categorical) in enumerate(zip(values, self._categorical, strict=True)):
             if categorical or column.dtype.kind != "f":
-                frame[f"t{i}"] = pd.Categorical(column)
+                known = None if levels_of is None else np.unique(levels_of[i])
+                if known is not None and not np.isin(column, known).all():
+                    raise InputError(f'"{self.terms[i].text}" has a level that no unit of the population has')
+                frame[f"t{i}"] = pd.Categorical(column, categories=known)
                 if not categorical:
                     _refuse_spoilt_numbers(self.terms[i].text, list(frame[f"t{i}"].cat.categories))
                 if (levels := len(frame[f"t{i}"].cat.categories)) > MAX_TERMS:

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, ValidationInfo
 
 from simstudy.errors import InputError, unknown
 from simstudy.language.expressions import Expression, parse_tree
 from simstudy.language.formulas import Formula
+from simstudy.language.identity import identity
 
 Factors = Mapping[str, Any]
 
@@ -26,10 +27,24 @@ def at(place: str) -> Iterator[None]:
 class Options(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False, defer_build=True)
 
+    kind: ClassVar[str] = ""  # its name in the study file, where a key chooses among parts
+
+    def settings(self) -> dict[str, Any]:
+        """What identifies it. Defaults are left out, so that a new option does not change what was there."""
+        declared = type(self).model_fields
+        given = {
+            name: getattr(self, name) for name in sorted(declared) if getattr(self, name) != declared[name].default
+        }
+        return {"kind": self.kind} | given
+
     @cached_property
     def key(self) -> str:
         """Equal for parts that compute the same thing."""
-        return repr(self)
+        return identity(self)
+
+    def changed(self, **changes: Any) -> Self:
+        """A copy with other values, which are not checked. Unlike `model_copy`, it leaves cached properties behind."""
+        return self.model_construct(**{name: getattr(self, name) for name in type(self).model_fields} | changes)
 
     @classmethod
     def parse(cls, data: Any, factors: Factors) -> Self:

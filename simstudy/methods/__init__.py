@@ -1,1 +1,1 @@
-"""Response models and imputation."""
+"""What is done about nonresponse, and how the variance is then estimated."""

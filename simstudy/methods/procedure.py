@@ -9,10 +9,12 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.kernels.failures import Failure
+from simstudy.language.identity import identity
 from simstudy.language.options import at
-from simstudy.methods.base import Completed, Facts, Method, first_failure
-from simstudy.methods.multiple import Pooled
-from simstudy.methods.variance.base import Naive, VarianceEstimator
+from simstudy.methods.base import Facts, Method, first_failure
+from simstudy.methods.completed import Completed, Estimate, complete
+from simstudy.methods.variance.base import Variance, VarianceEstimator
+from simstudy.methods.variance.suitability import objection
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
@@ -26,12 +28,18 @@ class Output(NamedTuple):
     component: bool = False
 
 
-class Values(NamedTuple):
+class OutputValues(NamedTuple):
     estimate: np.ndarray
     variance: np.ndarray | None
     lower: np.ndarray | None
     upper: np.ndarray | None
     failure: np.ndarray
+
+
+@dataclass
+class Outcome:
+    rows: list[OutputValues]  # in the order of `Procedure.outputs`
+    facts: Facts
 
 
 @dataclass
@@ -42,50 +50,50 @@ class Procedure:
     estimands: dict[str, Estimand]
     level: float
 
+    def settings(self) -> dict[str, Any]:
+        return {
+            "label": self.label,
+            "method": self.method,
+            "variance": self.variances,
+            "estimands": self.estimands,
+            "level": self.level,
+        }
+
     @cached_property
-    def key(self) -> str:
-        return repr(self)
+    def completion_key(self) -> str:
+        """Equal for procedures that complete a sample in the same way."""
+        return identity([self.label, self.method, list(self.estimands.values())])
 
     @property
     def slow(self) -> bool:
-        return self.method.slow or any(estimator.slow for estimator in self.variances.values())
+        return self.method.properties.slow or any(estimator.slow for estimator in self.variances.values())
 
     @property
     def python(self) -> bool:
         """Whether it runs a user's code, or scikit-learn, for each sample."""
-        parts: list[Any] = [self.method, *self.variances.values(), *self.estimands.values()]
+        parts: list[Any] = [self.method.properties, *self.variances.values(), *self.estimands.values()]
         return any(part.python for part in parts)
 
     @property
     def effort(self) -> int:
         """Very roughly, its time beside that of one regression."""
-        return (1 + 4 * len(self.variances)) * self.method.completions * (40 if self.slow else 1)
-
-    def _objection(self, estimator: VarianceEstimator, estimand: Estimand, items: list[str]) -> str | None:
-        if estimand.of_sample and not estimator.judges_samples:
-            return "an estimand of the sample has no sampling variance; resampling gives that of the fits"
-        if self.method.completions > 1 and not estimator.pools:
-            return 'multiple imputation takes "rubin" or "naive"'
-        if self.method.adjusts_weights and not (estimator.slow or estimator.python or isinstance(estimator, Naive)):
-            return 'adjusted weights take "bootstrap", "jackknife" or "naive"'
-        return estimator.objection(self.method, estimand, items if self.method.imputes else [])
+        return (1 + 4 * len(self.variances)) * self.method.properties.completions * (40 if self.slow else 1)
 
     def check(self, population: Population, sample_size: int) -> None:
         for name, estimand in self.estimands.items():
             with at(f"estimands.{name}"):
                 estimand.check(population)
         with at(f"methods.{self.label}"):
-            self.method.check_setting(population)
-            self.method.check_sample_size(sample_size)
+            self.method.check_setting(population, sample_size)
             for name, estimand in self.estimands.items():
                 items = [item for item in estimand.variables if item in population.items]
                 self.method.check_estimand(estimand, items)
                 for item in items:
-                    if not self.method.categorical:
+                    if self.method.properties.needs_numbers:
                         population.numeric(item)
                     self.method.check(population, item)
                 for label, estimator in self.variances.items():
-                    if reason := self._objection(estimator, estimand, items):
+                    if reason := objection(estimator, self.method.properties, estimand, items):
                         problem = f'"{label}" does not suit this method with the estimand "{name}"'
                         raise InputError(problem, f"{reason[0].upper()}{reason[1:]}.", "variance")
 
@@ -95,33 +103,48 @@ class Procedure:
                 yield Output(name, "")
             for label, estimator in self.variances.items():
                 yield Output(name, label)
-                yield from (Output(name, f"{label}:{part}", True) for part in estimator.component_names())
+                for part in estimator.component_names():
+                    yield Output(name, f"{label}:{part}", component=True)
 
     def complete(self, sample: Sample) -> Completed:
         with np.errstate(all="ignore"):
-            kind = Pooled if self.method.completions > 1 else Completed
-            return kind(self.method, self.label, sample, list(self.estimands.values()))
+            return complete(self.method, self.label, sample, list(self.estimands.values()))
 
-    def run(self, sample: Sample, *, points_only: bool = False) -> tuple[list[Values], Facts]:
-        """Results in the order of `outputs`, and the method's diagnostics."""
-        completed, estimands = self.complete(sample), list(self.estimands.values())
-        results = []
+    def run(self, sample: Sample, *, points_only: bool = False, share_completion: bool = False) -> Outcome:
+        """With `share_completion` the completed sample is kept, for procedures with the same `completion_key`."""
+        if share_completion:
+            completed = sample.shared((self.completion_key, sample.wanted.tobytes()), lambda: self.complete(sample))
+        else:
+            completed = self.complete(sample)
         with np.errstate(all="ignore"):
-            wanted = [] if points_only else self.variances.values()
-            estimated = [(v, v.estimate_all(completed, estimands, self.level)) for v in wanted]
-            for k, estimand in enumerate(estimands):
-                estimate, failure = completed.estimate(estimand)
-                if not estimated:
-                    rows = len(list(self.outputs())) // len(estimands)
-                    results += [Values(estimate, None, None, None, failure)] * rows
-                for estimator, variances in estimated:
-                    variance = variances[k]
-                    undefined = ~np.isfinite(variance.value) * Failure.NO_VARIANCE
-                    lost = first_failure(failure, sample.draw.lone() * Failure.LONE_UNIT, variance.failure, undefined)
-                    lower, upper = np.where(lost, np.nan, estimator.limits(completed, estimate, variance, self.level))
-                    flagged = first_failure(lost, (variance.value < 0) * Failure.NEGATIVE_VARIANCE)
-                    results.append(Values(estimate, np.where(lost, np.nan, variance.value), lower, upper, flagged))
-                    for part in estimator.component_names():
-                        value = np.where(lost, np.nan, variance.components[part])
-                        results.append(Values(estimate, value, None, None, lost))
-        return results, completed.facts()
+            rows = self._points(completed) if points_only or not self.variances else self._with_variances(completed)
+        return Outcome(rows, completed.facts())
+
+    def _points(self, completed: Completed) -> list[OutputValues]:
+        estimates = {name: completed.estimate(estimand) for name, estimand in self.estimands.items()}
+        by_output = (estimates[output.estimand] for output in self.outputs())
+        return [OutputValues(estimate.values, None, None, None, estimate.failure) for estimate in by_output]
+
+    def _with_variances(self, completed: Completed) -> list[OutputValues]:
+        estimands = list(self.estimands.values())
+        estimators = list(self.variances.values())
+        by_estimator = [estimator.estimate_all(completed, estimands, self.level) for estimator in estimators]
+        rows: list[OutputValues] = []
+        for position, estimand in enumerate(estimands):
+            estimate = completed.estimate(estimand)
+            for estimator, variances in zip(estimators, by_estimator, strict=True):
+                rows += self._variance_rows(completed, estimate, estimator, variances[position])
+        return rows
+
+    def _variance_rows(
+        self, completed: Completed, estimate: Estimate, estimator: VarianceEstimator, variance: Variance
+    ) -> Iterator[OutputValues]:
+        lone_unit = completed.sample.draw.lone() * Failure.LONE_UNIT
+        undefined = ~np.isfinite(variance.value) * Failure.NO_VARIANCE
+        no_variance = first_failure(estimate.failure, lone_unit, variance.failure, undefined)
+        no_interval = first_failure(no_variance, (variance.value < 0) * Failure.NEGATIVE_VARIANCE)
+        lower, upper = np.where(no_variance, np.nan, estimator.limits(completed, estimate.values, variance, self.level))
+        yield OutputValues(estimate.values, np.where(no_variance, np.nan, variance.value), lower, upper, no_interval)
+        for part in estimator.component_names():
+            value = np.where(no_variance, np.nan, variance.components[part])
+            yield OutputValues(estimate.values, value, None, None, no_variance)

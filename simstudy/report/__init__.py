@@ -1,1 +1,1 @@
-"""Plots, and the HTML pages that hold them."""
+"""Tables, their formats, plots, and the HTML page."""

@@ -8,10 +8,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from simstudy.analysis.paired import Z
-from simstudy.analysis.stored import StoredRun
-from simstudy.analysis.tables import MEASURE_NAMES
 from simstudy.errors import InputError, unknown
 from simstudy.report.style import GREY, Plot, dashes, describe, label_axes, legend, look, panels, shown
+from simstudy.runner.stored import StoredRun
+from simstudy.study.measures import MEASURE_NAMES
 
 MAX_POINTS, MAX_PANELS = 120, 12
 Where = Mapping[str, Any] | None

@@ -3,22 +3,19 @@
 import base64
 import json
 import shlex
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
-import pandas as pd
 from markupsafe import Markup
 
-from simstudy.analysis.agreement import Agreement
-from simstudy.analysis.formats import render
-from simstudy.analysis.stored import StoredRun
-from simstudy.analysis.summary import FAILED
-from simstudy.analysis.tables import Table
-from simstudy.report.measure_plots import published
+from simstudy.analysis.diagnostics import FAILED
+from simstudy.report.formats import render
 from simstudy.report.plots import suitable
+from simstudy.report.run_tables import run_tables
 from simstudy.report.style import Plot
+from simstudy.report.tables import Table
+from simstudy.runner.stored import StoredRun
 
 FOLD_ROWS = 60
 
@@ -29,18 +26,18 @@ class Block(NamedTuple):
     label: str = ""
 
 
-def _table(table: Table) -> list[Block]:
+def table_blocks(table: Table) -> list[Block]:
     """A long table is folded away. Its notes stay in view."""
     bare = Table(table.title, table.row_names, table.rows, table.columns, table.entries, [])
     fold = f"{table.title}: {len(table.rows):,} rows" if len(table.rows) > FOLD_ROWS else ""
     return [Block("table", Markup(render([bare], "html")), fold), *[Block("notes", table.notes)] * bool(table.notes)]
 
 
-def _image(figure: Plot) -> Block:
+def image_block(figure: Plot) -> Block:
     return Block("image", base64.b64encode(figure._repr_png_()).decode(), figure.get_suptitle())
 
 
-def _page(title: str, sections: dict[str, list[Block]]) -> str:
+def render_page(title: str, sections: dict[str, list[Block]]) -> str:
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     template = (Path(__file__).parent / "page.html").read_text(encoding="utf-8")
     return environment.from_string(template).render(title=title, sections=sections)
@@ -56,7 +53,7 @@ def _diagnostics(run: StoredRun, failures: bool) -> list[Block]:
     shown |= {"Of replicates": "replicates"}
     entries = [[(f"{v:,}" if isinstance(v, int) else f"{v:.3f}", "") for v in rows[name]] for name in shown.values()]
     heading = [*names[:-1], "reason" if failures else "diagnostic"]
-    return _table(Table("By scenario and method", heading, labels, [(name,) for name in shown], entries, []))
+    return table_blocks(Table("By scenario and method", heading, labels, [(name,) for name in shown], entries, []))
 
 
 def _repeating(run: StoredRun) -> list[Block]:
@@ -77,19 +74,10 @@ def _repeating(run: StoredRun) -> list[Block]:
 def run_page(run: StoredRun) -> str:
     sections = {
         "The study": [Block("terms", run.manifest["description"])],
-        "Results": [block for table in run.tables(run.summary, {}, True, []) for block in _table(table)],
-        "Plots": [_image(figure) for figure in suitable(run)],
+        "Results": [block for table in run_tables(run, run.summary, {}, True, []) for block in table_blocks(table)],
+        "Plots": [image_block(figure) for figure in suitable(run)],
         "Failures": _diagnostics(run, True),
         "Diagnostics": _diagnostics(run, False),
         "To repeat it": _repeating(run),
     }
-    return _page(run.title, sections)
-
-
-def papers_page(agreements: Sequence[Agreement], closing: Sequence[Table], command: str) -> str:
-    cells = pd.DataFrame([cell for agreement in agreements for cell in agreement.cells])
-    sections = {"Summary": [block for table in closing for block in _table(table)]}
-    sections["Summary"] += [_image(published(cells))] if len(cells) else []
-    for agreement in agreements:
-        sections[agreement.study] = [block for table in agreement.tables() for block in _table(table)]
-    return _page("Published tables beside regenerated ones", sections | {"To repeat it": [Block("code", command)]})
+    return render_page(run.title, sections)

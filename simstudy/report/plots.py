@@ -4,11 +4,11 @@ import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from simstudy.analysis.stored import StoredRun
 from simstudy.errors import InputError, unknown
 from simstudy.report.measure_plots import measures, nested_loop, sweep
 from simstudy.report.replicate_plots import convergence, errors, zip_plot
 from simstudy.report.style import Plot
+from simstudy.runner.stored import StoredRun
 
 PLOTS: dict[str, Callable[..., Plot]] = {
     "measures": measures,

@@ -8,13 +8,12 @@ from matplotlib.ticker import LogLocator
 
 from simstudy.analysis.measures import accumulate, measures, merge
 from simstudy.analysis.paired import Z
-from simstudy.analysis.stored import LABELS, Series, StoredRun
-from simstudy.analysis.tables import MEASURE_NAMES
 from simstudy.errors import InputError, unknown
 from simstudy.report.measure_plots import Where, ideal
 from simstudy.report.style import COLOURS, GREY, Plot, dashes, describe, label_axes, legend, look, panels, shown
+from simstudy.runner.stored import LABELS, Series, StoredRun
 from simstudy.study.factors import choose_levels
-from simstudy.study.schema import POINT_MEASURES
+from simstudy.study.measures import MEASURE_NAMES, POINT_MEASURES
 
 MAX_PANELS, MAX_LINES = 6, 2000
 
@@ -117,8 +116,8 @@ def convergence(run: StoredRun, measure: str = "rb", where: Where = None) -> Plo
             stops = np.unique(np.geomspace(max(min(20, count // 2), count // 1000, 1), count, 40).round().astype(int))
             for start, stop in zip([0, *stops], stops, strict=False):
                 sums = merge(sums, accumulate(scenario.values[:, :, start:stop], scenario.references))
-                results = measures(sums, None, np.array(scenario.against_mse))
-                path.append(next(result[1:3] for result in results if result[0] == measure))
+                measured = measures(sums, None, np.array(scenario.against_mse))[measure]
+                path.append((measured.value, measured.error))
             for label, row in rows.items():
                 (values, error), number = np.array(path)[:, :, row].T, series.index(label)
                 colour = look(number)["color"]

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-from simstudy.methods.registry import METHODS
 from simstudy.study.load import Study
+from simstudy.study.registry import METHODS
 
-WEIGHTING = [name for name, method in METHODS.items() if method.adjusts_weights]
 DESIGNS = {
     "census": "a census",
     "srswor": "a simple random sample without replacement",
@@ -63,7 +62,11 @@ def describe(study: Study[Any]) -> dict[str, list[str]]:
     if "response_patterns" in data:
         response.append(f"Items go missing together in patterns: {_settings(data['response_patterns'])}.")
     uses = {"full": "the sample before nonresponse", "none": "the respondents alone", "pmm": "predictive mean matching"}
-    uses |= {"sklearn": "a scikit-learn model"} | {name: name.replace("_", " ") for name in WEIGHTING}
+    uses |= {
+        "sklearn": "a scikit-learn model",
+        "propensity_weighting": "propensity weighting",
+        "calibration": "calibration",
+    }
     uses = {name: f"{name.replace('_', ' ')} imputation" for name in METHODS} | uses
     sections = {
         "Population": [size + renewal, *(f"{name} = {_text(value)}" for name, value in _table(variables).items())],

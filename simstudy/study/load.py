@@ -15,17 +15,11 @@ from simstudy.errors import InputError, unknown
 from simstudy.files.text import read_text
 from simstudy.language.options import at
 from simstudy.methods.procedure import Procedure
+from simstudy.plugins.loading import Loader
 from simstudy.study.bundled import locate
 from simstudy.study.factors import combinations, read_factors, substitute
-from simstudy.study.plugins import Loader
-from simstudy.study.schema import (
-    POINT_MEASURES,
-    Analysis,
-    Header,
-    Simulation,
-    TableSpec,
-    default_tables,
-)
+from simstudy.study.measures import POINT_MEASURES
+from simstudy.study.schema import Analysis, Header, Simulation, TableSpec, default_tables
 
 Source = str | Path | Mapping[str, Any]
 Spec = TypeVar("Spec", bound=Analysis)

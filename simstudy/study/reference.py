@@ -14,35 +14,15 @@ from simstudy.errors import unknown
 from simstudy.language.expressions import Expression
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Options
-from simstudy.methods.registry import METHODS, VARIANCE_ESTIMATORS
-from simstudy.study.schema import MEASURES, MECHANISMS, Header, Simulation
+from simstudy.study.measures import MEASURES
+from simstudy.study.registry import METHODS, VARIANCE_ESTIMATORS
+from simstudy.study.schema import MECHANISMS, Header, Simulation
 from simstudy.survey.designs import DESIGNS
 from simstudy.survey.response import FreeForm
 
 FACTOR = {"type": "string", "pattern": r"^\$\w+$"}
 PLUGIN = {"type": "string", "pattern": r"\.py:\w+$"}
 BOUNDS = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum", "lt": "exclusiveMaximum"}
-MEANINGS = {
-    "model": "a formula, or a list with one for each item",
-    "model_variance": "an expression that the error variance is proportional to",
-    "response_model": 'a formula such as "~ z", "known", "uniform", classes, or a scikit-learn model',
-    "classes": "a variable, { classes_of, cuts }, or { score, model, count }",
-    "fit_weights": '"design", "equal", "odds", or { mean_within = "column" }',
-    "fallback": "a formula for units that lack a covariate of the model",
-    "bias_adjusted": "correct the estimate for the bias of imputation",
-    "imputations": "above 1, proper multiple imputation",
-    "neighbours": "the donor is drawn from this many nearest respondents",
-    "sources": "the variable that numbers each nonrespondent's source",
-    "tolerance": "on the change in an EM step, in units of the residual SD",
-    "max_iterations": "EM steps for one class",
-    "floor": "the lowest response probability",
-    "estimator": "an import path",
-    "parameters": "a table of the estimator's parameters",
-    "label": "its name in the output",
-    "components": "also report the sampling and imputation parts",
-    "replicates": "sets of weights",
-    "groups": "delete one of this many groups, and not one unit",
-}
 
 
 def _summary(part: type[Options]) -> str:
@@ -51,7 +31,7 @@ def _summary(part: type[Options]) -> str:
 
 def _option(name: str, field: FieldInfo) -> str:
     choices = typing.get_args(field.annotation) if typing.get_origin(field.annotation) is typing.Literal else []
-    meaning = ", ".join(map(json.dumps, choices)) or MEANINGS[name]
+    meaning = ", ".join(map(json.dumps, choices)) or field.description
     default = (
         ""
         if field.default in (None, {})
@@ -113,8 +93,8 @@ def _table(part: type[Options], **more: Any) -> dict[str, Any]:
         shorter |= {"classes": {"anyOf": [{"type": "string"}, own]}, "generator": {"type": ["string", "object"]}}  # type: ignore[list-item,dict-item]
         shorter |= {"measures": {"type": "array", "items": {"enum": MEASURES}}}  # type: ignore[dict-item]
         properties[name] = _or_factor(shorter.get(name, own))
-        if name in MEANINGS and part is not Header:
-            properties[name]["description"] = MEANINGS[name]
+        if field.description:
+            properties[name]["description"] = field.description
     required = [name for name, field in part.model_fields.items() if field.is_required()]
     return {"type": "object", "properties": properties | more, "required": required, "additionalProperties": False}
 

@@ -10,33 +10,31 @@ from pydantic import Field, model_validator
 from simstudy.errors import InputError, unknown
 from simstudy.language.expressions import Expression
 from simstudy.language.options import Factors, Options, at, choose, parse_expression, parsed_by
-from simstudy.language.plugins import Plugin
 from simstudy.methods.base import Method
-from simstudy.methods.plugin import MethodPlugin
-from simstudy.methods.registry import METHODS, VARIANCE_ESTIMATORS
 from simstudy.methods.variance.base import VarianceEstimator
-from simstudy.methods.variance.plugin import VariancePlugin
+from simstudy.plugins.estimand import EstimandOptions, EstimandPlugin
+from simstudy.plugins.function import Plugin
+from simstudy.plugins.imputer import MethodPlugin
+from simstudy.plugins.learned_response import ResponseLearner
+from simstudy.plugins.population import MechanismPlugin, PopulationPlugin
+from simstudy.plugins.variance import VariancePlugin
+from simstudy.study.measures import MEASURES
+from simstudy.study.registry import METHODS, VARIANCE_ESTIMATORS
 from simstudy.survey.designs import DESIGNS, Design
 from simstudy.survey.estimands import Estimand, parse_estimand
-from simstudy.survey.plugins import EstimandOptions, EstimandPlugin, MechanismPlugin, PopulationPlugin
 from simstudy.survey.response import FreeForm, Logistic, Mechanism, Patterns, Probit, Uniform
 from simstudy.survey.sources import Sources
 
 MAX_POPULATION = 50_000_000
-MECHANISMS: dict[str, type[Mechanism]] = {
-    "uniform": Uniform,
-    "logistic": Logistic,
-    "probit": Probit,
-    "sources": Sources,
-}
-POINT_MEASURES = ["true_value", "estimate_mean", "bias", "se", "mse", "rmse", "rb", "rrmse", "re"]
-VARIANCE_MEASURES = ["variance_mean", "se_mean", "variance_rb", "variance_rrmse"]
-INTERVAL_MEASURES = ["coverage", "lower_error", "upper_error", "length"]
-MEASURES = [*POINT_MEASURES, *VARIANCE_MEASURES, *INTERVAL_MEASURES]
+MECHANISMS: dict[str, type[Mechanism]] = {part.kind: part for part in (Uniform, Logistic, Probit, Sources)}
 
 
 def _names_plugin(data: Any, key: str) -> bool:
     return isinstance(data, dict) and isinstance(data.get(key), Plugin)
+
+
+def _names_learner(data: Any) -> bool:
+    return isinstance(data, dict) and not data.keys().isdisjoint(ResponseLearner.model_fields)
 
 
 def _parse_generator(data: Any, factors: Factors) -> PopulationPlugin:
@@ -124,6 +122,9 @@ def _parse_method(data: Any, factors: Factors) -> tuple[Method, dict[str, Varian
         if isinstance(data, dict) and re.search(r"[.:]", given := str(data.get("impute"))):
             hint = 'A plug-in is "file.py:function". For scikit-learn, write impute = "sklearn" and estimator = "...".'
             raise InputError(f'unknown value "{given}"', hint, "impute")
+        if isinstance(data, dict) and _names_learner(data.get("response_model")):
+            with at("response_model"):
+                data["response_model"] = ResponseLearner.parse(data["response_model"], factors)
         method = choose(METHODS, "impute", data, factors, also=["variance"])
     estimators: dict[str, VarianceEstimator] = {}
     with at("variance"):

@@ -41,6 +41,8 @@ class Design(Options):
 
 
 class Census(Design):
+    kind = "census"
+
     def prepare(self, population: Population) -> Sampler:
         self._strata(population)
 
@@ -141,6 +143,8 @@ def _simple_random(strata: np.ndarray, sizes: np.ndarray) -> Sampler:
 
 
 class SimpleRandom(Sized):
+    kind = "srswor"
+
     def prepare(self, population: Population) -> Sampler:
         strata, labels = self._strata(population)
         return _simple_random(strata, self._sizes(population, strata, labels))
@@ -148,6 +152,8 @@ class SimpleRandom(Sized):
 
 class Poisson(Sized):
     """Independent selection; `size` is the expected size."""
+
+    kind = "poisson"
 
     proportional_to: str | None = None
 
@@ -179,6 +185,8 @@ class Poisson(Sized):
 class ProportionalToSize(Poisson):
     """Fixed size, by systematic sampling from a list in random order, which gives exact probabilities."""
 
+    kind = "pps"
+
     proportional_to: str
     approximation: Literal["hajek", "with_replacement"] = "hajek"
 
@@ -201,6 +209,8 @@ class ProportionalToSize(Poisson):
 
 class Cluster(Sized):
     """A simple random sample of `size` clusters, with all their elements."""
+
+    kind = "cluster"
 
     clusters: str
 
@@ -244,6 +254,8 @@ class Cluster(Sized):
 class TwoStage(Cluster):
     """Then a simple random sample of `within` elements in each cluster, or all of a smaller one."""
 
+    kind = "two_stage"
+
     within: int = Field(ge=1)
 
     def _taken(self, counts: np.ndarray) -> np.ndarray:
@@ -251,10 +263,5 @@ class TwoStage(Cluster):
 
 
 DESIGNS: dict[str, type[Design]] = {
-    "census": Census,
-    "srswor": SimpleRandom,
-    "poisson": Poisson,
-    "pps": ProportionalToSize,
-    "cluster": Cluster,
-    "two_stage": TwoStage,
+    design.kind: design for design in (Census, SimpleRandom, Poisson, ProportionalToSize, Cluster, TwoStage)
 }

@@ -3,7 +3,7 @@
 import ast
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from simstudy.errors import InputError, unknown
 from simstudy.language.expressions import Expression, parse_tree
+from simstudy.language.identity import identity
 from simstudy.language.options import Factors
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
@@ -37,15 +38,19 @@ class Estimand:
     of_sample: bool = False
     weighted: bool = True
 
+    kind: ClassVar[str]  # its name in the study file
     usage: ClassVar[str]
     arity: ClassVar[int] = 1
     smooth: ClassVar[bool] = True
     of_totals: ClassVar[bool] = True
     python: ClassVar[bool] = False  # runs a user's code
 
+    def settings(self) -> dict[str, Any]:
+        return {"kind": self.kind} | {part.name: getattr(self, part.name) for part in fields(self)}
+
     @cached_property
     def key(self) -> str:
-        return repr(self)
+        return identity(self)
 
     @cached_property
     def variables(self) -> list[str]:
@@ -103,6 +108,7 @@ class Estimand:
 
 
 class Total(Estimand):
+    kind = "total"
     usage = "total(y)"
 
     def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
@@ -113,6 +119,7 @@ class Total(Estimand):
 
 
 class Mean(Estimand):
+    kind = "mean"
     usage = "mean(y)"
 
     def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
@@ -124,6 +131,7 @@ class Mean(Estimand):
 
 
 class Ratio(Estimand):
+    kind = "ratio"
     usage = "ratio(y, x)"
     arity = 2
 
@@ -140,6 +148,7 @@ class Ratio(Estimand):
 class Correlation(Estimand):
     """The plug-in estimator: Chauvet and Haziza (2011), (1)."""
 
+    kind = "correlation"
     usage = "correlation(x, y)"
     arity = 2
     of_totals = False
@@ -171,6 +180,7 @@ class Quantile(Estimand):
 
     p: float = 0.5
 
+    kind = "quantile"
     usage = "quantile(y, 0.5)"
     smooth = False
     of_totals = False
@@ -188,13 +198,7 @@ class Quantile(Estimand):
         return np.where((passed[:, -1] > 0) & ~np.isnan(shares), found, np.nan)
 
 
-ESTIMANDS: dict[str, type[Estimand]] = {
-    "total": Total,
-    "mean": Mean,
-    "ratio": Ratio,
-    "correlation": Correlation,
-    "quantile": Quantile,
-}
+ESTIMANDS: dict[str, type[Estimand]] = {part.kind: part for part in (Total, Mean, Ratio, Correlation, Quantile)}
 
 
 _SWITCHES: dict[str, list[Any]] = {"weighted": [True, False], "of": ["population", "sample"]}  # default first

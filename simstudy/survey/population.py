@@ -71,27 +71,56 @@ class Population(Memo):
                 raise InputError(f'"{expression.text}" gives text where numbers are needed')
             return values
 
-        return self.shared(("values", repr(expression), text), compute)
+        return self.shared(("values", expression.key, text), compute)
 
-    def _matrix(self, formula: Formula, full_rank: bool) -> np.ndarray:
+    def _known_terms(self, formula: Formula) -> tuple[list[np.ndarray], np.ndarray]:
+        """The flat values of each term at the units that have them all, and those units."""
         terms = [self.values(term, text=True).ravel() for term in formula.terms]
         known = np.ones(self.shape[0] * self.size, bool)
         for name in formula.variables:
             known &= ~is_gap(self.columns[name]).ravel()
         if not known.any():
             raise InputError(f'no unit has all the variables of "{formula.text}"')
-        matrix = formula.matrix([term[known] for term in terms], full_rank)
+        return [term[known] for term in terms], known
+
+    def _matrix(self, formula: Formula, full_rank: bool) -> np.ndarray:
+        terms, known = self._known_terms(formula)
+        matrix = formula.matrix(terms, full_rank)
         full = np.zeros((len(matrix), len(known)))
         full[:, known] = matrix
         return full
 
+    def basis_at(self, formula: Formula, terms: list[np.ndarray]) -> np.ndarray:
+        """`basis` at other flat values of the formula's terms, with the population's levels and scaling."""
+
+        def transformation() -> np.ndarray:
+            matrix = self._matrix(formula, True)
+            sizes = np.maximum(np.abs(matrix).max(axis=1), 1e-300)
+            return np.linalg.lstsq(matrix.T / sizes, self.basis(formula).T, rcond=1e-13)[0].T / sizes
+
+        matrix = formula.matrix(terms, True, self._levels(formula))
+        return self.shared(("transformation", formula.key), transformation) @ matrix
+
+    def features_at(self, formula: Formula, terms: list[np.ndarray]) -> np.ndarray:
+        """`features` at other flat values of the formula's terms."""
+        return formula.through_origin().matrix(terms, False, self._levels(formula))
+
+    def _levels(self, formula: Formula) -> list[np.ndarray]:
+        return self.shared(("levels", formula.key), lambda: list(map(np.unique, self._known_terms(formula)[0])))
+
+    def spans(self, formula: Formula, expression: Expression | None) -> bool:
+        """Whether the expression, or else a constant, is a linear combination of the formula's terms."""
+        basis = self.basis(formula)
+        values = self.values(expression).ravel() if expression else np.ones(basis.shape[1])
+        return bool(np.abs(values - (basis @ values / len(values)) @ basis).max() <= 1e-8 * values.max())
+
     def basis(self, formula: Formula) -> np.ndarray:
         """An orthonormal basis (terms, copies × units) of the model matrix; zero where a term has a gap."""
-        return self.shared(("basis", repr(formula)), lambda: orthonormal(self._matrix(formula, True)))
+        return self.shared(("basis", formula.key), lambda: orthonormal(self._matrix(formula, True)))
 
     def features(self, formula: Formula) -> np.ndarray:
         """The terms as they are, with a row for every level of a category and no intercept."""
-        return self.shared(("features", repr(formula)), lambda: self._matrix(formula.through_origin(), False))
+        return self.shared(("features", formula.key), lambda: self._matrix(formula.through_origin(), False))
 
     def codes(self, name: str) -> tuple[np.ndarray, list[str]]:
         """A column as group numbers, and the groups' labels in sorted order."""

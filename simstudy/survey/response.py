@@ -65,6 +65,8 @@ class Mechanism(Options):
 class Uniform(Mechanism):
     """Every unit has the same probability."""
 
+    kind = "uniform"
+
     rate: float = Field(gt=0, le=1)
 
     def probabilities(self, population: Population) -> np.ndarray:
@@ -73,6 +75,8 @@ class Uniform(Mechanism):
 
 class Logistic(Mechanism):
     """p = logistic(intercept + score). The intercept is solved for `rate`, and is 0 without one."""
+
+    kind = "logistic"
 
     score: RequiredExpression
     rate: float | None = Field(default=None, gt=0, le=1)
@@ -92,6 +96,8 @@ class Logistic(Mechanism):
 
 class Probit(Logistic):
     """p = Φ(intercept + score)."""
+
+    kind = "probit"
 
     def link(self, predictor: np.ndarray) -> Any:
         return normal_cdf(predictor)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.random import Generator
 
+from simstudy.errors import InputError
 from simstudy.kernels.failures import Reasons
 from simstudy.kernels.sampling import gather, masked
 from simstudy.language.expressions import Expression
@@ -34,10 +35,16 @@ class Sample(Memo):
         self._population, self.draw, self.response, self.stream = population, draw, response, stream
         self.weights, self.drawn = draw.weights, drawn or {}
         self.wanted, self.reasons = np.ones(len(draw.units), bool), Reasons()
+        self._current: dict[str, np.ndarray] = {}
 
     @cached_property
     def present(self) -> np.ndarray:
         return self.weights != 0
+
+    @cached_property
+    def intercept(self) -> np.ndarray:
+        """The model matrix of a constant."""
+        return np.ones((len(self.weights), 1, self.weights.shape[1]))
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -56,7 +63,7 @@ class Sample(Memo):
     def _filled(self, name: str, fill: float) -> np.ndarray:
         if name in self.drawn:
             return self.drawn[name]
-        values = self.take(self._population.columns[name])
+        values = self._current[name] if name in self._current else self.take(self._population.columns[name])
         if name not in self.response:
             return values
         responded = self.response[name]
@@ -73,7 +80,7 @@ class Sample(Memo):
     def all_columns(self) -> dict[str, np.ndarray]:
         """Every variable as a method may see it, with the gaps that a population's file has."""
         plain = {name: self.take(values) for name, values in self._population.columns.items()}
-        return plain | {name: self.column(name) for name in [*self.response, *self.drawn]}
+        return plain | {name: self.column(name) for name in [*self.response, *self.drawn, *self._current]}
 
     def observed(self, names: list[str]) -> np.ndarray:
         """Whether a unit has all these variables."""
@@ -89,13 +96,15 @@ class Sample(Memo):
     def recipients(self, item: str) -> np.ndarray:
         return self.shared(("recipients", item), lambda: ~self.response[item] & self.present)
 
-    def values(self, expression: Expression) -> np.ndarray:
+    def values(self, expression: Expression, *, text: bool = False) -> np.ndarray:
         def compute() -> np.ndarray:
-            if self.drawn.keys() & expression.variables:
-                return expression.evaluate({n: self.column(n) for n in expression.variables}, self.weights.shape)
-            return self.take(self._population.values(expression))
+            if (self.drawn.keys() | self._current.keys()).isdisjoint(expression.variables):
+                return self.take(self._population.values(expression, text=text))
+            if not expression.pointwise:
+                raise InputError(f'"{expression.text}" takes mean(), sd() or row() beside a variable that is imputed')
+            return expression.evaluate({name: self.column(name) for name in expression.variables}, self.weights.shape)
 
-        return self.shared(repr(expression), compute)
+        return self.shared(expression.key, compute)
 
     def codes(self, name: str) -> tuple[np.ndarray, int]:
         codes, labels = self._population.codes(name)
@@ -107,18 +116,32 @@ class Sample(Memo):
 
     def matrix(self, formula: Formula) -> np.ndarray:
         """A basis of the model matrix, (replicates, terms, units)."""
-        return self.shared(repr(formula), lambda: gather(self._population.basis(formula), self.draw.units))
+        population = self._population
+        return self.shared(formula.key, lambda: self._terms(formula, population.basis, population.basis_at))
 
     def features(self, formula: Formula) -> np.ndarray:
         """The terms as they are, with a column for every level of a category and no intercept."""
-        key = ("features", repr(formula))
-        return self.shared(key, lambda: gather(self._population.features(formula), self.draw.units))
+        population = self._population
+        key = ("features", formula.key)
+        return self.shared(key, lambda: self._terms(formula, population.features, population.features_at))
+
+    def _terms(
+        self,
+        formula: Formula,
+        of_population: Callable[[Formula], np.ndarray],
+        at_values: Callable[[Formula, list[np.ndarray]], np.ndarray],
+    ) -> np.ndarray:
+        """Gathered from the population's matrix, which is quick, unless the formula has a variable that has changed."""
+        if self._current.keys().isdisjoint(formula.variables):
+            return gather(of_population(formula), self.draw.units)
+        flat = at_values(formula, [self.values(term, text=True).ravel() for term in formula.terms])
+        return np.ascontiguousarray(flat.reshape(-1, *self.weights.shape).swapaxes(0, 1))
 
     def population_totals(self, formula: Formula) -> np.ndarray:
         """The totals of `matrix` over each replicate's population, (replicates, terms)."""
         population = self._population
         totals = population.shared(
-            ("totals", repr(formula)), lambda: population.basis(formula).reshape(-1, *population.shape).sum(axis=2).T
+            ("totals", formula.key), lambda: population.basis(formula).reshape(-1, *population.shape).sum(axis=2).T
         )
         return totals[self.draw.units[:, 0] // population.size]
 
@@ -128,6 +151,14 @@ class Sample(Memo):
     def _like(self, draw: Draw, response: dict[str, np.ndarray], drawn: dict[str, np.ndarray]) -> "Sample":
         sample = Sample(self._population, draw, response, self.stream, drawn)
         sample.reasons = self.reasons
+        return sample
+
+    def with_values(self, columns: dict[str, np.ndarray]) -> "Sample":
+        """The same samples, in which these variables are complete and have these values. Formulas follow them."""
+        response = {item: responded for item, responded in self.response.items() if item not in columns}
+        sample = self._like(self.draw, response, self.drawn)
+        sample.weights, sample.wanted = self.weights, self.wanted
+        sample._current = self._current | columns
         return sample
 
     def before_nonresponse(self) -> "Sample":
@@ -144,5 +175,6 @@ class Sample(Memo):
         response, drawn = ({key: repeat(values) for key, values in own.items()} for own in (self.response, self.drawn))
         sample = self._like(Draw(repeat(self.draw.units), repeat(self.draw.weights), []), response, drawn)
         sample.weights = sample.weights * factors
+        sample._current = {key: repeat(values) for key, values in self._current.items()}
         sample.stream = lambda stage: self.stream(f"{stage}:reweighted:{replicate}:{name}")
         return sample

@@ -32,6 +32,8 @@ class Sources(Mechanism):
     standardised over the population. `variable` records the source, and is 0 for respondents.
     """
 
+    kind = "sources"
+
     thresholds: list[RequiredExpression] = Field(min_length=1, max_length=MAX_SOURCES)
     error: OptionalExpression = None
     correlations: list[float] | None = None

@@ -21,7 +21,10 @@ def measured(values, pieces=1):
     stacked, sums = np.array([values[name] for name in ("estimate", "variance", "lower", "upper", "truth")]), None
     for part in np.array_split(stacked, pieces, axis=2):
         sums = merge(sums, accumulate(part, np.arange(cells) // 2 * 2))
-    return {name: [series[1::2] for series in result] for name, *result in measures(sums, None, np.zeros(cells, bool))}
+    return {
+        name: [series[1::2] for series in vars(measured).values()]
+        for name, measured in measures(sums, None, np.zeros(cells, bool)).items()
+    }
 
 
 def test_each_standard_error_matches_the_spread_over_repeated_studies():

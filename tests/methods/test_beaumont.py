@@ -3,7 +3,8 @@ import pytest
 import twins
 from support import applied, real, study, unequal_sample
 
-from simstudy.methods.variance.base import Naive, Variance
+from simstudy.methods.variance.base import Variance
+from simstudy.methods.variance.naive import Naive
 
 CALIBRATED = {"impute": "calibrated_regression", "model": "y ~ x"}
 
@@ -13,7 +14,7 @@ def with_known(data, p, method, estimand="mean(y)", **design):
     sample = real(data, method, estimand, **design)
     sample.sample._population.response_probabilities["y"] = np.array([p])
     procedure = sample.study.scenarios[0].procedures[0]
-    procedure.method = procedure.method.model_copy(update={"response_model": "known"})
+    procedure.method = procedure.method.changed(response_model="known")
     return sample
 
 

@@ -9,8 +9,8 @@ import twins
 from support import applied, real, study
 
 from simstudy import InputError
-from simstudy.methods import joint_regression
-from simstudy.methods.base import Completed
+from simstudy.methods.completed import Completed
+from simstudy.methods.models import joint_residuals
 
 JOINT = {"impute": "joint_regression", "model": ["x ~ s + t", "y ~ s + t"], "model_variance": ["s", "1 + t"]}
 RHO = "correlation(x, y)"
@@ -47,14 +47,14 @@ def test_totals_average_to_20_to_22_and_balancing_removes_their_variance(options
 
 
 def test_the_five_totals_are_exact_at_the_end_of_the_flight(monkeypatch):
-    original, ends = joint_regression.balanced_donors, []
+    original, ends = joint_residuals.balanced_donors, []
 
     def watched(pools, loadings, donor_pools, weights, features, rng):
         result = original(pools, loadings, donor_pools, weights, features, rng)
         ends.append((result[1], np.einsum("iqf,if->q", loadings, features[result[0]])))
         return result
 
-    monkeypatch.setattr(joint_regression, "balanced_donors", watched)
+    monkeypatch.setattr(joint_residuals, "balanced_donors", watched)
     totals = repeated(JOINT | {"residuals": "balanced"}, 1)[2][:, 0]
     # Undo the landing's change in the balancing totals, which are centred at the expected means.
     xy, xx, yy, x, y = ends[0][0] - ends[0][1]

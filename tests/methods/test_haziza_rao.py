@@ -100,7 +100,7 @@ def test_an_ordered_class_without_respondents_joins_the_nearest_and_ties_go_upwa
     data = {"x": [1, 2, 3, 4], "y": [10, np.nan, 30, np.nan], "w": 1.0}
     sample = real(data, {"impute": "mean", "classes": {"classes_of": "x", "cuts": [2, 3, 4]}})
     assert sample.completed().y.tolist() == [10, 30, 30, 30]
-    assert sample.study.scenarios[0].procedures[0].run(sample.sample)[1]["merged classes (y)"] == 2
+    assert sample.study.scenarios[0].procedures[0].run(sample.sample).facts["merged classes (y)"] == 2
     assert "no respondents" in applied(data, {"impute": "mean", "classes": "x"}).error
 
 

@@ -34,7 +34,7 @@ def test_every_study_key_is_kept(command):
 
 @pytest.mark.parametrize("name", ["businesses", "households", "follow-up", "plug-ins"])
 def test_a_users_study_keeps_its_seeded_numbers(run, name):
-    then = pd.read_csv(HERE / f"0.2.0/{name}.csv").fillna({"variance_estimator": "", "error": ""})
+    then = pd.read_csv(HERE / f"0.2.0/{name}.csv", keep_default_na=False, na_values=dict.fromkeys(NUMBERS, [""]))
     now = run(HERE / f"studies/{name}.toml").replicates.query("replicate in [1, 6]").reset_index(drop=True)
     assert_frame_equal(now, then, check_dtype=False, check_categorical=False, rtol=1e-6, atol=1e-12)
 

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 from support import study
 
-from simstudy.methods.registry import METHODS, VARIANCE_ESTIMATORS
 from simstudy.study.bundled import bundled_studies
+from simstudy.study.registry import METHODS, VARIANCE_ESTIMATORS
 
 
 def test_the_schema_takes_every_bundled_study_and_refuses_mistakes(command):

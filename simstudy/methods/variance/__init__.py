@@ -1,1 +1,1 @@
-"""Variance estimators."""
+"""Variance estimators, one a file, and the one function that says where each applies."""

@@ -6,9 +6,10 @@ from statistics import NormalDist
 from typing import ClassVar, Literal
 
 import numpy as np
+from pydantic import Field
 
 from simstudy.language.options import Options
-from simstudy.methods.base import Completed, Method
+from simstudy.methods.completed import Completed
 from simstudy.survey.estimands import Estimand, Quantile
 
 
@@ -22,20 +23,14 @@ class Variance:
 
 
 class VarianceEstimator(Options):
-    label: str | None = None
+    label: str | None = Field(default=None, description="its name in the output")
     interval: Literal["normal", "t"] = "normal"
 
     slow: ClassVar[bool] = False  # works one sample at a time, so a task holds one block
     python: ClassVar[bool] = False  # runs a user's code
-    pools: ClassVar[bool] = False  # takes multiple imputations
-    judges_samples: ClassVar[bool] = False  # takes estimands of the sample
 
     def component_names(self) -> list[str]:
         return []
-
-    def objection(self, method: Method, estimand: Estimand, items: list[str]) -> str | None:
-        """Why this estimator has no meaning for the method and estimand, whose `items` are imputed."""
-        return None
 
     def estimate_all(self, completed: Completed, estimands: Sequence[Estimand], level: float) -> list[Variance]:
         return [self.estimate(completed, estimand) for estimand in estimands]
@@ -76,26 +71,10 @@ def design_variance(completed: Completed, estimand: Estimand) -> np.ndarray:
     return ((high - low) / (2 * z)) ** 2
 
 
-class ClosedForm(VarianceEstimator):
-    """An estimator that is the design's own where nothing is missing."""
-
-    def objection(self, method: Method, estimand: Estimand, items: list[str]) -> str | None:
-        return "a plug-in estimand has no linearisation; use the bootstrap" if estimand.python else None
-
-    def estimate(self, completed: Completed, estimand: Estimand) -> Variance:
-        return Variance(design_variance(completed, estimand))
-
-
-class Naive(ClosedForm):
-    """The design's estimator, with imputed values and adjusted weights taken as given."""
-
-    pools = True
-
-
-class Decomposed(ClosedForm):
+class Decomposed(VarianceEstimator):
     """An estimator with a sampling and an imputation part, which `components = true` also reports."""
 
-    components: bool = False
+    components: bool = Field(default=False, description="also report the sampling and imputation parts")
 
     def component_names(self) -> list[str]:
         return ["sampling", "imputation"] if self.components else []

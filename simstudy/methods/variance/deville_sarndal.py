@@ -6,11 +6,9 @@ import numpy as np
 
 from simstudy.kernels.failures import Failure
 from simstudy.kernels.least_squares import PIVOT_TOLERANCE
-from simstudy.methods.base import Completed, Method
-from simstudy.methods.linear_fit import LinearFit
-from simstudy.methods.regression import Regression
-from simstudy.methods.variance.base import Decomposed, Variance
-from simstudy.methods.variance.linearised import regression_objection
+from simstudy.methods.completed import Completed
+from simstudy.methods.models.linear_fit import LinearFit
+from simstudy.methods.variance.base import Decomposed, Variance, design_variance
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.stages import Draw
 
@@ -26,19 +24,12 @@ class DevilleSarndal(Decomposed):
     `sigma = "simple"` is (7.4). A negative estimate is kept, since clipping would add bias.
     """
 
+    kind = "deville_sarndal"
+
     sigma: Literal["unbiased", "simple"] = "unbiased"
 
-    def objection(self, method: Method, estimand: Estimand, items: list[str]) -> str | None:
-        if not items:
-            return super().objection(method, estimand, items)
-        if len(items) > 1:
-            return "it is for one imputed item"
-        if isinstance(method, Regression) and (method.classes or method.bias_adjusted or method.residuals != "none"):
-            return "it is for one deterministic model, without bias adjustment; put classes into the formula"
-        return regression_objection(method, estimand)
-
     def estimate(self, completed: Completed, estimand: Estimand) -> Variance:
-        draw, naive = completed.sample.draw, super().estimate(completed, estimand).value
+        draw, naive = completed.sample.draw, design_variance(completed, estimand)
         if not completed.items(estimand):
             return self.combine(naive, np.zeros_like(naive))
         ((item, imputed),) = completed.items(estimand).items()

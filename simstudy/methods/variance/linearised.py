@@ -4,26 +4,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from simstudy.methods.base import Completed, Method
-from simstudy.methods.linear_fit import LinearFit
-from simstudy.methods.regression import MeanWeights, Regression
-from simstudy.methods.response_models import class_rates, is_robust
-from simstudy.methods.variance.base import ClosedForm, Variance
+from simstudy.methods.completed import Completed
+from simstudy.methods.imputation.regression import Regression
+from simstudy.methods.models.linear_fit import LinearFit
+from simstudy.methods.models.response import class_rates
+from simstudy.methods.variance.base import Variance, VarianceEstimator, design_variance
 from simstudy.survey.estimands import Estimand
 
 
-def regression_objection(method: Method, estimand: Estimand) -> str | None:
-    """What the closed forms for regression imputation all need."""
-    if not isinstance(method, Regression):
-        return "it is for mean, ratio and regression imputation"
-    if not estimand.linear:
-        return "after imputation it is for totals, means and ratios of plain variables; use the bootstrap"
-    if method.fallback or method.optimal or method.scale == "log" or isinstance(method.fit_weights, MeanWeights):
-        return "it has no formula for a fallback, the optimal coefficient, the log scale or mean weights; resample"
-    return None
-
-
-class Linearised(ClosedForm):
+class Linearised(VarianceEstimator):
     """Haziza and Rao's (38) + (36) + (37), which allow for imputation and for the fitted response model.
 
     That is v(ξ) + v₂ + v*, where ξ is the estimate's derivative by a unit's weight.
@@ -33,20 +22,12 @@ class Linearised(ClosedForm):
     the response rate of the class. Imputation classes are taken as fixed.
     """
 
+    kind = "linearised"
     refits_response: ClassVar[bool] = True
-
-    def objection(self, method: Method, estimand: Estimand, items: list[str]) -> str | None:
-        if not items:
-            return super().objection(method, estimand, items)
-        if self.refits_response and method.python:
-            return "it has no derivative for a scikit-learn model or a plug-in; use the bootstrap"
-        if self.refits_response and any(is_robust(getattr(method, "response_model", None), i) for i in items):
-            return "the robust iteration is not differentiable; use linearised_fixed_response"
-        return regression_objection(method.expected(), estimand) or method.variance_objection(estimand)
 
     def estimate(self, completed: Completed, estimand: Estimand) -> Variance:
         if not completed.items(estimand):
-            return super().estimate(completed, estimand)
+            return Variance(design_variance(completed, estimand))
         extra = completed.imputation_variance(estimand)
         if (method := completed.method.expected()) is not completed.method:
             completed = Completed(method, completed.label, completed.sample, [estimand])
@@ -68,14 +49,17 @@ class Linearised(ClosedForm):
             influence = influence + h * e
             nonresponse += (w * odds / (1 + odds) * ((g * own + h) * e) ** 2).sum(axis=1)
             if self.refits_response and fit.propensity and propensity.equations:
-                every_odds, u, grouping = propensity.equations
-                p = 1 / (1 + every_odds)
-                through_odds = w * e * (h * method.uses_odds + g * odds * method.bias_adjusted)
-                influence -= (fit.responded - p) * grouping.project(u, w * p * (1 - p), through_odds)[0]
+                equations = propensity.equations
+                p = equations.probabilities
+                through_odds = w * e * (h * (method.weighting == "odds") + g * odds * method.bias_adjusted)
+                influence -= (fit.responded - p) * equations.grouping.project(
+                    equations.terms, w * p * (1 - p), through_odds
+                )[0]
         return influence, nonresponse
 
 
 class LinearisedFixedResponse(Linearised):
     """Haziza and Rao's (34) + (36) + (37): the fitted response probabilities are taken as known."""
 
+    kind = "linearised_fixed_response"
     refits_response = False

@@ -15,7 +15,9 @@ from numpy.random import Generator
 from pydantic import Field
 
 from simstudy.kernels.failures import Failure
-from simstudy.methods.base import Completed, Method
+from simstudy.language.identity import identity
+from simstudy.methods.base import Method
+from simstudy.methods.completed import Completed, resampled
 from simstudy.methods.variance.base import Variance, VarianceEstimator
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.replicate_weights import bootstrap_factors, jackknife_factors
@@ -25,7 +27,6 @@ from simstudy.survey.stages import Draw
 
 class Resampling(VarianceEstimator):
     slow = True
-    judges_samples = True
 
     def factors(self, draw: Draw, rng: Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Batches of factors on one sample's weights, each row with the coefficient of its square."""
@@ -45,7 +46,7 @@ class Resampling(VarianceEstimator):
                 coefficients.append(own)
                 yield factors
 
-        replicates = method.resample(sample, r, batches(), label, estimands)
+        replicates = resampled(method, sample, r, batches(), label, estimands)
         return replicates, (replicates - self.centre(replicates, full)[:, None]) * np.sqrt(np.concatenate(coefficients))
 
     def _replicates(self, completed: Completed, estimands: Sequence[Estimand]) -> tuple[np.ndarray, np.ndarray, Any]:
@@ -57,9 +58,9 @@ class Resampling(VarianceEstimator):
         for r in np.flatnonzero(sample.wanted & varies & ~sample.draw.lone() & np.isfinite(full).any(axis=0)).tolist():
 
             def repeated(count: int, r: int = r) -> np.ndarray:
-                return method.resample(sample, r, [np.ones((count, sample.weights.shape[1]))], label, estimands)
+                return resampled(method, sample, r, [np.ones((count, sample.weights.shape[1]))], label, estimands)
 
-            random = method.python and (np.abs(repeated(3).T - full[:, r]) > 1e-9 * np.abs(full[:, r])).any()
+            random = method.properties.python and (np.abs(repeated(3).T - full[:, r]) > 1e-9 * np.abs(full[:, r])).any()
             if random and (not isinstance(self, Bootstrap) or self.interval == "percentile"):
                 values[:, r], failure[r] = np.nan, Failure.RANDOM_PLUGIN
                 continue
@@ -79,7 +80,13 @@ class Resampling(VarianceEstimator):
 
     def estimate_all(self, completed: Completed, estimands: Sequence[Estimand], level: float) -> list[Variance]:
         method, sample = completed.method, completed.sample
-        key = ("resampled", self.key, repr(method), repr(estimands), completed.label * method.python)
+        key = (
+            "resampled",
+            self.key,
+            method.expected().key,
+            identity(estimands),
+            completed.label * method.properties.python,
+        )
         values, failure, replicates = sample.shared(
             (key, sample.wanted.tobytes()), lambda: self._replicates(completed, estimands)
         )
@@ -101,13 +108,10 @@ class Bootstrap(Resampling):
     Percentile limits are the order statistics αB and (1 − α)B.
     """
 
-    interval: Literal["normal", "t", "percentile"] = "normal"  # type: ignore[assignment]
-    replicates: int = Field(default=200, ge=2, le=1_000_000)
+    kind = "bootstrap"
 
-    def objection(self, method: Method, estimand: Estimand, items: list[str]) -> str | None:
-        if items and getattr(method, "residuals", None) == "random" and self.interval == "percentile":
-            return "a percentile interval would leave out the variance of the random residuals"
-        return method.variance_objection(estimand) if items else None
+    interval: Literal["normal", "t", "percentile"] = "normal"  # type: ignore[assignment]
+    replicates: int = Field(default=200, ge=2, le=1_000_000, description="sets of weights")
 
     def factors(self, draw: Draw, rng: Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for factors in bootstrap_factors(draw, self.replicates, rng):
@@ -120,12 +124,9 @@ class Bootstrap(Resampling):
 class Jackknife(Resampling):
     """The delete-one or, with `groups`, delete-a-group jackknife, centred on the full-sample estimate."""
 
-    groups: int | None = Field(default=None, ge=2)
+    kind = "jackknife"
 
-    def objection(self, method: Method, estimand: Estimand, items: list[str]) -> str | None:
-        if not estimand.smooth:
-            return "the jackknife is not consistent for a quantile; use the bootstrap"
-        return method.variance_objection(estimand) if items else None
+    groups: int | None = Field(default=None, ge=2, description="delete one of this many groups, and not one unit")
 
     def factors(self, draw: Draw, rng: Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         return jackknife_factors(draw, self.groups, rng)

@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from simstudy.methods.base import Completed, Method
+from simstudy.methods.completed import Completed
 from simstudy.methods.variance.base import Decomposed, Variance, design_variance
 from simstudy.survey.estimands import Estimand
 
@@ -12,14 +12,9 @@ from simstudy.survey.estimands import Estimand
 class Rubin(Decomposed):
     """Rubin's rules: the mean design variance, plus (1 + 1/m) times the variance between imputations."""
 
+    kind = "rubin"
+
     interval: Literal["normal", "t"] = "t"
-
-    pools = True
-
-    def objection(self, method: Method, estimand: Estimand, items: list[str]) -> str | None:
-        if items and method.completions < 2:
-            return "Rubin's rules need several imputations, as in imputations = 20"
-        return super().objection(method, estimand, items)
 
     def estimate(self, completed: Completed, estimand: Estimand) -> Variance:
         members, within = completed.members(), design_variance(completed, estimand)

@@ -2,8 +2,7 @@
 
 from typing import Literal
 
-from simstudy.methods.base import Completed, Method
-from simstudy.methods.calibrated import CalibratedRegression
+from simstudy.methods.completed import Completed
 from simstudy.methods.variance.base import Decomposed, Variance
 from simstudy.survey.estimands import Estimand
 
@@ -16,14 +15,9 @@ class TwoPhase(Decomposed):
     The double sum of V_sam is the design's variance of a u/p, less the excess on its diagonal.
     """
 
-    version: Literal["V1", "V2"] = "V2"
+    kind = "two_phase"
 
-    def objection(self, method: Method, estimand: Estimand, items: list[str]) -> str | None:
-        if not isinstance(method, CalibratedRegression):
-            return "it is for calibrated_regression"
-        if len(items) != 1 or estimand.where or not estimand.linear:
-            return "it is for a total, mean or ratio over the whole population, with one imputed item"
-        return None
+    version: Literal["V1", "V2"] = "V2"
 
     def estimate(self, completed: Completed, estimand: Estimand) -> Variance:
         ((item, imputed),) = completed.items(estimand).items()

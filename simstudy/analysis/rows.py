@@ -1,0 +1,20 @@
+"""Rows that belong to scenarios, as a DataFrame with a column for each swept factor."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from simstudy.engine.layout import ScenarioLabels
+
+
+class ScenarioRow(NamedTuple):
+    scenario: ScenarioLabels
+    entries: list[Any]
+
+
+def in_study_order(rows: Iterable[ScenarioRow], factors: Iterable[str], columns: list[str]) -> pd.DataFrame:
+    ordered = sorted(rows, key=lambda row: row.scenario.number)
+    return pd.DataFrame(
+        [[*row.scenario.levels.values(), *row.entries] for row in ordered], columns=[*factors, *columns]
+    )

@@ -1,0 +1,1 @@
+"""Everything that knows Dask. No other package imports it."""

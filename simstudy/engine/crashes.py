@@ -1,0 +1,42 @@
+"""Finding the replicates at which a plug-in ends its process, and computing all the others."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from simstudy.engine.job import Job
+from simstudy.engine.layout import Task
+from simstudy.engine.results import Results
+from simstudy.errors import RunError
+from simstudy.plugins.isolation import ChildProcess, Died
+
+MAX_CRASHES = 4  # in one task
+
+
+def compute_isolated(child: ChildProcess, job: Job, task: Task, needed: np.ndarray) -> Results:
+    """`child` holds a copy of the job. If the whole task ends it, each procedure is tried on each replicate alone."""
+    with suppress(Died):
+        return child.compute(task, needed)
+    layout = job.layouts[task.group]
+    procedures = job.groups[task.group].procedures
+    suspects = needed & np.array([[procedure.python] for procedure in procedures])
+    try:
+        results = child.compute(task, needed & ~suspects)
+    except Died:
+        raise RunError(f"workers keep dying on replicates {task.start + 1} to {task.stop}") from None
+    crashes = 0
+    for number, r in np.argwhere(suspects):
+        if job.stopped:
+            raise RunError("the run was stopped")
+        alone = np.zeros(needed.shape, bool)
+        alone[number, r] = True
+        try:
+            results.absorb(child.compute(task, alone), layout.procedures[number], np.array([r]), np.array([r]))
+        except Died:
+            reason = f"a plug-in ended its process at replicate {task.start + r + 1}"
+            results.values[:, layout.rows[number], r] = np.nan
+            results.failures[layout.rows[number], r] = results.reasons.code(reason)
+            crashes += 1
+            if crashes > MAX_CRASHES:
+                raise RunError(f"{procedures[number].label}: {reason}, and at {MAX_CRASHES} just before") from None
+    return results

@@ -1,0 +1,45 @@
+"""The scenarios of one setting, which are computed together."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from simstudy._version import __version__
+from simstudy.engine.layout import Cell, Layout, ScenarioLabels
+from simstudy.engine.setting import Setting
+from simstudy.language.identity import digest_of
+from simstudy.methods.procedure import Procedure
+
+
+@dataclass
+class Group:
+    """Scenarios that have a procedure in common compute it once."""
+
+    setting: Setting
+    procedures: list[Procedure] = field(default_factory=list)
+    scenarios: list[ScenarioLabels] = field(default_factory=list)
+    cells: list[Cell] = field(default_factory=list)
+    numbers: dict[str, int] = field(default_factory=dict)  # of the procedures, by digest
+
+    def add(self, labels: ScenarioLabels, procedures: list[Procedure]) -> None:
+        for procedure in procedures:
+            number = self.numbers.setdefault(digest_of(procedure), len(self.procedures))
+            if number == len(self.procedures):
+                self.procedures.append(procedure)
+            for position, output in enumerate(procedure.outputs()):
+                self.cells.append(Cell(len(self.scenarios), procedure.label, *output, number, position))
+        self.scenarios.append(labels)
+
+    @property
+    def python(self) -> bool:
+        return any(procedure.python for procedure in self.procedures)
+
+    @cached_property
+    def common_completions(self) -> set[str]:
+        """Those of procedures that differ in their level or variance estimators alone."""
+        counts = Counter(procedure.completion_key for procedure in self.procedures)
+        return {key for key, count in counts.items() if count > 1}
+
+    def layout(self, task_size: int) -> Layout:
+        source = digest_of([__version__, self.setting])
+        return Layout(source, list(self.numbers), self.scenarios, self.cells, task_size)

@@ -1,0 +1,134 @@
+"""A population made ready to sample, and one block of samples from it."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+
+from simstudy.engine.frames import Columns, CompleteColumns, to_columns
+from simstudy.engine.setting import Setting
+from simstudy.engine.streams import stream
+from simstudy.errors import InputError
+from simstudy.language.options import at
+from simstudy.methods.completed import Completed
+from simstudy.methods.procedure import Procedure
+from simstudy.methods.weighting.full import Full
+from simstudy.survey.estimands import Estimand
+from simstudy.survey.population import Population, require_finite
+from simstudy.survey.response import Mechanism, Patterns
+from simstudy.survey.sample import Sample
+
+
+class PreparedPopulation:
+    """One numbered population of a setting. Where the study redraws it, those of one block."""
+
+    def __init__(self, setting: Setting, frame: Columns, number: int, block: int = 0) -> None:
+        self.setting = setting
+        self.frame = frame
+        self.number = number
+        self.population = _generate(setting, frame, partial(stream, setting.seed, number, block))
+        for item, mechanism in setting.response.items():
+            with at(f"response.{item}"):
+                self._add_mechanism(item, mechanism)
+        if setting.patterns:
+            with at("response_patterns.items"):
+                self._add_patterns(setting.patterns)
+        with at("sample"):
+            self.sampler = setting.design.prepare(self.population)
+
+    def _add_mechanism(self, item: str, mechanism: Mechanism) -> None:
+        population = self.population
+        population.column(item)
+        population.response_probabilities[item] = mechanism.probabilities(population)
+        for name, highest in mechanism.variables().items():
+            if name in population.columns or name in population.drawn:
+                raise InputError(f'there is already a variable "{name}"', "Choose another name.", "variable")
+            population.drawn[name] = highest
+
+    def _add_patterns(self, patterns: Patterns) -> None:
+        for item, rate in patterns.rates().items():
+            self.population.column(item)
+            if item in self.setting.response:
+                raise InputError(f'"{item}" has a mechanism of its own in [response]')
+            self.population.response_probabilities[item] = np.full(self.population.shape, rate)
+
+    def check(self, procedures: list[Procedure]) -> None:
+        """Find every mistake that needs the data, by building all that the procedures will use."""
+        draw = self.sampler(1, stream(self.setting.seed, self.number, 0, "sample"))
+        sample_size = max(self.setting.sample_size, draw.units.shape[1])
+        for procedure in procedures:
+            procedure.check(self.population, sample_size)
+            for name, estimand in procedure.estimands.items():
+                if not estimand.of_sample:
+                    with at(f"estimands.{name}"):
+                        self._truth(estimand)
+            if procedure.variances and draw.stages[0].lone.all():
+                problem = "a stratum has one sampled unit and is not take-all, so no variance can be estimated"
+                raise InputError(problem, "Sample two units in it, or merge it with another.", "sample.size")
+
+    def _truth(self, estimand: Estimand) -> np.ndarray:
+        return self.population.shared(("truth", estimand.key), lambda: estimand.truth(self.population))
+
+    def truth_for(self, estimand: Estimand, sample: Sample) -> np.ndarray:
+        """Each replicate's true value."""
+
+        def compute() -> np.ndarray:
+            if not estimand.of_sample:
+                return np.broadcast_to(self._truth(estimand), self.setting.block_size)[: len(sample.weights)]
+            with np.errstate(all="ignore"):
+                return Completed(Full(), "", sample, [estimand]).estimate(estimand).values
+
+        wanted = sample.wanted.tobytes() if estimand.python else None
+        return sample.shared(("truth", estimand.key, wanted), compute)
+
+    def of_block(self, block: int, procedures: list[Procedure]) -> "PreparedPopulation":
+        if not self.setting.population.redraw:
+            return self
+        redrawn = PreparedPopulation(self.setting, self.frame, self.number, block)
+        redrawn.check(procedures)
+        return redrawn
+
+    def sample(self, block: int, count: int, reference: bool = False) -> Sample:
+        """The first `count` samples of a block. The whole block is drawn, so they do not depend on `count`.
+
+        `reference` samples are independent of the others.
+        """
+        setting = self.setting
+
+        def streams(name: str) -> Generator:
+            return stream(setting.seed, self.number, block, f"reference:{name}" if reference else name)
+
+        draw = self.sampler(setting.block_size, streams("sample")).rows(slice(count))
+        if setting.population.redraw:
+            draw.units = draw.units + setting.population_size * np.arange(count)[:, None]
+        response: dict[str, np.ndarray] = {}
+        drawn: dict[str, np.ndarray] = {}
+        if setting.patterns:
+            response = setting.patterns.respond(streams("response_patterns").random(draw.units.shape))
+        for item, mechanism in setting.response.items():
+            response[item], recorded = mechanism.respond(self.population, item, draw, streams)
+            drawn |= recorded
+        padding = draw.weights == 0
+        response = {item: responded | padding for item, responded in response.items()}
+        return Sample(self.population, draw, response, streams, drawn)
+
+
+def _generate(setting: Setting, frame: Columns, streams: Callable[[str], Generator]) -> Population:
+    copies = setting.block_size if setting.population.redraw else 1
+    size = setting.population_size
+    if generator := setting.population.generator:
+        with at("population.generator"):
+            tables = [to_columns(generator.generate(size, streams(f"generator:{k}"))) for k in range(copies)]
+        frame = {name: np.vstack([table[name] for table in tables]) for name in tables[0]}
+    elif copies > 1:
+        frame = {name: np.tile(values, (copies, 1)) for name, values in frame.items()}
+    columns = CompleteColumns(frame)
+    for name, expression in setting.population.variables.items():
+        with at(f"population.variables.{name}"):
+            values = np.array(expression.evaluate(columns, (copies, size), streams(f"variable:{name}")), order="C")
+            require_finite(expression, values)
+        columns[name] = values
+        columns.gaps[name] = 0
+    items = [*setting.response, *(setting.patterns.items if setting.patterns else [])]
+    return Population(columns, (copies, size), items)

@@ -1,0 +1,69 @@
+"""What decides the samples: the seed, the population, the design and the response."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from simstudy.errors import InputError
+from simstudy.methods.procedure import Procedure
+from simstudy.study.schema import PopulationSpec
+from simstudy.survey.designs import Design
+from simstudy.survey.response import Mechanism, Patterns
+
+# These fix which random numbers a replicate gets, so changing them changes every result.
+BLOCK_VALUES = 2**15
+MAX_BLOCK = 256
+REDRAW_VALUES = 2**17
+
+MAX_BYTES = 8 * 2**30
+WORKING_ARRAYS = 40
+
+
+@dataclass
+class Setting:
+    """Scenarios with equal settings share their samples and their fits."""
+
+    seed: int
+    population: PopulationSpec
+    data_digest: str  # of the population's file; empty for a generated one
+    population_size: int
+    design: Design
+    response: dict[str, Mechanism]
+    patterns: Patterns | None
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "seed": self.seed,
+            # The content of a file decides the results, and its place does not.
+            "population": self.population.changed(file=None),
+            "data": self.data_digest,
+            "sample": self.design,
+            "response": self.response,
+            "response_patterns": self.patterns,
+        }
+
+    @property
+    def sample_size(self) -> int:
+        """Roughly, where it is random."""
+        return self.design.typical_size(self.population_size)
+
+    @property
+    def block_size(self) -> int:
+        size = min(MAX_BLOCK, BLOCK_VALUES // self.sample_size)
+        if self.population.redraw:
+            size = 1 if self.design.variables() else min(size, REDRAW_VALUES // self.population_size)
+        return max(size, 1)
+
+    def check_memory(self, procedures: list[Procedure]) -> None:
+        """Refuse, before anything is generated, what no ordinary worker could hold."""
+        copies = self.block_size if self.population.redraw else 1
+        columns = len(self.population.variables) + 2 * len(self.response)
+        completions = max(procedure.method.properties.completions for procedure in procedures)
+        sampled = self.block_size * min(self.sample_size, self.population_size)
+        needed_bytes = {
+            "population": 8 * copies * self.population_size * columns,
+            "sample": 8 * sampled * (WORKING_ARRAYS + 8 * completions),
+        }
+        for place, needed in needed_bytes.items():
+            if needed > MAX_BYTES:
+                problem = f"it would take about {needed / 2**30:.1f} GiB on each worker"
+                raise InputError(f"{problem}; the limit is {MAX_BYTES / 2**30:g} GiB", place=place)

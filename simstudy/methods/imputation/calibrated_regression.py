@@ -1,0 +1,75 @@
+"""Calibrated regression imputation: Beaumont (2000), section 2."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from simstudy.errors import InputError
+from simstudy.kernels.sampling import select
+from simstudy.language.options import parsed_by
+from simstudy.methods.base import Imputed, first_failure
+from simstudy.methods.models.linear_fit import WeightedItem
+from simstudy.methods.models.options import WeightedModel
+from simstudy.methods.models.response import (
+    RESPONSE_MODELS,
+    ResponseModel,
+    fit_response,
+    kind_of_fit,
+    parse_response_model,
+)
+from simstudy.methods.properties import Properties, ResponseFit
+from simstudy.survey.population import Population
+from simstudy.survey.sample import Sample
+
+
+class CalibratedRegression(WeightedModel):
+    """Beaumont's regression imputation, calibrated so that it can allow for nonignorable response.
+
+    B is fitted with weights w/(p v), (2.5), and a missing y becomes x'(B + Δ), (2.6) and (2.7).
+
+    Δ does not exist where the nonrespondents' x lack full rank. The imputed values then meet the one
+    constraint (3.1), which is enough to keep the estimated mean at (3.2), and the sample is counted.
+    """
+
+    kind = "calibrated_regression"
+
+    response_model: Annotated[ResponseModel, parsed_by(parse_response_model)] = Field(
+        default="uniform", description=RESPONSE_MODELS
+    )
+
+    @property
+    def properties(self) -> Properties:
+        response_fit = kind_of_fit(self.response_model, self.model)
+        return Properties(
+            within_classes=bool(self.classes),
+            response_fit=response_fit,
+            calibrated=True,
+            python=response_fit is ResponseFit.LEARNED,
+        )
+
+    def check(self, population: Population, item: str) -> None:
+        super().check(population, item)
+        if not population.spans(self.formula(item), self.model_variance):
+            hint = "Add an intercept, or set model_variance to a covariate."
+            raise InputError("the model variance must be a linear combination of the terms", hint, "model")
+
+    def impute(self, sample: Sample, item: str, label: str) -> Imputed:
+        responded = sample.response[item]
+        x = sample.matrix(self.formula(item))
+        variances = self.variances(sample, item)
+        grouping = self.grouping(sample, item)
+        propensity = fit_response(self.response_model, sample, item, x, variances)
+        weights = responded * sample.weights * (1 + propensity.odds)
+        weighted = WeightedItem(sample.zero_filled(item), responded, weights, variances)
+        fit = weighted.fit(x, grouping, sample.present, propensity)
+
+        missing = sample.weights * ~responded
+        excess = sample.weights * fit.residuals
+        shift, deficient = grouping.project(x, missing / variances, -excess / variances, sample.present)
+        if deficient.any():
+            for_total = -variances * grouping.ratio(excess, missing * variances)
+            shift = np.where(deficient[:, None] > 0, for_total, shift)
+        facts = grouping.facts | propensity.facts | {"calibrated on the total alone": deficient > 0}
+        failure = first_failure(propensity.failure, grouping.failure, fit.failure)
+        return Imputed(select(responded, fit.y, fit.fitted + shift), failure, facts, fit)

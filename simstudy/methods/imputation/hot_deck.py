@@ -1,0 +1,126 @@
+"""Weighted random hot decks: Chauvet and Haziza (2011), section 2."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from simstudy.errors import InputError
+from simstudy.kernels.failures import Failure
+from simstudy.language.options import at
+from simstudy.methods.base import Imputed, first_failure
+from simstudy.methods.imputation.mean import Mean
+from simstudy.methods.models.classes import ScoreClasses
+from simstudy.methods.models.donors import Balance, choose_donors
+from simstudy.methods.models.options import Classed, Repeatable
+from simstudy.methods.models.parameter_draw import bayesian_bootstrap
+from simstudy.methods.properties import Noise, Properties
+from simstudy.survey.estimands import Correlation, Estimand
+from simstudy.survey.population import Population
+from simstudy.survey.sample import Sample
+
+
+@dataclass
+class _Round:
+    """One draw of donors, who have all the `items` and give those that their recipient lacks."""
+
+    items: list[str]
+    recipients: np.ndarray
+    common: bool
+
+
+class HotDeck(Classed, Repeatable):
+    """A random donor, with probability proportional to its weight.
+
+    `marginal` imputes each item from its own respondents, and `common` takes all of a unit's missing
+    items from one complete donor. `hybrid` uses a common donor only where every item is missing. With
+    several `imputations`, each first scales the donors' weights as the Bayesian bootstrap does.
+    """
+
+    kind = "hot_deck"
+
+    donors: Literal["marginal", "common", "hybrid"] = "marginal"
+    residuals: Literal["random", "balanced"] = "random"
+    bias_adjusted: bool = Field(default=False, description="correct a correlation for the bias of imputation")
+
+    @property
+    def properties(self) -> Properties:
+        if self.donors == "marginal":
+            noise = Noise.INDEPENDENT if self.residuals == "random" else Noise.BALANCED
+        else:
+            noise = Noise.JOINT
+        return Properties(
+            completions=self.imputations,
+            within_classes=bool(self.classes),
+            bias_adjusted=self.bias_adjusted,
+            noise=noise,
+            linear=True,
+            needs_numbers=False,
+        )
+
+    def expected(self) -> Mean:
+        return Mean().changed(classes=self.classes)
+
+    def check(self, population: Population, item: str) -> None:
+        super().check(population, item)
+        if self.residuals == "balanced":
+            with at("residuals"):
+                population.numeric(item)
+        if self.imputations > 1 and (self.residuals == "balanced" or self.bias_adjusted):
+            raise InputError("it takes neither balancing nor the adjustment (7)", place="imputations")
+        with at("classes"):
+            if self.classes and self.bias_adjusted:
+                raise InputError("the adjustment (7) is for a hot deck without classes")
+            if isinstance(self.classes, ScoreClasses) and self.donors != "marginal":
+                raise InputError("score classes differ by item, so they need marginal donors")
+
+    def check_estimand(self, estimand: Estimand, items: list[str]) -> None:
+        if self.bias_adjusted and (not isinstance(estimand, Correlation) or estimand.derived):
+            raise InputError("the adjustment (7) is for the correlation of two variables", place="bias_adjusted")
+
+    def impute_all(self, sample: Sample, items: list[str], label: str) -> dict[str, Imputed]:
+        imputed = {item: Imputed(sample.zero_filled(item), np.zeros(len(sample.weights), np.int8)) for item in items}
+        for donation in self._rounds(sample, items):
+            self._donate(sample, donation, label, imputed)
+        return imputed
+
+    def _rounds(self, sample: Sample, items: list[str]) -> list[_Round]:
+        if self.donors == "marginal":
+            return [_Round([item], sample.recipients(item), common=False) for item in items]
+        lacking = np.array([sample.recipients(item) for item in items])
+        from_one_donor = lacking.sum(axis=0) >= (1 if self.donors == "common" else len(items))
+        marginal = [_Round([item], sample.recipients(item) & ~from_one_donor, common=False) for item in items]
+        return [*marginal, _Round(items, from_one_donor, common=True)]
+
+    def _donate(self, sample: Sample, donation: _Round, label: str, imputed: dict[str, Imputed]) -> None:
+        stream = f"method:{label}:{donation.items}"
+        grouping = self.grouping(sample, donation.items[0])
+        weights = sample.weights * sample.observed(donation.items)
+        if self.imputations > 1:
+            weights = bayesian_bootstrap(sample, stream, weights)
+        balance = None
+        if self.residuals == "balanced":
+            balance = [Balance(sample.weights * sample.recipients(i), sample.zero_filled(i)) for i in donation.items]
+        rng = sample.stream(f"{stream}:{donation.common}")
+        donors = choose_donors(weights, donation.recipients, grouping, rng, balance)
+        stranded = (donation.recipients & (grouping.sums(weights) == 0)).any(axis=1) * Failure.NO_RESPONDENTS
+        for name in donation.items:
+            y = sample.zero_filled(name)
+            takes = donation.recipients & sample.recipients(name)
+            item = imputed[name]
+            item.values = np.where(takes, np.take_along_axis(y, donors, 1), item.values)
+            item.failure = first_failure(item.failure, grouping.failure, stranded)
+            item.facts = grouping.facts
+            if self.properties.noise is Noise.INDEPENDENT and y.dtype.kind == "f":
+                deviations = y - grouping.ratio(weights * y, weights)
+                item.noise_variance = takes * grouping.ratio(weights * deviations**2, weights)
+
+    def adjust(self, sample: Sample, estimand: Estimand, weights: np.ndarray, estimates: np.ndarray) -> np.ndarray:
+        """(7): divide by the weighted share of units whose pair comes from one unit. Cut at −1 as well as 1."""
+        if not self.bias_adjusted:
+            return estimates
+        has_x, has_y = (sample.observed([name]) for name in estimand.arguments)
+        paired = has_x & has_y if self.donors == "marginal" else has_x == has_y
+        share = (weights * paired).sum(axis=1) / weights.sum(axis=1)
+        return np.where(share > 0, np.clip(estimates / share, -1, 1), np.nan)

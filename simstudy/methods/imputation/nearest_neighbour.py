@@ -1,0 +1,28 @@
+"""Nearest-neighbour imputation."""
+
+from simstudy.errors import InputError
+from simstudy.methods.base import Imputed
+from simstudy.methods.models.matching import Matching
+from simstudy.methods.models.options import FormulaModel
+from simstudy.methods.properties import Properties
+from simstudy.survey.population import Population
+from simstudy.survey.sample import Sample
+
+
+class NearestNeighbour(Matching, FormulaModel):
+    """The value of the nearest respondent, by Euclidean distance on the model's standardised terms."""
+
+    kind = "nearest_neighbour"
+
+    @property
+    def properties(self) -> Properties:
+        return Properties(matches=True, within_classes=bool(self.classes), needs_numbers=False)
+
+    def check(self, population: Population, item: str) -> None:
+        super().check(population, item)
+        if not self.formula(item).terms:
+            raise InputError("it needs at least one covariate", place="model")
+
+    def impute(self, sample: Sample, item: str, label: str) -> Imputed:
+        points = sample.features(self.formula(item))
+        return self.match(sample, item, label, points, points)

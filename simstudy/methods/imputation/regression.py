@@ -1,0 +1,211 @@
+"""Regression imputation, after Haziza and Rao (2006), section 2: a fit, a parameter draw, a scale and residuals."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from simstudy.errors import InputError
+from simstudy.kernels.sampling import select
+from simstudy.language.formulas import Formula
+from simstudy.language.identity import identity
+from simstudy.language.options import at, parse_formula, parsed_by
+from simstudy.methods.base import Imputed, first_failure
+from simstudy.methods.models.classes import check_covariates
+from simstudy.methods.models.fit_weights import FitWeights, MeanWeights, parse_fit_weights, respondent_weights
+from simstudy.methods.models.linear_fit import LinearFit, WeightedItem
+from simstudy.methods.models.options import Repeatable, WeightedModel
+from simstudy.methods.models.parameter_draw import bayesian_bootstrap, posterior_draw
+from simstudy.methods.models.residuals import donor_residuals
+from simstudy.methods.models.response import Propensity, fit_response, is_robust, kind_of_fit
+from simstudy.methods.models.scale import Scale, check_scale, half_variance, on_scale
+from simstudy.methods.properties import Noise, Properties, ResponseFit
+from simstudy.survey.estimands import Estimand
+from simstudy.survey.population import Population
+from simstudy.survey.sample import Sample
+
+
+@dataclass
+class Submodel:
+    """A formula and the units that it is for. None stands for all of them."""
+
+    formula: Formula
+    variances: np.ndarray | float
+    stream: str
+    fitted_on: np.ndarray | None = None
+    imputes: np.ndarray | None = None
+
+
+class Regression(WeightedModel, Repeatable):
+    """Weighted least squares.
+
+    Equations are Haziza and Rao's (2006). It imputes x'γ.
+    The fit's weights are w, (7), or with a response model w(1 − p)/p, (17).
+
+    `bias_adjusted` estimates from the pseudo-values x'γ + a (y − x'γ)/p. That is (13) with
+    `fit_weights = "design"`, and for a domain (44). `fallback` is the composite method of the
+    concluding remarks: a second formula, for units that lack a covariate of the first. On the log scale
+    it imputes exp(x'γ + s²/2). With several `imputations` it draws from the normal model's posterior;
+    random residuals then take the place of the normal errors.
+    """
+
+    kind = "regression"
+
+    fit_weights: Annotated[FitWeights | None, parsed_by(parse_fit_weights)] = Field(
+        default=None, description='"design", "equal", "odds", or { mean_within = "column" }'
+    )
+    scale: Scale = "original"
+    residuals: Literal["none", "random", "balanced"] = "none"
+    bias_adjusted: bool = Field(default=False, description="correct the estimate for the bias of imputation")
+    fallback: Annotated[Formula | None, parsed_by(parse_formula)] = Field(
+        default=None, description="a formula for units that lack a covariate of the model"
+    )
+
+    @cached_property
+    def properties(self) -> Properties:
+        response_fit = kind_of_fit(self.response_model, self.model)
+        one_plain_fit = not (self.fallback or self.optimal or isinstance(self.fit_weights, MeanWeights))
+        return Properties(
+            completions=self.imputations,
+            within_classes=bool(self.classes),
+            response_fit=response_fit,
+            bias_adjusted=self.bias_adjusted,
+            noise={"none": Noise.NONE, "random": Noise.INDEPENDENT, "balanced": Noise.BALANCED}[self.residuals],
+            linear=one_plain_fit and self.scale == "original",
+            python=response_fit is ResponseFit.LEARNED,
+        )
+
+    @property
+    def weighting(self) -> FitWeights:
+        return self.fit_weights or ("odds" if self.response_model else "design")
+
+    @property
+    def optimal(self) -> bool:
+        """Whether the coefficient is other than least squares."""
+        return False
+
+    def expected(self) -> Self:
+        return self if self.residuals == "none" else self.changed(residuals="none")
+
+    @model_validator(mode="after")
+    def _check_options(self) -> Self:
+        if self.response_model is None and (self.bias_adjusted or self.weighting == "odds" or self.optimal):
+            raise InputError("these settings need a response model", place="response_model")
+        if self.response_model and self.weighting != "odds" and not self.bias_adjusted:
+            raise InputError("with these fit weights nothing uses the response model", place="response_model")
+        if self.bias_adjusted and (self.residuals != "none" or self.fallback):
+            raise InputError("the adjustment is for one deterministic model", place="bias_adjusted")
+        if self.imputations > 1 and (self.response_model or self.fallback or self.residuals == "balanced"):
+            raise InputError("it takes no response model, fallback or balancing", place="imputations")
+        if self.scale == "log" and (self.response_model or self.fallback or self.residuals != "none"):
+            raise InputError("the log scale takes no residuals, response model or fallback", place="scale")
+        return self
+
+    def check_formula(self, population: Population, item: str) -> None:
+        if self.fallback is None:
+            return super().check_formula(population, item)
+        population.basis(self.formula(item))
+        population.require_complete({item} & set(self.formula(item).variables))
+
+    def check(self, population: Population, item: str) -> None:
+        super().check(population, item)
+        check_scale(self.scale, population, item)
+        if isinstance(self.fit_weights, MeanWeights):
+            with at("fit_weights"):
+                population.codes(self.fit_weights.mean_within)
+        if self.fallback:
+            with at("fallback"):
+                check_covariates(self.fallback, population)
+                if self.fallback.item not in ("", item):
+                    raise InputError(f'it is for "{self.fallback.item}", but "{item}" is imputed too')
+                if is_robust(self.response_model, item):
+                    raise InputError("the robust iteration fits one model, so it takes no fallback")
+
+    def check_estimand(self, estimand: Estimand, items: list[str]) -> None:
+        if self.bias_adjusted and not estimand.linear:
+            raise InputError("the adjustment is for totals, means and ratios", place="bias_adjusted")
+
+    def impute(self, sample: Sample, item: str, label: str) -> Imputed:
+        main = Submodel(self.formula(item), self.variances(sample, item), f"method:{label}:{item}")
+        if self.fallback is None:
+            return self._impute(sample, item, main)
+        covered = sample.observed(main.formula.variables)
+        first = self._impute(sample, item, replace(main, fitted_on=covered, imputes=covered))
+        second = self._impute(sample, item, Submodel(self.fallback, 1.0, f"{main.stream}:fallback", imputes=~covered))
+        facts = first.facts | {"fallback imputations": (~covered & ~sample.response[item]).sum(axis=1)}
+        both = Imputed(
+            np.where(covered, first.values, second.values), first_failure(first.failure, second.failure), facts
+        )
+        if first.noise_variance is not None:
+            both.noise_variance = first.noise_variance + second.noise_variance
+        return both
+
+    def _impute(self, sample: Sample, item: str, model: Submodel) -> Imputed:
+        recipients = sample.recipients(item) if model.imputes is None else sample.recipients(item) & model.imputes
+        fit, donor_weights = self.fit(sample, item, model, recipients)
+        predicted = fit.fitted
+        too_few: np.ndarray | int = 0
+
+        if self.imputations > 1:
+            draw = posterior_draw(sample, model.stream, fit, recipients)
+            predicted = predicted + (draw.change + draw.errors if self.residuals == "none" else draw.change)
+            donor_weights = bayesian_bootstrap(sample, model.stream, donor_weights)
+            too_few = draw.failure
+        elif self.scale == "log":  # Drawn errors make this correction needless.
+            correction, too_few = half_variance(fit, recipients)
+            predicted = predicted + correction
+
+        if self.scale == "log":
+            predicted = np.exp(predicted)
+        imputed = self._record(fit, select(fit.responded, sample.zero_filled(item), predicted), too_few)
+
+        if self.residuals != "none":
+            balance_by = sample.weights if self.residuals == "balanced" else None
+            drawn = donor_residuals(fit, donor_weights, recipients, sample.stream(model.stream), balance_by)
+            imputed.values += drawn.values
+            imputed.noise_variance = drawn.variances if balance_by is None else None
+        return imputed
+
+    def fit(self, sample: Sample, item: str, model: Submodel, recipients: np.ndarray) -> tuple[LinearFit, np.ndarray]:
+        """The fit on the model's scale, and its respondents' weights as donors."""
+        x = sample.matrix(model.formula)
+        needed = recipients
+        propensity = None
+        if self.response_model:
+            propensity = fit_response(self.response_model, sample, item, x, model.variances)
+            if self.bias_adjusted:
+                needed = recipients | (sample.weights * propensity.odds != 0)
+        weighted = self._weighted_item(sample, item, model, propensity)
+        return weighted.fit(x, self.grouping(sample, item), needed, propensity), weighted.donor_weights
+
+    def _weighted_item(self, sample: Sample, item: str, model: Submodel, propensity: Propensity | None) -> WeightedItem:
+        scaled = on_scale(self.scale, sample, item)
+        covered = model.fitted_on if scaled.covered is None else scaled.covered
+
+        def weigh() -> WeightedItem:
+            weights = respondent_weights(self.weighting, sample, item, propensity, covered)
+            return WeightedItem(scaled.y, sample.response[item], weights, model.variances)
+
+        depends_on_more = (
+            covered is not None
+            or isinstance(model.variances, np.ndarray)
+            or self.properties.python
+            or is_robust(self.response_model, item)
+        )
+        return weigh() if depends_on_more else sample.shared(("fit weights", item, self._weighting_key), weigh)
+
+    @cached_property
+    def _weighting_key(self) -> str:
+        return identity([self.weighting, self.response_model])
+
+    def _record(self, fit: LinearFit, values: np.ndarray, too_few: np.ndarray | int) -> Imputed:
+        failure = first_failure(fit.grouping.failure, too_few, fit.failure)
+        imputed = Imputed(values, failure, dict(fit.grouping.facts), fit)
+        if fit.propensity:
+            imputed.failure = first_failure(fit.propensity.failure, failure)
+            imputed.facts |= fit.propensity.facts
+            if self.bias_adjusted:
+                imputed.adjusted = values + fit.propensity.odds * fit.residuals
+        return imputed

@@ -1,0 +1,1 @@
+"""The fits, classes and donors that methods share."""

@@ -1,0 +1,122 @@
+"""Imputation classes: the levels of a variable, intervals of one, or the score method."""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from simstudy.errors import InputError
+from simstudy.kernels.classes import kmeans
+from simstudy.kernels.logistic import fit_odds
+from simstudy.kernels.sampling import spread
+from simstudy.language.formulas import Formula
+from simstudy.language.options import Factors, Options, parse_formula, parsed_by
+from simstudy.methods.models.grouping import Grouping, one_class
+from simstudy.survey.population import Population
+from simstudy.survey.sample import Sample
+
+
+def logistic_odds(sample: Sample, formula: Formula, item: str) -> tuple[np.ndarray, np.ndarray]:
+    """The design-weighted logistic fit of an item's response, done once a block."""
+    return sample.shared(
+        ("logistic", formula.key, item),
+        lambda: fit_odds(sample.matrix(formula), sample.response[item], sample.weights),
+    )
+
+
+def check_covariates(formula: Formula, population: Population, hint: str = "") -> None:
+    population.require_complete(formula.variables, hint)
+    population.basis(formula)
+
+
+def check_class_count(classes: "FixedClasses | ScoreClasses", sample_size: int) -> None:
+    if classes.count > sample_size:
+        raise InputError(f"{classes.count} classes are more than the sample's {sample_size} units")
+
+
+class FixedClasses(Options):
+    """The levels of a variable or, with `cuts`, its intervals. Each includes its lower limit."""
+
+    classes_of: str
+    cuts: list[float] | None = Field(default=None, min_length=1)
+
+    @field_validator("cuts")
+    @classmethod
+    def _increasing(cls, cuts: list[float]) -> list[float]:
+        if np.any(np.diff(cuts) <= 0):
+            raise InputError(f"must be in increasing order with none repeated, not {cuts}")
+        return cuts
+
+    def check(self, population: Population) -> None:
+        population.require_complete([self.classes_of])
+        if self.cuts:
+            population.numeric(self.classes_of)
+
+    @property
+    def count(self) -> int:
+        """How many classes the study asks for by number."""
+        return len(self.cuts or []) + 1
+
+    def assign(self, sample: Sample) -> Grouping:
+        if self.cuts is None:
+            return Grouping(*sample.codes(self.classes_of))
+        return Grouping(np.searchsorted(self.cuts, sample.column(self.classes_of), "right"), self.count)
+
+    def group(self, sample: Sample, item: str) -> Grouping:
+        grouping = self.assign(sample)
+        return _merge_empty(grouping, sample, item) if self.cuts else grouping
+
+
+class ScoreClasses(Options):
+    """Classes of the fitted response probability or of the prediction: Haziza and Rao (2006), section 3.2."""
+
+    score: Literal["response", "prediction"]
+    model: Annotated[Formula, parsed_by(parse_formula)]
+    count: int = Field(ge=1)
+    by: Literal["kmeans", "quantiles"] = "kmeans"
+    updates: int = Field(default=1, ge=0, le=1000)
+
+    def check(self, population: Population) -> None:
+        check_covariates(self.model, population)
+
+    def group(self, sample: Sample, item: str) -> Grouping:
+        single = one_class(sample)
+        present = sample.present
+        if self.count == 1:
+            return single
+        if self.score == "response":
+            odds, failure = logistic_odds(sample, self.model, item)
+            scores = 1 / (1 + odds)
+        else:
+            weights = sample.weights * sample.response[item]
+            right = weights * sample.zero_filled(item)
+            scores, failure = single.project(sample.matrix(self.model), weights, right, present)
+        if self.by == "kmeans":
+            codes = kmeans(scores, present, self.count, self.updates)
+        else:
+            ordered = np.sort(np.where(present, scores, np.inf), axis=1)
+            ranks = present.sum(axis=1, keepdims=True) * np.arange(1, self.count) // self.count
+            cuts = np.take_along_axis(ordered, ranks, 1)
+            codes = np.array([np.searchsorted(c, s, "right") for c, s in zip(cuts, scores, strict=True)])
+        return _merge_empty(Grouping(codes, self.count, failure), sample, item)
+
+
+def _merge_empty(grouping: Grouping, sample: Sample, item: str) -> Grouping:
+    """Join each ordered class that has no respondent to the nearest that has one; ties go upward."""
+    present = sample.present
+    usable = grouping.totals(present & sample.response[item]) > 0
+    number = np.arange(grouping.count)
+    far = 3 * grouping.count
+    below = np.maximum.accumulate(np.where(usable, number, -far), axis=1)
+    above = np.minimum.accumulate(np.where(usable, number, far)[:, ::-1], axis=1)[:, ::-1]
+    target = np.clip(np.where(above - number <= number - below, above, below), 0, grouping.count - 1)
+    merged = ((grouping.totals(present) > 0) & ~usable).sum(axis=1)
+    codes = spread(target, grouping.codes)
+    return Grouping(codes, grouping.count, grouping.failure, {"merged classes": merged})
+
+
+def parse_classes(value: Any, factors: Factors) -> FixedClasses | ScoreClasses:
+    if isinstance(value, str):
+        return FixedClasses(classes_of=value)
+    by_score = isinstance(value, dict) and bool(value.keys() & ScoreClasses.model_fields)
+    return (ScoreClasses if by_score else FixedClasses).parse(value, factors)

@@ -1,0 +1,64 @@
+"""The first step of regression imputation: weighted least squares on the respondents."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from simstudy.kernels.failures import Failure
+from simstudy.kernels.sampling import masked
+from simstudy.methods.models.grouping import Grouping
+from simstudy.methods.models.response import Propensity
+
+
+@dataclass
+class LinearFit:
+    """The coefficient solves Σ weights x (y − x'γ) = 0 within each class. Arrays are (replicates, units)."""
+
+    x: np.ndarray  # (replicates, terms, units)
+    y: np.ndarray
+    responded: np.ndarray
+    weights: np.ndarray  # 0 for nonrespondents; divided by the model variance
+    variances: np.ndarray | float
+    grouping: Grouping
+    fitted: np.ndarray
+    failure: np.ndarray
+    propensity: Propensity | None = None
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        return masked(self.responded, self.y - self.fitted, 0.0)
+
+    def leverage(self, coefficients: np.ndarray) -> np.ndarray:
+        """The derivative of Σ coefficients × fitted by each respondent's y."""
+        return self.weights * self.grouping.project(self.x, self.weights, coefficients).values
+
+    def degrees_of_freedom(self, recipients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By class, at least 1; and a failure code where a class with recipients has none."""
+        degrees = self.grouping.totals(self.weights != 0) - self.x.shape[1]
+        too_few = ((degrees < 1) & (self.grouping.totals(recipients) > 0)).any(axis=1)
+        return np.maximum(degrees, 1), too_few * Failure.FEW_RESPONDENTS
+
+
+@dataclass
+class WeightedItem:
+    """An item with its respondents' weights. Models that differ in their terms alone can share one."""
+
+    y: np.ndarray
+    responded: np.ndarray
+    donor_weights: np.ndarray  # 0 for the units that are not in the fit
+    variances: np.ndarray | float = 1.0
+
+    def __post_init__(self) -> None:
+        constant_variance = not isinstance(self.variances, np.ndarray)
+        self._weights = self.donor_weights if constant_variance else self.donor_weights / self.variances
+        self._weighted_y = self._weights * self.y
+
+    def fit(
+        self, x: np.ndarray, grouping: Grouping, needed: np.ndarray, propensity: Propensity | None = None
+    ) -> LinearFit:
+        """It fails only if the respondents leave the value of a `needed` unit undetermined."""
+        fitted, failure = grouping.project(x, self._weights, self._weighted_y, needed)
+        return LinearFit(
+            x, self.y, self.responded, self._weights, self.variances, grouping, fitted, failure, propensity
+        )

@@ -1,0 +1,40 @@
+"""The base of the methods that take a near respondent's value."""
+
+import numpy as np
+from pydantic import Field
+
+from simstudy.kernels.failures import Failure
+from simstudy.kernels.matching import nearest_donors
+from simstudy.methods.base import Imputed, first_failure
+from simstudy.methods.models.options import Classed
+from simstudy.survey.sample import Sample
+
+NEIGHBOURS = "the donor is drawn from this many nearest respondents"
+
+
+class Matching(Classed):
+    neighbours: int = Field(default=1, ge=1, le=1000, description=NEIGHBOURS)
+
+    def match(self, sample: Sample, item: str, label: str, as_donors: np.ndarray, as_recipients: np.ndarray) -> Imputed:
+        """Units are points, (replicates, coordinates, units). Each coordinate is scaled by its SD in the sample."""
+        grouping = self.grouping(sample, item)
+        gives = sample.present & sample.response[item]
+        takes = sample.recipients(item)
+        scales = _inverse_spreads(as_donors, sample.present)
+        order = np.lexsort((as_donors[:, 0], grouping.codes))
+        uniforms = sample.stream(f"method:{label}:{item}").random((*takes.shape, 2))
+        donors = nearest_donors(
+            as_donors, as_recipients, scales, gives, takes, grouping.codes, order, self.neighbours, uniforms
+        )
+        y = sample.zero_filled(item)
+        values = np.where(takes, np.take_along_axis(y, donors, 1), y)
+        stranded = (takes & (donors < 0)).any(axis=1) * Failure.NO_RESPONDENTS
+        return Imputed(values, first_failure(grouping.failure, stranded), grouping.facts)
+
+
+def _inverse_spreads(points: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """0 for a coordinate that does not vary."""
+    empty_sample = ~present.any(axis=1, keepdims=True)
+    spreads = points.std(axis=2, where=(present | empty_sample)[:, None])
+    sizes = np.abs(points).max(axis=2)
+    return 1 / np.where(spreads > 1e-12 * sizes, spreads, np.inf)

@@ -1,0 +1,156 @@
+"""Response probabilities as a method estimates them: `response_model` in the study file."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Annotated, Any, Literal
+
+import numpy as np
+
+from simstudy.errors import InputError, unknown
+from simstudy.kernels.robust_iteration import iterate_rates
+from simstudy.kernels.sampling import masked
+from simstudy.language.formulas import Formula
+from simstudy.language.options import Factors, Options, parse_formula, parsed_by
+from simstudy.methods.base import Facts
+from simstudy.methods.models.classes import FixedClasses, check_covariates, logistic_odds
+from simstudy.methods.models.grouping import Grouping, one_class
+from simstudy.methods.properties import ResponseFit
+from simstudy.survey.population import Population
+from simstudy.survey.sample import Sample
+
+RESPONSE_MODELS = 'a formula such as "~ z", "known", "uniform", classes, or a scikit-learn model'
+EMPTY_CLASSES = "response classes without respondents"
+
+
+@dataclass
+class ResponseEquations:
+    """The probabilities solve Σ w terms (a − p) = 0 within each class."""
+
+    odds: np.ndarray  # of every unit
+    terms: np.ndarray
+    grouping: Grouping
+
+    @cached_property
+    def probabilities(self) -> np.ndarray:
+        return 1 / (1 + self.odds)
+
+
+@dataclass
+class Propensity:
+    odds: np.ndarray  # (1 − p)/p for respondents, 0 for the rest
+    failure: np.ndarray | int = 0
+    facts: Facts = field(default_factory=dict)
+    equations: ResponseEquations | None = None
+
+
+class LearnedResponse(Options):
+    """A response model that a library fits. The study file's reader makes it from a class in plugins/."""
+
+    estimator: str
+    parameters: dict[str, Any] = {}
+    model: Annotated[Formula, parsed_by(parse_formula)]
+
+    def check(self, population: Population) -> None:
+        raise NotImplementedError
+
+    def propensity(self, sample: Sample, item: str) -> Propensity:
+        raise NotImplementedError
+
+
+ResponseModel = Formula | FixedClasses | LearnedResponse | Literal["known", "uniform"]
+
+
+def parse_response_model(value: Any, factors: Factors) -> ResponseModel:
+    if isinstance(value, dict):
+        return FixedClasses.parse(value, factors)
+    if isinstance(value, LearnedResponse) or value in ("known", "uniform"):
+        return value
+    if isinstance(value, str) and "~" not in value:
+        raise unknown("response model", value, ["known", "uniform", "~ a formula"])
+    return parse_formula(value, factors)
+
+
+def is_robust(model: ResponseModel | None, item: str) -> bool:
+    """Whether its classes are those of the missing item itself."""
+    return isinstance(model, FixedClasses) and model.classes_of == item
+
+
+def kind_of_fit(model: ResponseModel | None, items: Iterable[str]) -> ResponseFit:
+    if model is None:
+        return ResponseFit.NONE
+    if isinstance(model, LearnedResponse):
+        return ResponseFit.LEARNED
+    return ResponseFit.ITERATED if any(is_robust(model, item) for item in items) else ResponseFit.EQUATIONS
+
+
+def check_response_model(model: ResponseModel, population: Population, item: str) -> None:
+    if isinstance(model, LearnedResponse):
+        check_response_model(model.model, population, item)
+        model.check(population)
+    elif isinstance(model, Formula):
+        if model.item:
+            raise InputError("a response model has nothing on the left of ~")
+        check_covariates(model, population, "For nonignorable response, use classes of the item itself.")
+    elif isinstance(model, FixedClasses):
+        if not is_robust(model, item):
+            model.check(population)
+        elif not model.cuts:
+            raise InputError("classes of the missing item itself need cuts")
+    elif model == "known" and item not in population.response_probabilities:
+        raise InputError("the true response probabilities of a real sample are not known")
+    elif model == "known" and np.isnan(population.response_probabilities[item]).any():
+        raise InputError("with two nonignorable sources the true response probabilities have no closed form")
+
+
+def class_rates(sample: Sample, item: str, grouping: Grouping) -> Propensity:
+    """Weighted response rates. A class without respondents has nobody to weight up, and is counted."""
+    responded = sample.response[item]
+    answered = sample.weights * responded
+    missing = sample.weights * ~responded
+    empty_classes = ((grouping.totals(answered) == 0) & (grouping.totals(missing) != 0)).sum(axis=1)
+    odds = grouping.ratio(missing, answered)
+    if empty_classes.any():
+        odds = np.where(grouping.sums(answered) == 0, np.inf, odds)
+    return Propensity(
+        masked(responded, odds, 0.0),
+        facts={EMPTY_CLASSES: empty_classes} if grouping.count > 1 else {},
+        equations=ResponseEquations(odds, sample.intercept, grouping),
+    )
+
+
+def fit_response(
+    model: ResponseModel, sample: Sample, item: str, x: np.ndarray, variances: np.ndarray | float
+) -> Propensity:
+    """`x` and `variances` are the imputation model's; only the robust iteration reads them."""
+    if not (isinstance(model, FixedClasses) and is_robust(model, item)):
+        return fit_propensity(model, sample, item)
+    responded = sample.response[item]
+    uniforms = sample.stream(f"cycles:{item}").random(len(x))
+    unit_variances = np.ones(responded.shape) * variances
+    odds, passes, periods, empty_classes = iterate_rates(
+        x, sample.zero_filled(item), responded, sample.weights, unit_variances, np.array(model.cuts), uniforms
+    )
+    facts = {"iterations": passes, "cycles": periods > 1, "iteration cap reached": periods == 0}
+    return Propensity(odds, facts=facts | {EMPTY_CLASSES: empty_classes})
+
+
+def fit_propensity(model: ResponseModel, sample: Sample, item: str) -> Propensity:
+    """Any response model but the robust iteration, once a block."""
+    if isinstance(model, LearnedResponse):
+        return sample.shared((model.key, item, sample.wanted.tobytes()), lambda: model.propensity(sample, item))
+    responded = sample.response[item]
+
+    def fit() -> Propensity:
+        if isinstance(model, Formula):
+            odds, failure = logistic_odds(sample, model, item)
+            equations = ResponseEquations(odds, sample.matrix(model), one_class(sample))
+            return Propensity(masked(responded, odds, 0.0), failure, equations=equations)
+        if isinstance(model, FixedClasses):
+            return class_rates(sample, item, model.assign(sample))
+        if model == "uniform":
+            return class_rates(sample, item, one_class(sample))
+        p = sample.known_probabilities(item)
+        return Propensity(np.where(responded & (p > 0), (1 - p) / p, 0.0))
+
+    return sample.shared(("response", model if isinstance(model, str) else model.key, item), fit)

@@ -1,0 +1,1 @@
+"""Methods that impute nothing, one a file."""

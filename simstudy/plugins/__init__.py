@@ -1,0 +1,1 @@
+"""Users' Python and scikit-learn: loading, calling, isolating and testing it."""

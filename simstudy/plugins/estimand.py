@@ -1,0 +1,71 @@
+"""A user's estimand."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from simstudy.plugins.calling import one_number, recording, refusing, unit_tables, with_weights
+from simstudy.plugins.function import Plugin, PluginOptions
+from simstudy.survey.estimands import Columns, Estimand
+from simstudy.survey.population import Population
+from simstudy.survey.sample import Sample
+
+Guard = Callable[[Plugin, int], AbstractContextManager[Any]]  # for the call on one replicate
+
+
+class EstimandOptions(PluginOptions):
+    variables: list[str] = Field(min_length=1)
+
+    arguments_given = ("sample",)
+
+
+@dataclass
+class EstimandPlugin(Estimand):
+    """The function gets `variables` and `weight`, which is 1 in the population."""
+
+    call: EstimandOptions | None = None
+
+    kind = "plug-in"
+    of_totals = False
+    python = True
+
+    def _call_each(
+        self, columns: Columns, weights: np.ndarray, repeats: np.ndarray | int, wanted: np.ndarray, guard: Guard
+    ) -> np.ndarray:
+        assert self.call
+        values = np.full(len(weights), np.nan)
+        given = with_weights({name: columns[name] for name in self.arguments}, weights)
+        for r, _, frame in unit_tables(given, repeats * (weights != 0), wanted):
+            with guard(self.call.function, r):
+                values[r] = one_number(self.call.call(frame))
+        return values
+
+    def _uses_weights(self, columns: Columns, weights: np.ndarray) -> bool:
+        """Whether other weights give the first sample another value."""
+        wave = np.sin(np.arange(weights.shape[1]))
+        trials = weights[0] * np.exp(np.outer([0, 2, -2], wave))
+        same = {name: np.tile(columns[name][0], (3, 1)) for name in self.arguments}
+        values = self._call_each(same, trials, 1, np.ones(3, bool), lambda plugin, r: suppress(Exception))
+        return not (values == values[0]).all()
+
+    def _columns(self, population: Population) -> dict[str, np.ndarray]:
+        return {name: population.column(name) for name in self.arguments}
+
+    def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
+        return self._call_each(columns, weights, 1, np.ones(len(weights), bool), lambda plugin, r: refusing(plugin))
+
+    def evaluate(self, columns: Columns, weights: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+        """Replicate weights would not move a function that ignores them, so it gets repeated rows instead."""
+        repeats: np.ndarray | int = 1
+        if sample.weights is not sample.draw.weights and not self._uses_weights(columns, weights):
+            repeats = sample.repeats
+            weights = weights / np.maximum(repeats, 1)
+        failure = np.zeros(len(weights), np.int32)
+        values = self._call_each(
+            columns, weights, repeats, sample.wanted, lambda plugin, r: recording(plugin, sample, failure, r)
+        )
+        return values, failure

@@ -1,0 +1,99 @@
+"""A user's function, and the options that a study gives it."""
+
+import inspect
+import traceback
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from typing import Annotated, Any, ClassVar, Self
+
+from simstudy.errors import InputError, unknown
+from simstudy.language.options import Factors, Options, parsed_by
+
+
+class Plugin:
+    """Its settings hold a digest of its code, so results are reused only while the code stays the same."""
+
+    def __init__(self, name: str, digest: str, function: Callable[..., Any]) -> None:
+        self.name = name
+        self.digest = digest
+        self.function = function
+
+    def settings(self) -> dict[str, str]:
+        return {"plug-in": self.name, "code": self.digest}
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        """So that a function can also be an option of another."""
+        return self.function(*arguments, **keywords)
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        return self
+
+    def describe(self, error: BaseException) -> str:
+        """One line on an exception that the function raised, or on what was wrong with its result."""
+        if isinstance(error, BadResult):
+            return f"{self.name} {error}"
+        file = getattr(getattr(self.function, "__code__", None), "co_filename", None)
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
+        where = f" at line {lines[-1]}" if lines else ""
+        return f"{self.name} raised {type(error).__name__}{where}: {' '.join(str(error).split())[:200]}"
+
+
+class BadResult(Exception):
+    """What a plug-in returned breaks its contract. The message follows the plug-in's name."""
+
+
+def _require_plugin(value: Any, factors: Factors) -> Plugin:
+    if not isinstance(value, Plugin):
+        raise InputError(f'expected a function, as in "my_methods.py:name", not {value!r}')
+    return value
+
+
+class PluginOptions(Options):
+    """A part that a user's function carries out. Keys that are not the part's own go to the function."""
+
+    function: Annotated[Plugin, parsed_by(_require_plugin)]
+    options: dict[str, Any] = {}
+
+    arguments_given: ClassVar[Sequence[str]]
+
+    @classmethod
+    def parse_call(cls, key: str, data: dict[str, Any], factors: Factors) -> Self:
+        """`data[key]` is the function."""
+        for_part = {name: value for name, value in data.items() if name in cls._own_keys()}
+        options = {name: value for name, value in data.items() if name not in for_part and name != key}
+        part = cls.parse(for_part | {"function": data.get(key), "options": options}, factors)
+        part._check_signature()
+        return part
+
+    @classmethod
+    def _own_keys(cls) -> list[str]:
+        return [name for name in cls.model_fields if name not in ("function", "options")]
+
+    def parameters(self) -> dict[str, inspect.Parameter]:
+        return dict(inspect.signature(self.function.function).parameters)
+
+    def supplied(self) -> list[str]:
+        """Keywords that the engine fills in."""
+        return []
+
+    def _check_signature(self) -> None:
+        parameters = self.parameters()
+        count = len(self.arguments_given)
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+            for name in self.options:
+                if name not in parameters:
+                    raise unknown("key", name, [*list(parameters)[count:], *self._own_keys()], name)
+        try:
+            inspect.signature(self.function.function).bind(
+                *range(count), **self.options | dict.fromkeys(self.supplied())
+            )
+        except TypeError as error:
+            usage = f"It is called as function({', '.join(self.arguments_given)}, **options)."
+            raise InputError(f"cannot call {self.function.name}: {error}", usage) from None
+
+    def call(self, *arguments: Any, **supplied: Any) -> Any:
+        """Lists and tables among the options are copied, so one call cannot change the next."""
+        return self.function.function(*arguments, **deepcopy(self.options), **supplied)

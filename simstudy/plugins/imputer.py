@@ -1,0 +1,157 @@
+"""A user's imputation function, one sample at a time or a block at a time."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from simstudy.errors import InputError
+from simstudy.methods.base import Imputed
+from simstudy.methods.completed import Completed, resampled
+from simstudy.methods.models.options import Repeatable
+from simstudy.methods.properties import Noise, Properties
+from simstudy.plugins.calling import in_order, recording, unit_tables, with_weights
+from simstudy.plugins.function import BadResult, PluginOptions
+from simstudy.survey.estimands import Estimand
+from simstudy.survey.population import Population, is_gap
+from simstudy.survey.sample import Sample
+
+
+class Generators:
+    """One generator for each row of a batch, made on first use."""
+
+    def __init__(self, sample: Sample, label: str, rows: np.ndarray) -> None:
+        self._sample = sample
+        self._label = label
+        self._rows = rows
+        self._made: dict[int, np.random.Generator] = {}
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, row: int) -> np.random.Generator:
+        if (r := int(self._rows[row])) not in self._made:
+            self._made[r] = self._sample.stream(f"method:{self._label}:{r}")
+        return self._made[r]
+
+
+class MethodPlugin(PluginOptions, Repeatable):
+    """A function of your own: `impute(sample, rng, **options)` returns the completed sample."""
+
+    batched: bool = False
+
+    arguments_given = ("sample", "rng")
+    repeats_rows: ClassVar[bool] = False
+
+    @property
+    def properties(self) -> Properties:
+        return Properties(completions=self.imputations, noise=Noise.UNKNOWN, needs_numbers=False, python=True)
+
+    def check(self, population: Population, item: str) -> None:
+        if item == "weight":
+            raise InputError('a plug-in gets the design weights as "weight", so an item cannot have that name')
+
+    def impute_all(self, sample: Sample, items: list[str], label: str) -> dict[str, Imputed]:
+        given = with_weights(sample.all_columns(), sample.weights)
+        filled = {item: given[item].astype(float if given[item].dtype.kind == "f" else object) for item in items}
+        failure = np.zeros(len(sample.weights), np.int32)
+        call = self._in_one_batch if self.batched else self._one_by_one
+        call(sample, label, given, filled, failure)
+        return {item: self._accept(sample, item, values, failure) for item, values in filled.items()}
+
+    def _accept(self, sample: Sample, item: str, values: np.ndarray, failure: np.ndarray) -> Imputed:
+        """The function's values for the nonrespondents. A breach of its contract is added to `failure`."""
+        sampled = sample.draw.weights != 0
+        responded = sample.response[item]
+
+        def refuse(wrong: np.ndarray, problem: str) -> None:
+            rows = (wrong & sampled).any(axis=1) & sample.wanted & (failure == 0)
+            if rows.any():
+                failure[rows] = sample.reasons.code(f"{self.function.name} {problem}")
+
+        if values.dtype.kind == "f":
+            gaps = ~np.isfinite(values)
+            unchanged = np.isclose(values, sample.column(item), rtol=1e-6, atol=0)
+        else:
+            values = np.where(pd.isna(values), "", values).astype(str)
+            gaps = is_gap(values)
+            unchanged = values == sample.column(item)
+        refuse(gaps, f"left gaps or infinite values in {item}")
+        refuse(
+            responded & ~unchanged, f"changed observed values of {item}, or reordered the rows and reset their index"
+        )
+        usable = ~responded & sampled & (sample.wanted & (failure == 0))[:, None]
+        return Imputed(np.where(usable, values, sample.zero_filled(item)), failure)
+
+    def _one_by_one(
+        self, sample: Sample, label: str, given: dict[str, Any], filled: dict[str, Any], failure: np.ndarray
+    ) -> None:
+        repeats = (sample.draw.weights != 0).astype(int)
+        if self.repeats_rows:
+            repeats *= np.where(sample.observed(list(filled)), sample.repeats, 1)
+        for r, units, frame in unit_tables(given, repeats, sample.wanted):
+            with recording(self.function, sample, failure, r):
+                result = self.call(frame, sample.stream(f"method:{label}:{r}"))
+                if not isinstance(result, pd.DataFrame):
+                    raise BadResult(f"returned {type(result).__name__}, not the completed DataFrame")
+                if len(result) != len(units):
+                    raise BadResult("returned the wrong number of rows")
+                result = in_order(result)
+                if "weight" in result and not np.array_equal(result["weight"].to_numpy(), sample.weights[r, units]):
+                    raise BadResult("changed the weights, or the order of the rows without their index")
+                for item, values in filled.items():
+                    values[r, units] = _column(result, item, values.dtype, (len(units),))
+
+    def _in_one_batch(
+        self, sample: Sample, label: str, given: dict[str, Any], filled: dict[str, Any], failure: np.ndarray
+    ) -> None:
+        """If the batch fails, each sample is tried alone, so that only the ones at fault are lost."""
+
+        def attempt(rows: np.ndarray) -> None:
+            with recording(self.function, sample, failure, rows):
+                result = self.call({name: v[rows] for name, v in given.items()}, Generators(sample, label, rows))
+                for item, values in filled.items():
+                    values[rows] = _column(result, item, values.dtype, (len(rows), values.shape[1]))
+
+        attempt(wanted := np.flatnonzero(sample.wanted))
+        if failure.any() and len(wanted) > 1:
+            failure[:] = 0
+            for rows in wanted[:, None]:
+                attempt(rows)
+
+    def uses_weights(self, sample: Sample, replicate: int, estimands: Sequence[Estimand]) -> bool:
+        """Whether other weights, with the same random numbers, give other imputed values."""
+        wave = np.sin(np.arange(sample.weights.shape[1]))[None]
+        trials = (Completed(self, "", sample.reweighted(replicate, 1 + size * wave), estimands) for size in (0, 0.9))
+        first, second = ([item.values for item in trial.imputed.values()] for trial in trials)
+        return not all(map(np.array_equal, first, second))
+
+    def resample(
+        self, sample: Sample, replicate: int, batches: Iterable[np.ndarray], label: str, estimands: Sequence[Estimand]
+    ) -> np.ndarray | None:
+        """A function that ignores the weights would never be refitted, so it gets repeated rows instead.
+
+        A batch has no room for those, so a batched function that ignores the weights has no variance.
+        """
+        complete = sample.observed([name for estimand in estimands for name in estimand.variables])[replicate].all()
+        if complete or self.repeats_rows or self.uses_weights(sample, replicate, estimands):
+            return None
+        if self.batched:
+            return np.full((len(estimands), sum(map(len, batches))), np.nan)
+        return resampled(_Repeating.model_construct(**dict(self)), sample, replicate, batches, label, estimands)
+
+
+class _Repeating(MethodPlugin):
+    kind = "repeating"
+    repeats_rows = True
+
+
+def _column(result: Any, item: str, kind: np.dtype, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        values = np.asarray(result[item], kind)
+    except (KeyError, IndexError, TypeError, ValueError):
+        raise BadResult(f"returned no column {item} of the right type") from None
+    if values.shape != shape:
+        raise BadResult(f"returned {item} in the wrong shape")
+    return values

@@ -1,0 +1,55 @@
+"""A user's variance estimator."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from simstudy.methods.completed import Completed
+from simstudy.methods.variance.base import Variance, VarianceEstimator
+from simstudy.plugins.calling import one_number, recording, unit_tables, with_weights
+from simstudy.plugins.function import PluginOptions
+from simstudy.survey.estimands import Estimand
+
+
+class VariancePlugin(PluginOptions, VarianceEstimator):
+    """The function gets the completed sample, with the flags `<item>_imputed`, and returns a variance.
+
+    If it has a parameter `estimand`, that is a function from such a DataFrame to the estimate.
+    """
+
+    arguments_given = ("sample", "rng")
+    python = True
+
+    def supplied(self) -> list[str]:
+        return ["estimand"] if "estimand" in self.parameters() else []
+
+    def estimate_all(self, completed: Completed, estimands: Sequence[Estimand], level: float) -> list[Variance]:
+        sample = completed.sample
+        columns = sample.all_columns() | {name: item.values for name, item in completed.imputed.items()}
+        columns |= {f"{name}_imputed": ~sample.response[name] for name in completed.imputed}
+        variances = []
+        for estimand in estimands:
+            values = np.full(len(sample.weights), np.nan)
+            failure = np.zeros(len(sample.weights), np.int32)
+            supplied = dict.fromkeys(self.supplied(), partial(_estimate, estimand))
+            given = with_weights(columns, sample.weights * completed.factors(estimand))
+            wanted = sample.wanted & (completed.estimate(estimand).failure == 0)
+            for r, _, frame in unit_tables(given, sample.present, wanted):
+                with recording(self.function, sample, failure, r):
+                    rng = sample.stream(f"variance:{completed.label}:{self.function.name}:{r}")
+                    values[r] = one_number(self.call(frame, rng, **supplied))
+            variances.append(Variance(values, failure))
+        return variances
+
+
+def _estimate(estimand: Estimand, frame: pd.DataFrame) -> float:
+    frame = frame[frame["weight"] != 0]
+    names = [*estimand.variables, *(estimand.where.variables if estimand.where else [])]
+    series = {name: frame["weight_data" if name == "weight" else name] for name in names}
+    columns = {name: v.to_numpy(float if v.dtype.kind in "biuf" else str)[None] for name, v in series.items()}
+    weights = frame["weight"].to_numpy()[None] if estimand.weighted else np.ones((1, len(frame)))
+    columns |= {name: expression.evaluate(columns, weights.shape) for name, expression in estimand.derived.items()}
+    inside = estimand.where.evaluate(columns, weights.shape) if estimand.where else 1.0
+    return float(estimand.estimate(columns, weights * inside)[0])

@@ -1,0 +1,108 @@
+"""From a study to groups of scenarios that share their samples, and the size of their tasks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from simstudy.engine.frames import Columns, read_frame
+from simstudy.engine.group import Group
+from simstudy.engine.layout import Layout, ScenarioLabels
+from simstudy.engine.population import PreparedPopulation
+from simstudy.engine.setting import Setting
+from simstudy.language.identity import identity
+from simstudy.study.load import Scenario, Source, Study, load_study, plain
+from simstudy.study.schema import Simulation
+
+TASK_BLOCKS = 64
+TASK_ROWS = 250_000
+GROUP_CELLS = 2048
+LONG_RUN = 5e8  # units × regressions: about ten seconds
+
+
+def make_plan(study: Source, changes: Mapping[str, Any] | None = None, **counts: int | None) -> "Plan":
+    """Load a study, and find every mistake that its first population can show."""
+    plan = Plan(load_study(plain(study), Simulation, plain(changes), **plain(counts)))
+    plan.check()
+    return plan
+
+
+class Plan:
+    """A study's groups, and the population files that they read."""
+
+    def __init__(self, study: Study[Simulation]) -> None:
+        self.study = study
+        self.groups: list[Group] = []
+        self.frames: dict[str, Columns] = {}  # by the digest of their content
+        self._digests: dict[str, str] = {}  # by how a file is read
+        open_groups: dict[str, Group] = {}
+        for number, scenario in enumerate(study.scenarios):
+            setting = self._setting(scenario.spec)
+            with study.blame(scenario.labels if number else {}):
+                setting.check_memory(scenario.procedures)
+            key = identity(setting)
+            if key not in open_groups or len(open_groups[key].cells) >= GROUP_CELLS:
+                open_groups[key] = Group(setting)
+                self.groups.append(open_groups[key])
+            open_groups[key].add(self._labels(number, scenario), scenario.procedures)
+
+    def _setting(self, spec: Simulation) -> Setting:
+        source = spec.population.changed(variables={}).key
+        if source not in self._digests:
+            with self.study.blame({}):
+                frame, self._digests[source] = read_frame(spec.population, self.study.folder)
+            self.frames[self._digests[source]] = frame
+        data_digest = self._digests[source]
+        size = spec.population.size or next(iter(self.frames[data_digest].values())).size
+        seed = self.study.header.seed
+        return Setting(seed, spec.population, data_digest, size, spec.sample, spec.response, spec.response_patterns)
+
+    def _labels(self, number: int, scenario: Scenario[Simulation]) -> ScenarioLabels:
+        levels = {name: _as_column(level, self.study.swept[name]) for name, level in scenario.labels.items()}
+        reference = scenario.spec.reference or next(iter(scenario.spec.methods))
+        return ScenarioLabels(number, levels, reference, against_mse=scenario.spec.variance_target == "mse")
+
+    def check(self) -> None:
+        for group in self.groups:
+            population = None
+            for scenario in group.scenarios:
+                with self.study.blame(scenario.levels if scenario.number else {}):
+                    population = population or PreparedPopulation(group.setting, self.frame(group), 1)
+                    population.check(self.study.scenarios[scenario.number].procedures)
+
+    def frame(self, group: Group) -> Columns:
+        return self.frames[group.setting.data_digest]
+
+    def layouts(self, replicates: int = 1) -> list[Layout]:
+        """For a run of this many replicates over all populations, which decides only the size of its tasks."""
+        return [group.layout(_task_size(group, replicates)) for group in self.groups]
+
+    @property
+    def python(self) -> bool:
+        return any(group.python for group in self.groups)
+
+    @property
+    def long(self) -> bool:
+        header = self.study.header
+        replicates = header.populations * (header.replicates + header.reference_replicates)
+        work = sum(
+            max(group.setting.sample_size, 100) * procedure.effort
+            for group in self.groups
+            for procedure in group.procedures
+        )
+        return work * replicates > LONG_RUN
+
+
+def _task_size(group: Group, replicates: int) -> int:
+    """Tasks are long enough to hide Dask's cost. A plug-in's speed is unknown, so a short run gets small ones."""
+    if group.python:
+        return min(256, 2 ** max((replicates // 32).bit_length(), 2))
+    block = group.setting.block_size
+    if any(procedure.slow for procedure in group.procedures):
+        return block
+    blocks = max(1, min(TASK_BLOCKS, TASK_ROWS // len(group.cells) // block))
+    size = block * blocks
+    return 2 * size if replicates > 100 * size else size
+
+
+def _as_column(level: object, levels: list[object]) -> object:
+    """A whole number among fractions becomes a float, so that every file gives the factor one type."""
+    return float(level) if type(level) is int and any(type(other) is float for other in levels) else level

@@ -1,0 +1,138 @@
+"""A run as its folder holds it. Opening one executes nothing from it."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from simstudy.analysis.paired import compare_methods
+from simstudy.analysis.summary import Summary, SummaryTables, share_of
+from simstudy.engine.layout import Cell, Layout, Task
+from simstudy.errors import InputError, unknown
+from simstudy.store.folder import DIAGNOSTICS_FILE, SUMMARY_FILE, Store
+from simstudy.study.factors import choose_levels
+
+LABELS = ["method", "estimand", "variance_estimator"]
+
+
+@dataclass
+class Series:
+    """One scenario's replicates, its populations end to end."""
+
+    levels: dict[str, Any]
+    cells: list[Cell]
+    references: list[int]
+    against_mse: bool
+    values: np.ndarray  # (estimate, variance, lower, upper, truth; cells; replicates)
+    first_population: int  # how many of the replicates are from it
+
+
+class _Place(NamedTuple):
+    """Where a scenario is stored. Places sort in the study's order."""
+
+    number: int
+    group: int
+    position: int  # among its layout's scenarios
+
+
+class StoredRun:
+    def __init__(self, folder: Path) -> None:
+        self.manifest = Store(folder).manifest()
+        self.store = Store(folder.absolute())
+        self.swept: dict[str, list[Any]] = self.manifest["swept"]
+        if self.manifest["state"] == "running":
+            tables = self.summarise()
+            self.summary = tables.summary
+            self.diagnostics = tables.diagnostics
+            self.manifest["finished"] = tables.finished
+        else:
+            self.summary = self.store.read_csv(SUMMARY_FILE, self.swept)
+            self.diagnostics = self.store.read_csv(DIAGNOSTICS_FILE, self.swept)
+        self._series: dict[_Place, Series] = {}
+
+    @property
+    def complete(self) -> bool:
+        return bool(self.manifest["state"] == "complete")
+
+    @property
+    def title(self) -> str:
+        return f"{'' if self.complete else 'PARTIAL. '}{self.manifest['title']}"
+
+    @cached_property
+    def levels(self) -> dict[str, list[Any]]:
+        cells = [cell for layout in self.manifest.layouts for cell in layout.cells]
+        return self.swept | {name: list(dict.fromkeys(getattr(cell, name) for cell in cells)) for name in LABELS}
+
+    def summarise(self, reference: str | None = None) -> SummaryTables:
+        """From the stored replicates, with relative efficiency against another method if one is named."""
+        if reference is not None and reference not in self.levels["method"]:
+            raise unknown("method", reference, self.levels["method"], "reference")
+        summary = Summary(self.manifest)
+        for task, results in self.store.results(self.manifest, self.manifest.tasks()):
+            summary.add(task, share_of(self.manifest.layouts[task.group], results, reference))
+        return summary.tables()
+
+    def compare(self, first: str, second: str) -> pd.DataFrame:
+        for method in (first, second):
+            if method not in self.levels["method"]:
+                raise unknown("method", method, self.levels["method"])
+        if first == second:
+            raise InputError("name two different methods")
+        tasks = (task for task in self.manifest.tasks() if not task.reference)
+        return compare_methods(self.manifest, self.store.results(self.manifest, tasks), first, second)
+
+    def select(self, frame: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.DataFrame:
+        """The rows at these levels. Measures of the point estimate belong to every variance estimator."""
+        chosen = choose_levels(self.levels, where or {})
+        for name in where or {}:
+            levels = [*chosen[name], ""] if name == "variance_estimator" else chosen[name]
+            frame = frame[frame[name].isin(levels)]
+        return frame
+
+    def series(self, where: Mapping[str, Any] | None, limit: int) -> tuple[list[Series], int]:
+        """The first scenarios at these levels, and how many there are in all."""
+        chosen = choose_levels(self.levels, where or {})
+        places = sorted(
+            _Place(scenario.number, group, position)
+            for group, layout in enumerate(self.manifest.layouts)
+            for position, scenario in enumerate(layout.scenarios)
+            if scenario.within(chosen)
+        )
+        self._load([place for place in places[:limit] if place not in self._series])
+        series = [self._series[place] for place in places[:limit] if place in self._series]
+        if not series:
+            raise InputError("no replicate of these scenarios has finished")
+        return series, len(places)
+
+    def _load(self, places: list[_Place]) -> None:
+        layouts = self.manifest.layouts
+        rows = {
+            place: [row for row, cell in enumerate(layouts[place.group].cells) if cell.scenario == place.position]
+            for place in places
+        }
+        groups = {place.group for place in places}
+        tasks = (task for task in self.manifest.tasks() if task.group in groups and not task.reference)
+        parts: dict[_Place, dict[Task, np.ndarray]] = defaultdict(dict)
+        for task, results in self.store.results(self.manifest, tasks):
+            for place in places:
+                if place.group == task.group:
+                    parts[place][task] = results.values[:, rows[place]]
+        for place, by_task in parts.items():
+            self._series[place] = _join(layouts[place.group], rows[place], by_task)
+
+
+def _join(layout: Layout, rows: list[int], by_task: dict[Task, np.ndarray]) -> Series:
+    """From the values of one scenario's `rows` in each task."""
+    cells = [layout.cells[row] for row in rows]
+    scenario = layout.scenarios[cells[0].scenario]
+    in_layout = layout.references()
+    references = [max(in_layout[row] - rows[0], -1) for row in rows]
+    first_population = min(task.population for task in by_task)
+    first_count = sum(task.size for task in by_task if task.population == first_population)
+    values = np.concatenate(list(by_task.values()), axis=2)
+    return Series(scenario.levels, cells, references, scenario.against_mse, values, first_count)

@@ -1,0 +1,157 @@
+"""A run's folder: the manifest, Parquet files of replicates, and the summaries."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import locket
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import csv
+
+from simstudy.engine.layout import Task
+from simstudy.engine.results import Results
+from simstudy.errors import InputError, RunError
+from simstudy.files.export import export
+from simstudy.store.manifest import FORMAT_VERSION, Manifest, ReplicateFile
+from simstudy.store.parquet import read_results
+
+SUMMARY_FILE = "summary.csv"
+DIAGNOSTICS_FILE = "diagnostics.csv"
+TEXT_COLUMNS = ["method", "estimand", "variance_estimator", "measure", "diagnostic"]
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.current = folder / "replicates"
+        self.superseded = folder / "superseded"
+
+    def manifest(self) -> Manifest:
+        try:
+            content = json.loads((self.folder / "manifest.json").read_text(encoding="utf-8"))
+            version = int(content["format_version"])
+            if version <= FORMAT_VERSION:
+                return Manifest(content)
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError("not a stored run: it has no readable manifest.json", "", str(self.folder)) from None
+        raise InputError(f"this run has format {version}; upgrade simstudy to open it", "", str(self.folder))
+
+    def write(self, name: str, content: bytes) -> None:
+        """Whole or not at all. Readers of Parquet folders skip the hidden temporary file."""
+        target = self.folder / name
+        temporary = target.with_name(f".{target.name}.partial")
+        try:
+            temporary.write_bytes(content)
+            os.replace(temporary, target)
+        except OSError as error:
+            temporary.unlink(missing_ok=True)
+            advice = "Finished work is kept; run the same command again once that is mended."
+            raise RunError(f"cannot write {target}: {error.strerror}. {advice}") from None
+
+    def write_manifest(self, manifest: Manifest, state: str) -> None:
+        self.write("manifest.json", manifest.encode(state))
+
+    def write_task(self, manifest: Manifest, task: Task, content: bytes) -> None:
+        self.write(f"replicates/{manifest.file(task)}", content)
+
+    def write_summaries(self, summary: pd.DataFrame, diagnostics: pd.DataFrame) -> None:
+        self.write(SUMMARY_FILE, export(summary, "csv").encode())
+        self.write(DIAGNOSTICS_FILE, export(diagnostics, "csv").encode())
+
+    @contextmanager
+    def claim(self) -> Iterator[Manifest | None]:
+        """Hold the folder for one run, and give its manifest if it has one. Other files are never written over."""
+        ours = ["manifest.json", "replicates", "superseded", SUMMARY_FILE, DIAGNOSTICS_FILE]
+        taken = [name for name in ours if (self.folder / name).exists()]
+        try:
+            earlier = self.manifest() if taken else None
+        except InputError as error:
+            hint = f"A run would write over its {taken[0]}. Choose another folder with --out."
+            raise InputError(error.problem, hint, error.place) from None
+        with ExitStack() as stack:
+            try:
+                self.folder.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(locket.lock_file(str(self.folder / ".simstudy.lock"), timeout=0))
+            except locket.LockError:
+                raise InputError("another run is writing to this folder", "", str(self.folder)) from None
+            except OSError as error:
+                raise InputError(f"cannot write here: {error.strerror}", "", str(self.folder)) from None
+            yield earlier
+
+    def begin(self, manifest: Manifest) -> None:
+        """Start a run. Files of other settings move aside, and come back when their settings do."""
+        self.write_manifest(manifest, "running")
+        self.current.mkdir(exist_ok=True)
+        for name in (SUMMARY_FILE, DIAGNOSTICS_FILE):
+            (self.folder / name).unlink(missing_ok=True)
+        stale = {file.name for file in replicate_files(self.current)}
+        spare = {file.name for file in replicate_files(self.superseded)}
+        if not stale and not spare:
+            return
+        for name in map(manifest.file, manifest.tasks()):
+            if name in spare and name not in stale:
+                os.replace(self.superseded / name, self.current / name)
+            stale.discard(name)
+        for name in stale:
+            self.superseded.mkdir(exist_ok=True)
+            os.replace(self.current / name, self.superseded / name)
+
+    def _damaged(self, name: str) -> InputError:
+        hint = "Run the study again with the same --out; finished work is reused."
+        return InputError(f"{name} is missing or damaged", hint, str(self.folder))
+
+    def results(self, manifest: Manifest, tasks: Iterable[Task]) -> Iterator[tuple[Task, Results]]:
+        """Those of these tasks that are stored. Only an unfinished run may lack some."""
+        for task in tasks:
+            if results := read_results(self.current / manifest.file(task), task.size):
+                yield task, results
+            elif manifest["state"] == "complete":
+                raise self._damaged(f"replicates/{manifest.file(task)}")
+
+    def read_csv(self, name: str, swept: dict[str, list[Any]]) -> pd.DataFrame:
+        try:
+            return read_summary(self.folder / name, swept)
+        except (OSError, pa.ArrowException, ValueError):
+            raise self._damaged(name) from None
+
+    def replicates(self, manifest: Manifest) -> pd.DataFrame:
+        """All rows, in the order of scenario, population and replicate."""
+        paths = [self.current / manifest.file(task) for task in manifest.tasks() if not task.reference]
+        if manifest["state"] != "complete":
+            paths = [path for path in paths if path.exists()]
+        if not paths:
+            raise InputError("no replicate has finished yet", place=str(self.folder))
+        try:
+            tables = [pq.ParquetFile(path, page_checksum_verification=True).read() for path in paths]
+        except (OSError, pa.ArrowException, ValueError):
+            raise self._damaged("a file in replicates/") from None
+        rows = pa.concat_tables(tables).to_pandas()
+        positions = [pd.Index(levels).get_indexer(rows[factor]) for factor, levels in manifest["swept"].items()]
+        order = np.lexsort([rows["replicate"], rows["population"], *reversed(positions)])
+        return rows.take(order).reset_index(drop=True)
+
+
+def replicate_files(folder: Path) -> list[ReplicateFile]:
+    names = sorted(os.listdir(folder)) if folder.is_dir() else []
+    return [file for name in names if (file := ReplicateFile.named(name))]
+
+
+def read_summary(path: Path, swept: dict[str, list[Any]]) -> pd.DataFrame:
+    """A CSV file that `export` wrote. Arrow reads floats back to the last bit."""
+    texts = [*TEXT_COLUMNS, *(factor for factor, levels in swept.items() if isinstance(levels[0], str))]
+    types = dict.fromkeys(texts, pa.string()) | dict.fromkeys(["value", "mcse"], pa.float64())
+    table = csv.read_csv(
+        path,
+        parse_options=csv.ParseOptions(newlines_in_values=True),
+        convert_options=csv.ConvertOptions(column_types=types),
+    ).to_pandas()
+    # Labels that a spreadsheet would take for formulas are stored behind an apostrophe.
+    for column in table.columns.intersection(texts):
+        table[column] = table[column].str.replace(r"^'([\t\r]|\s*[-+=@])", r"\1", regex=True)
+    return table

@@ -1,0 +1,44 @@
+"""The methods and variance estimators that a study file can name. Each class's `kind` is its name there."""
+
+from pkgutil import resolve_name
+from typing import Any
+
+from simstudy.methods.base import Method
+from simstudy.methods.variance.base import VarianceEstimator
+
+
+def _by_kind(*paths: str) -> dict[str, Any]:
+    parts = [resolve_name(f"simstudy.{path}") for path in paths]
+    registry = {part.kind: part for part in parts}
+    assert len(registry) == len(parts), "each part needs a kind of its own"
+    return registry
+
+
+METHODS: dict[str, type[Method]] = _by_kind(
+    "methods.weighting.full:Full",
+    "methods.weighting.respondents:RespondentsOnly",
+    "methods.imputation.mean:Mean",
+    "methods.imputation.ratio:Ratio",
+    "methods.imputation.regression:Regression",
+    "methods.imputation.calibrated_regression:CalibratedRegression",
+    "methods.imputation.hot_deck:HotDeck",
+    "methods.imputation.joint_regression:JointRegression",
+    "methods.imputation.maximum_likelihood:MaximumLikelihood",
+    "methods.imputation.selection:Selection",
+    "methods.imputation.nearest_neighbour:NearestNeighbour",
+    "methods.imputation.pmm:PredictiveMeanMatching",
+    "methods.weighting.propensity:PropensityWeighting",
+    "methods.weighting.calibration:Calibration",
+    "plugins.learned_imputation:LearnedImputation",
+)
+
+VARIANCE_ESTIMATORS: dict[str, type[VarianceEstimator]] = _by_kind(
+    "methods.variance.naive:Naive",
+    "methods.variance.linearised:Linearised",
+    "methods.variance.linearised:LinearisedFixedResponse",
+    "methods.variance.deville_sarndal:DevilleSarndal",
+    "methods.variance.two_phase:TwoPhase",
+    "methods.variance.resampling:Bootstrap",
+    "methods.variance.resampling:Jackknife",
+    "methods.variance.rubin:Rubin",
+)
