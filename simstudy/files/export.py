@@ -9,30 +9,41 @@ import pandas as pd
 
 from simstudy.errors import unknown
 
-
-def _inert(cell: Any) -> Any:
-    """An apostrophe before text that a spreadsheet would take for a formula."""
-    risky = isinstance(cell, str) and re.match(r"[\t\r]|\s*[-=+@]", cell)
-    return f"'{cell}" if risky and not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", cell) else cell
-
-
-def to_json(content: Any) -> str:
-    """With null for NaN and infinity, which JSON has no words for."""
-
-    def finite(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: finite(item) for key, item in value.items()}
-        if isinstance(value, list):
-            return [finite(item) for item in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    return json.dumps(finite(content), indent=1) + "\n"
+_FORMULA_START = re.compile(r"[\t\r]|\s*[-=+@]")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 def export(frame: pd.DataFrame, format: str) -> str:
     if format == "json":
         return to_json(frame.to_dict("records"))
-    if format != "csv":
-        raise unknown("format", format, ["csv", "json"])
+    if format == "csv":
+        return _to_csv(frame)
+    raise unknown("format", format, ["csv", "json"])
+
+
+def to_json(content: Any) -> str:
+    return json.dumps(_with_nulls(content), indent=1) + "\n"
+
+
+def _with_nulls(value: Any) -> Any:
+    """With null for NaN and infinity, which JSON has no words for."""
+    if isinstance(value, dict):
+        return {key: _with_nulls(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_with_nulls(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
+
+
+def _to_csv(frame: pd.DataFrame) -> str:
     texts = {name: values.map(_inert) for name, values in frame.items() if not pd.api.types.is_numeric_dtype(values)}
-    return frame.assign(**texts).rename(columns=_inert).to_csv(index=False, lineterminator="\n")
+    safe = frame.assign(**texts).rename(columns=_inert)
+    return safe.to_csv(index=False, lineterminator="\n")
+
+
+def _inert(cell: Any) -> Any:
+    """An apostrophe before text that a spreadsheet would take for a formula."""
+    if isinstance(cell, str) and _FORMULA_START.match(cell) and not _NUMBER.fullmatch(cell):
+        return f"'{cell}"
+    return cell

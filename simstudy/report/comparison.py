@@ -2,24 +2,42 @@
 
 import pandas as pd
 
-from simstudy.report.tables import Table, format_column
+from simstudy.report.tables import Entry, Record, Table, columns_before, format_column, row_heading
 from simstudy.study.measures import MEASURE_NAMES
 
 
 def comparison_table(frame: pd.DataFrame, first: str, second: str) -> Table:
-    names = [name for name in frame.columns[: frame.columns.get_loc("measure")] if frame[name].nunique() > 1]
-    records = frame.assign(failures=0).to_dict("records")
-    columns = [
-        [format_column([record | {"value": record[name]}], None, name == "difference")[0] for record in records]
-        for name in ("first", "second", "difference")
-    ]
-    clear = [record["lower"] > 0 or record["upper"] < 0 for record in records]
-    columns[2] = [(value, rest + " *" * marked) for (value, rest), marked in zip(columns[2], clear, strict=True)]
-    notes = [
-        "On the replicates where both methods succeeded. The difference's Monte Carlo SE is in brackets.",
-        "A * marks a difference beyond 1.96 SE, which makes no allowance for the number of rows.",
-    ]
-    rows = [(*(str(record[name]) for name in names), MEASURE_NAMES[record["measure"]]) for record in records]
-    headings = [(first,), (second,), ("Difference",)]
-    stub = [name.replace("variance_estimator", "variance") for name in names]
-    return Table(f"{first} less {second}", [*stub, "measure"], rows, headings, columns, notes)
+    varying = [name for name in columns_before(frame, "measure") if frame[name].nunique() > 1]
+    records = frame.to_dict("records")
+    return Table(
+        f"{first} less {second}",
+        row_names=[*map(row_heading, varying), "measure"],
+        rows=[_row_labels(record, varying) for record in records],
+        columns=[(first,), (second,), ("Difference",)],
+        entries=[
+            [_entry(record, "first", errors=False) for record in records],
+            [_entry(record, "second", errors=False) for record in records],
+            [_difference(record) for record in records],
+        ],
+        notes=[
+            "On the replicates where both methods succeeded. The difference's Monte Carlo SE is in brackets.",
+            "A * marks a difference beyond 1.96 SE, which makes no allowance for the number of rows.",
+        ],
+    )
+
+
+def _row_labels(record: Record, names: list[str]) -> tuple[str, ...]:
+    levels = [str(record[name]) for name in names]
+    return (*levels, MEASURE_NAMES[record["measure"]])
+
+
+def _entry(record: Record, column: str, errors: bool) -> Entry:
+    """Each row has the digits that suit the error of its difference."""
+    as_summary = record | {"value": record[column], "failures": 0}
+    return format_column([as_summary], digits=None, errors=errors)[0]
+
+
+def _difference(record: Record) -> Entry:
+    value, error = _entry(record, "difference", errors=True)
+    excludes_zero = record["lower"] > 0 or record["upper"] < 0
+    return value, f"{error} *" if excludes_zero else error

@@ -1,8 +1,10 @@
 """Laying a summary out as a table of text cells."""
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from statistics import median_low
 from typing import Any
 
 import pandas as pd
@@ -10,6 +12,8 @@ import pandas as pd
 from simstudy.study.measures import MEASURE_NAMES
 
 Entry = tuple[str, str]  # a value, and what follows it
+Record = dict[str, Any]  # a row of a summary
+MAX_DECIMALS = 12
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,29 @@ class Table:
     columns: Sequence[tuple[str, ...]]  # outermost header first
     entries: list[list[Entry]]  # by column
     notes: list[str]
+
+
+@dataclass
+class _Side:
+    """The dimensions that go down a table, or across it. A key holds a level of each."""
+
+    names: list[str]
+    ranks: dict[str, dict[Any, int]]  # by dimension and level
+
+    def key(self, record: Record) -> tuple[Any, ...]:
+        return tuple(record[name] for name in self.names)
+
+    def sorted_keys(self, records: list[Record]) -> list[tuple[Any, ...]]:
+        return sorted({self.key(record) for record in records}, key=self._rank)
+
+    def _rank(self, key: tuple[Any, ...]) -> list[int]:
+        return [self.ranks[name][level] for name, level in zip(self.names, key, strict=True)]
+
+    def labels(self, key: tuple[Any, ...]) -> tuple[str, ...]:
+        if not self.names:
+            return ("",)
+        levels = zip(self.names, key, strict=True)
+        return tuple(MEASURE_NAMES[level] if name == "measure" else str(level) for name, level in levels)
 
 
 def lay_out(
@@ -34,75 +61,120 @@ def lay_out(
 ) -> Table:
     """A dimension that varies but is not named goes in front of the rows, so cells never collide."""
     shown = summary[summary["measure"].isin(measures)]
-    dimensions = list(summary.columns[: summary.columns.get_loc("value")])
     if "variance_estimator" not in columns:
-        # Measures of the point estimate share a row with their method's first variance estimator.
-        named = shown["variance_estimator"] != ""
-        first = shown[named].groupby("method")["variance_estimator"].first().to_dict()
-        inherited = [first.get(method, "") for method in shown["method"]]
-        shown = shown.assign(variance_estimator=shown["variance_estimator"].where(named, inherited))
-    columns = [name for name in columns if name in dimensions] + ["measure"] * ("measure" not in [*rows, *columns])
-    unnamed = [name for name in dimensions if name not in [*rows, *columns] and shown[name].nunique() > 1]
-    last = [name for name in unnamed if name == "variance_estimator"]
-    rows = [name for name in unnamed if name not in last] + [name for name in rows if name in dimensions] + last
-    order = {name: {level: i for i, level in enumerate(shown[name].unique())} for name in dimensions}
-    order["measure"] = {name: i for i, name in enumerate(measures)}
-    records = {
-        (tuple(record[name] for name in rows), tuple(record[name] for name in columns)): record
-        for record in shown.to_dict("records")
-    }
+        shown = _beside_first_estimator(shown)
+    dimensions = columns_before(summary, "value")
+    column_names = [name for name in columns if name in dimensions]
+    if "measure" not in [*rows, *columns]:
+        column_names.append("measure")
+    unnamed = [name for name in dimensions if name not in [*rows, *column_names] and shown[name].nunique() > 1]
+    row_names = _with_unnamed([name for name in rows if name in dimensions], unnamed)
 
-    def keys(side: int, names: Sequence[str]) -> list[tuple[Any, ...]]:
-        found = {key[side] for key in records}
-        return sorted(found, key=lambda key: [order[name][level] for name, level in zip(names, key, strict=True)])
-
-    def labels(key: tuple[Any, ...], names: Sequence[str]) -> tuple[str, ...]:
-        pairs = zip(names, key, strict=True)
-        return tuple(MEASURE_NAMES[level] if name == "measure" else str(level) for name, level in pairs) or ("",)
-
-    row_keys, column_keys = keys(0, rows), keys(1, columns)
+    ranks = {name: _ranks(shown[name].unique()) for name in dimensions}
+    ranks["measure"] = _ranks(measures)
+    down = _Side(row_names, ranks)
+    across = _Side(column_names, ranks)
+    records = shown.to_dict("records")
+    row_keys = down.sorted_keys(records)
+    column_keys = across.sorted_keys(records)
+    by_place = {(down.key(record), across.key(record)): record for record in records}
+    grid = [[by_place.get((row, column)) for row in row_keys] for column in column_keys]
     return Table(
         title,
-        [name.replace("variance_estimator", "variance") for name in rows] or [""],
-        [labels(key, rows) for key in row_keys],
-        [labels(key, columns) for key in column_keys],
-        [format_column([records.get((row, column)) for row in row_keys], digits, errors) for column in column_keys],
-        [],
+        row_names=[row_heading(name) for name in row_names] or [""],
+        rows=[down.labels(key) for key in row_keys],
+        columns=[across.labels(key) for key in column_keys],
+        entries=[format_column(column, digits, errors) for column in grid],
+        notes=[],
     )
 
 
-def format_column(records: list[Any], digits: int | None, errors: bool) -> list[Entry]:
+def columns_before(frame: pd.DataFrame, name: str) -> list[str]:
+    return list(frame.columns[: frame.columns.get_loc(name)])
+
+
+def row_heading(dimension: str) -> str:
+    return dimension.replace("variance_estimator", "variance")
+
+
+def plain_entries(rows: Iterable[Sequence[object]]) -> list[list[Entry]]:
+    """A table's entries, from rows of values that nothing follows."""
+    return [[(str(value), "") for value in column] for column in zip(*rows, strict=True)]
+
+
+def _beside_first_estimator(summary: pd.DataFrame) -> pd.DataFrame:
+    """Measures of the point estimate share a row with their method's first variance estimator."""
+    has_estimator = summary["variance_estimator"] != ""
+    first = summary[has_estimator].groupby("method")["variance_estimator"].first().to_dict()
+    inherited = [first.get(method, "") for method in summary["method"]]
+    return summary.assign(variance_estimator=summary["variance_estimator"].where(has_estimator, inherited))
+
+
+def _with_unnamed(named: list[str], unnamed: list[str]) -> list[str]:
+    """A variance estimator belongs to its method, so it alone goes behind."""
+    in_front = [name for name in unnamed if name != "variance_estimator"]
+    behind = [name for name in unnamed if name == "variance_estimator"]
+    return in_front + named + behind
+
+
+def _ranks(levels: Iterable[Any]) -> dict[Any, int]:
+    return {level: rank for rank, level in enumerate(levels)}
+
+
+def format_column(records: Sequence[Record | None], digits: int | None, errors: bool) -> list[Entry]:
     """`value (error) [failures]`. By default the digits show two figures of the largest error of each kind."""
-
-    def kind(record: Any) -> tuple[str, str]:
-        unit_free = "%" in MEASURE_NAMES[record["measure"]] or record["measure"] == "re"
-        return record["measure"], "" if unit_free else record["estimand"]
-
-    sizes: dict[tuple[str, str], list[float]] = {}
-    for record in filter(None, records):
-        if math.inf > record["mcse"] > 1e-12 * abs(record["value"]):
-            sizes.setdefault(kind(record), []).append(record["mcse"])
-
-    def entry(record: Any) -> Entry:
+    errors_by_kind = defaultdict(list)
+    for record in records:
+        if record is not None and 1e-12 * abs(record["value"]) < record["mcse"] < math.inf:
+            errors_by_kind[_kind(record)].append(record["mcse"])
+    entries = []
+    for record in records:
         if record is None:
-            return "", ""
-        value, error, failed = (
-            record["value"],
-            record["mcse"],
-            f"[{record['failures']} failed]" * bool(record["failures"]),
-        )
-        if math.isnan(value):
-            return "undefined", failed
-        places = digits
-        if places is None and kind(record) in sizes:
-            # One wild cell must not cost the others their digits, so the largest is capped by the median.
-            own = sorted(sizes[kind(record)])
-            places = min(max(1 - math.floor(math.log10(min(own[-1], 10 * own[(len(own) - 1) // 2]))), 0), 12)
-        elif places is None:
-            places = min(max(3 - math.floor(math.log10(abs(value) or 1)), 0), 12)
-        bracket = f"({error:z.{places}f})" if errors and not math.isnan(error) else ""
-        if bracket and error > 1e-9 * abs(value) and not bracket.strip("(0.)"):
-            bracket = f"(<{10**-places:.{places}f})"
-        return f"{value:z.{places}f}", f"{bracket} {failed}".strip()
+            entries.append(("", ""))
+        elif math.isnan(record["value"]):
+            entries.append(("undefined", _failures(record)))
+        else:
+            decimals = _decimals(record["value"], errors_by_kind[_kind(record)]) if digits is None else digits
+            entries.append(_entry(record, decimals, errors))
+    return entries
 
-    return [entry(record) for record in records]
+
+def _kind(record: Record) -> tuple[str, str]:
+    """Values of one kind have the same unit."""
+    measure = record["measure"]
+    unit_free = "%" in MEASURE_NAMES[measure] or measure == "re"
+    return measure, "" if unit_free else record["estimand"]
+
+
+def _decimals(value: float, errors_of_its_kind: list[float]) -> int:
+    if not errors_of_its_kind:
+        return _decimals_to_show(abs(value) or 1, figures=4)
+    # One wild cell must not cost the others their digits, so the largest is capped by the median.
+    largest = min(max(errors_of_its_kind), 10 * median_low(errors_of_its_kind))
+    return _decimals_to_show(largest, figures=2)
+
+
+def _decimals_to_show(size: float, figures: int) -> int:
+    decimals = figures - 1 - math.floor(math.log10(size))
+    return min(max(decimals, 0), MAX_DECIMALS)
+
+
+def _entry(record: Record, decimals: int, errors: bool) -> Entry:
+    bracket = _bracketed_error(record, decimals) if errors else ""
+    following = [bracket, _failures(record)]
+    return f"{record['value']:z.{decimals}f}", " ".join(filter(None, following))
+
+
+def _bracketed_error(record: Record, decimals: int) -> str:
+    error = record["mcse"]
+    if math.isnan(error):
+        return ""
+    rounded = f"{error:z.{decimals}f}"
+    more_than_rounding = error > 1e-9 * abs(record["value"])
+    if more_than_rounding and float(rounded) == 0:
+        return f"(<{10**-decimals:.{decimals}f})"
+    return f"({rounded})"
+
+
+def _failures(record: Record) -> str:
+    return f"[{record['failures']} failed]" if record["failures"] else ""
