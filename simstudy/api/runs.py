@@ -52,7 +52,8 @@ def run(
     cluster = Cluster(workers, scheduler, client, wait)
     plan = make_plan(study, set, replicates=replicates, populations=populations, seed=seed)
     precision = Precision(plain(until_mcse), max_replicates, plan) if until_mcse else None
-    store = Store(Path("runs", plan.study.name) if out is None else Path(out))
+    folder = Path("runs", plan.study.name) if out is None else Path(out)
+    store = Store(folder)
     try:
         run_plan(plan, store, cluster, precision=precision, progress=progress)
     except Interrupted as stop:
@@ -83,15 +84,32 @@ def summarise(
 
     Without `out`, the result's folder is a temporary one that goes when the result does.
     """
-    table, title = (data, "Estimates") if isinstance(data, pd.DataFrame) else (read_table(Path(data)), Path(data).name)
-    factors = [by] if isinstance(by, str) else by
-    external = ExternalEstimates(table, estimate, truth, se, method, factors, replicate, df, level)
-    with ExitStack() as undo:
+    if isinstance(data, pd.DataFrame):
+        table = data
+        title = "Estimates"
+    else:
+        table = read_table(Path(data))
+        title = Path(data).name
+    external = ExternalEstimates(
+        table,
+        estimate=estimate,
+        truth=truth,
+        se=se,
+        method=method,
+        by=[by] if isinstance(by, str) else by,
+        replicate=replicate,
+        df=df,
+        level=level,
+    )
+    with ExitStack() as cleanup:
         if out is None:
-            undo.callback(shutil.rmtree, out := tempfile.mkdtemp(prefix="simstudy-"), ignore_errors=True)
+            out = tempfile.mkdtemp(prefix="simstudy-")
+            cleanup.callback(shutil.rmtree, out, ignore_errors=True)
         external.write(Store(Path(out)), title)
         result = Result(out)
-        weakref.finalize(result, undo.pop_all().close)
+        # Nothing failed, so the cleaning waits until the result goes.
+        postponed = cleanup.pop_all()
+        weakref.finalize(result, postponed.close)
     return result
 
 
@@ -100,5 +118,6 @@ def conform(study: Source, *, set: Mapping[str, Any] | None = None) -> None:
     plan = make_plan(study, set)
     if not plan.study.plugins:
         raise InputError("this study has no plug-ins", place=plan.study.place)
-    if found := list(dict.fromkeys(conformance_problems(plan))):
-        raise InputError("\n  ".join(["a plug-in does not conform:", *found]), place=plan.study.place)
+    problems = list(dict.fromkeys(conformance_problems(plan)))
+    if problems:
+        raise InputError("\n  ".join(["a plug-in does not conform:", *problems]), place=plan.study.place)

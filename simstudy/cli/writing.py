@@ -16,8 +16,10 @@ from simstudy.study.bundled import bundled_studies
 def list_studies() -> None:
     """List the bundled studies."""
     studies = bundled_studies()
+    width = max(map(len, studies), default=0)
     for name, path in studies.items():
-        print(f"{name:{max(map(len, studies))}}  {tomllib.loads(path.read_text(encoding='utf-8'))['title']}")
+        title = tomllib.loads(path.read_text(encoding="utf-8"))["title"]
+        print(f"{name:{width}}  {title}")
 
 
 def new(
@@ -37,7 +39,8 @@ def new(
     given = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
     reading = {key: value for key, value in given.items() if value}
     path = Path(name if name.endswith(".toml") else f"{name}.toml")
-    write_starter(path, (data, read_data(data, **reading), reading) if data else None, item, covariate)
+    population = (data, read_data(data, **reading), reading) if data else None
+    write_starter(path, population, item, covariate)
     print(f"Wrote {path}. Run it with: simstudy run {shlex.quote(str(path))}")
 
 
@@ -48,14 +51,19 @@ def validate(study: o.StudyName, changes: o.Changes = None) -> None:
 
     loaded = make_plan(study, o.pairs(changes)).study
     if loaded.header.published and not changes:
+        # Making a comparison finds the mistakes in the published cells and claims.
         Comparison(make_plan(study, loaded.header.published.set))
-    counts = {
-        "scenario": len(loaded.scenarios),
-        "method": len(loaded.scenarios[0].procedures),
-        "replicate": loaded.header.replicates,
-        "population": loaded.header.populations,
-    }
-    print(f"{study} is valid: {', '.join(f'{n} {noun}' + 's' * (n != 1) for noun, n in counts.items())}.")
+    counts = [
+        _counted(len(loaded.scenarios), "scenario"),
+        _counted(len(loaded.scenarios[0].procedures), "method"),
+        _counted(loaded.header.replicates, "replicate"),
+        _counted(loaded.header.populations, "population"),
+    ]
+    print(f"{study} is valid: {', '.join(counts)}.")
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def conform(study: o.StudyName, changes: o.Changes = None) -> None:

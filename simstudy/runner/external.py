@@ -1,9 +1,8 @@
 """Storing estimates that were simulated elsewhere as a run, so that every table and plot applies."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ import pandas as pd
 from simstudy._version import __version__
 from simstudy.analysis.summary import Summary, share_of
 from simstudy.engine.frames import to_columns
-from simstudy.engine.layout import Cell, Layout, ScenarioLabels
+from simstudy.engine.layout import Cell, Layout, ScenarioLabels, Task
 from simstudy.engine.results import Results
 from simstudy.errors import InputError, unknown
 from simstudy.language.identity import digest
@@ -25,6 +24,19 @@ from simstudy.study.schema import default_tables
 from simstudy.survey.population import Population
 
 TASK_SIZE = 2**16
+CELL_LABELS = ["method", "estimand"]
+
+
+@dataclass
+class _Scenario:
+    layout: Layout
+    results: Results  # of all its replicates
+
+    def results_of(self, task: Task) -> Results:
+        replicates = slice(task.start, task.stop)
+        values = self.results.values[:, :, replicates].copy()
+        failures = self.results.failures[:, replicates].copy()
+        return replace(self.results, values=values, failures=failures)
 
 
 @dataclass
@@ -41,106 +53,179 @@ class ExternalEstimates:
     df: str | None
     level: float
 
-    def _numbers(self, name: str, option: str) -> np.ndarray:
-        with at(option):
-            if name not in self.table:
-                raise unknown("column", name, map(str, self.table))
-            return Population(to_columns(self.table[[name]]), (1, len(self.table)), []).numeric(name)[0]
-
-    def _labels(self, name: str, option: str) -> pd.Series:
-        if name not in self.table:
-            raise unknown("column", name, map(str, self.table), option)
-        if gaps := self.table[name].isna().sum():
-            raise InputError(f'"{name}" is missing in {gaps} rows', place=option)
-        values = self.table[name].reset_index(drop=True)
-        return values if pd.api.types.is_numeric_dtype(values) else values.astype(str)
-
-    def _values(self) -> np.ndarray:
-        if not 0 < self.level < 1:
-            raise InputError(f"must be between 0 and 1, not {self.level}", place="--level")
-        estimate = self._numbers(self.estimate, "--estimate")
-        truth = (
-            self._numbers(self.truth, "--truth") if isinstance(self.truth, str) else np.full(len(estimate), self.truth)
-        )
-        if wrong := (~np.isfinite(truth)).sum():
-            raise InputError(f"the true value is missing in {wrong} rows", place="--truth")
-        se = self._numbers(self.se, "--se") + 0 * estimate if self.se else np.full(len(estimate), np.nan)
-        if wrong := (se < 0).sum():
-            raise InputError(f"{wrong} standard errors are negative", place="--se")
-        multiple = NormalDist().inv_cdf(0.5 + self.level / 2)
-        if self.df:
-            from scipy.special import stdtrit
-
-            multiple = stdtrit(self._numbers(self.df, "--df"), 0.5 + self.level / 2)
-        return np.array([estimate, se**2, estimate - multiple * se, estimate + multiple * se, truth])
-
-    def _scenario(self, rows: pd.DataFrame, values: np.ndarray, labels: ScenarioLabels) -> tuple[Layout, Results]:
-        keys = ["method", "estimand"]
-        numbers = rows.groupby(keys, sort=False).ngroup().to_numpy()
-        if not self.replicate:
-            positions = rows.groupby(keys, sort=False).cumcount().to_numpy()
-        elif repeated := rows.duplicated([*keys, "replicate"]).sum():
-            problem = f"{repeated} rows repeat a replicate of their method and scenario"
-            raise InputError(problem, "Name the columns that tell them apart with --method and --by.", "--replicate")
-        else:
-            positions = pd.factorize(rows["replicate"], sort=True)[0]
-        pairs = rows[keys].drop_duplicates().itertuples(index=False)
-        cells = [Cell(0, method, name, self.se or "", False, k, 0) for k, (method, name) in enumerate(pairs)]
-        own, count = values[:, rows.index], int(positions.max()) + 1
-        source = digest(own.tobytes() + numbers.tobytes() + positions.tobytes())
-        layout = Layout(source, [str(number) for number in range(len(cells))], [labels], cells, TASK_SIZE, count)
-        results = Results.empty(layout, count)
-        results.values[:, numbers, positions] = own
-        no_estimate, no_interval = np.isnan(results.values[[0, 2]])
-        results.failures[no_interval & bool(self.se)] = results.reasons.code("no standard error in the file")
-        results.failures[no_estimate] = results.reasons.code("no estimate in the file")
-        return layout, results
-
     def write(self, store: Store, title: str) -> None:
-        """A column in `by` that is called "estimand" labels the estimands; the others are factors."""
         if self.table.empty:
             raise InputError("the table has no rows")
-        factors = [name for name in dict.fromkeys(self.by) if name != "estimand"]
-        for name in OUTPUT_COLUMNS.intersection(factors):
-            raise InputError(f'"{name}" is the name of an output column', "Rename it.", "--by")
+        for name in self._factors:
+            if name in OUTPUT_COLUMNS:
+                raise InputError(f'"{name}" is the name of an output column', "Rename it.", "--by")
         values = self._values()
-        rows = pd.DataFrame({name: self._labels(name, "--by") for name in factors}, pd.RangeIndex(len(self.table)))
-        rows["method"] = self._labels(self.method, "--method").astype(str) if self.method else "all"
-        rows["estimand"] = self._labels("estimand", "--by").astype(str) if "estimand" in self.by else self.estimate
-        rows["replicate"] = self._labels(self.replicate, "--replicate") if self.replicate else 0
-        parts = []
-        for number, (_, own) in enumerate(rows.groupby(factors, sort=False) if factors else [((), rows)]):
-            levels = {name: own[name].iloc[:1].tolist()[0] for name in factors}
-            parts.append(self._scenario(own, values, ScenarioLabels(number, levels, rows["method"].iloc[0], False)))
-        manifest = self._manifest(title, rows, factors, [layout for layout, _ in parts])
+        rows = self._row_labels()
+        scenarios = list(self._scenarios(rows, values))
+        manifest = self._manifest(title, rows, [scenario.layout for scenario in scenarios])
         with store.claim() as earlier:
             if earlier and earlier["study"]:
                 raise InputError("it holds the run of a study", "Choose another folder with --out.", str(store.folder))
             store.begin(manifest)
             summary = Summary(manifest)
             for task in manifest.tasks():
-                layout, whole = parts[task.group]
-                span = slice(task.start, task.stop)
-                results = replace(
-                    whole, values=whole.values[:, :, span].copy(), failures=whole.failures[:, span].copy()
-                )
-                store.write_task(manifest, task, encode_results(results, layout, task))
-                summary.add(task, share_of(layout, results))
+                scenario = scenarios[task.group]
+                results = scenario.results_of(task)
+                store.write_task(manifest, task, encode_results(results, scenario.layout, task))
+                summary.add(task, share_of(scenario.layout, results))
             write_summaries(store, manifest, summary.tables(), "complete")
 
-    def _manifest(self, title: str, rows: pd.DataFrame, factors: list[str], layouts: list[Layout]) -> Manifest:
-        counts = [layout.replicates or 0 for layout in layouts]
-        notes = [f"{' to '.join(dict.fromkeys([f'{min(counts):,}', f'{max(counts):,}']))} replicates, made elsewhere."]
+    @property
+    def _factors(self) -> list[str]:
+        """A column in `by` that is called "estimand" labels the estimands; the others are factors."""
+        return [name for name in dict.fromkeys(self.by) if name != "estimand"]
+
+    def _numbers(self, name: str, option: str) -> np.ndarray:
+        with at(option):
+            if name not in self.table:
+                raise unknown("column", name, map(str, self.table))
+            column = Population(to_columns(self.table[[name]]), (1, len(self.table)), [])
+            return column.numeric(name)[0]
+
+    def _labels(self, name: str, option: str) -> pd.Series:
+        if name not in self.table:
+            raise unknown("column", name, map(str, self.table), option)
+        if missing := self.table[name].isna().sum():
+            raise InputError(f'"{name}" is missing in {missing} rows', place=option)
+        labels = self.table[name].reset_index(drop=True)
+        return labels if pd.api.types.is_numeric_dtype(labels) else labels.astype(str)
+
+    def _values(self) -> np.ndarray:
+        """The estimate, its variance, the interval's two ends and the truth, as (5, rows)."""
+        if not 0 < self.level < 1:
+            raise InputError(f"must be between 0 and 1, not {self.level}", place="--level")
+        estimate = self._numbers(self.estimate, "--estimate")
+        truth = self._true_values()
+        se = self._standard_errors(estimate)
+        margin = self._quantiles() * se
+        return np.array([estimate, se**2, estimate - margin, estimate + margin, truth])
+
+    def _true_values(self) -> np.ndarray:
+        if isinstance(self.truth, str):
+            truth = self._numbers(self.truth, "--truth")
+        else:
+            truth = np.full(len(self.table), self.truth)
+        if missing := (~np.isfinite(truth)).sum():
+            raise InputError(f"the true value is missing in {missing} rows", place="--truth")
+        return truth
+
+    def _standard_errors(self, estimate: np.ndarray) -> np.ndarray:
+        if not self.se:
+            return np.full(len(estimate), np.nan)
+        nan_without_estimate = 0 * estimate
+        se = self._numbers(self.se, "--se") + nan_without_estimate
+        if negative := (se < 0).sum():
+            raise InputError(f"{negative} standard errors are negative", place="--se")
+        return se
+
+    def _quantiles(self) -> np.ndarray:
+        """Half the width of each row's interval, in standard errors."""
+        probability = 0.5 + self.level / 2
+        if not self.df:
+            return np.full(len(self.table), NormalDist().inv_cdf(probability))
+        from scipy.special import stdtrit
+
+        return stdtrit(self._numbers(self.df, "--df"), probability)
+
+    def _row_labels(self) -> pd.DataFrame:
+        levels = {name: self._labels(name, "--by") for name in self._factors}
+        rows = pd.DataFrame(levels, index=pd.RangeIndex(len(self.table)))
+        rows["method"] = self._labels(self.method, "--method").astype(str) if self.method else "all"
+        rows["estimand"] = self._labels("estimand", "--by").astype(str) if "estimand" in self.by else self.estimate
+        rows["replicate"] = self._labels(self.replicate, "--replicate") if self.replicate else 0
+        return rows
+
+    def _scenarios(self, rows: pd.DataFrame, values: np.ndarray) -> Iterator[_Scenario]:
+        factors = self._factors
+        groups = [group for _, group in rows.groupby(factors, sort=False)] if factors else [rows]
+        reference = rows["method"].iloc[0]
+        for number, group in enumerate(groups):
+            # tolist gives Python values, which keep their type in the manifest.
+            levels = {name: group[name].head(1).tolist()[0] for name in factors}
+            labels = ScenarioLabels(number, levels, reference, against_mse=False)
+            yield self._scenario(group, values[:, group.index], labels)
+
+    def _scenario(self, rows: pd.DataFrame, values: np.ndarray, labels: ScenarioLabels) -> _Scenario:
+        cell_numbers = rows.groupby(CELL_LABELS, sort=False).ngroup().to_numpy()
+        replicate_numbers = self._replicate_numbers(rows)
+        replicates = int(replicate_numbers.max()) + 1
+        cells = self._cells(rows)
+        source = digest(values.tobytes() + cell_numbers.tobytes() + replicate_numbers.tobytes())
+        procedures = [str(cell.procedure) for cell in cells]
+        layout = Layout(source, procedures, [labels], cells, TASK_SIZE, replicates)
+        results = Results.empty(layout, replicates)
+        results.values[:, cell_numbers, replicate_numbers] = values
+        estimate, _, lower, _, _ = results.values
+        no_standard_error = results.reasons.code("no standard error in the file")
         if self.se:
-            notes.append(f"Intervals are {'t' if self.df else 'normal'}, at a level of {100 * self.level:g}%.")
-        if self.method and not self.replicate:
-            notes.append("Methods are paired by the order of their rows. --replicate names a column to pair them by.")
-        content: dict[str, Any] = {"name": title, "title": title, "seed": None, "replicates": max(counts)}
-        content |= {"populations": 1, "reference_replicates": 0, "study": {}, "study_folder": None, "set": {}}
-        content |= {"inputs": {}, "swept": {name: rows[name].unique().tolist() for name in factors}}
-        tables = default_tables(factors, rows["estimand"].nunique(), bool(self.se), ["bias", "se", "mse", "re"])
-        content |= {"levels": [self.level], "tables": [table.model_dump() for table in tables], "notes": notes}
+            results.failures[np.isnan(lower)] = no_standard_error
+        results.failures[np.isnan(estimate)] = results.reasons.code("no estimate in the file")
+        return _Scenario(layout, results)
+
+    def _cells(self, rows: pd.DataFrame) -> list[Cell]:
+        """Each is the only output of its own procedure."""
+        pairs = rows[CELL_LABELS].drop_duplicates().itertuples(index=False)
+        return [
+            Cell(
+                scenario=0,
+                method=method,
+                estimand=estimand,
+                variance_estimator=self.se or "",
+                component=False,
+                procedure=number,
+                position=0,
+            )
+            for number, (method, estimand) in enumerate(pairs)
+        ]
+
+    def _replicate_numbers(self, rows: pd.DataFrame) -> np.ndarray:
+        if not self.replicate:
+            return rows.groupby(CELL_LABELS, sort=False).cumcount().to_numpy()
+        if repeated := rows.duplicated([*CELL_LABELS, "replicate"]).sum():
+            problem = f"{repeated} rows repeat a replicate of their method and scenario"
+            raise InputError(problem, "Name the columns that tell them apart with --method and --by.", "--replicate")
+        numbers, _ = pd.factorize(rows["replicate"], sort=True)
+        return numbers
+
+    def _manifest(self, title: str, rows: pd.DataFrame, layouts: list[Layout]) -> Manifest:
+        replicate_counts = [layout.replicates or 0 for layout in layouts]
+        tables = default_tables(self._factors, rows["estimand"].nunique(), bool(self.se), ["bias", "se", "mse", "re"])
         truth = f"the column {self.truth}" if isinstance(self.truth, str) else f"{self.truth:g}"
-        described = [f"The estimates are the column {self.estimate}, and their true value is {truth}."]
-        content |= {"description": {"Estimates": described}, "versions": {"simstudy": __version__}}
-        return Manifest(content | {"layouts": [layout_to_json(layout) for layout in layouts]})
+        description = f"The estimates are the column {self.estimate}, and their true value is {truth}."
+        return Manifest(
+            {
+                "name": title,
+                "title": title,
+                "seed": None,
+                "replicates": max(replicate_counts),
+                "populations": 1,
+                "reference_replicates": 0,
+                "study": {},
+                "study_folder": None,
+                "set": {},
+                "inputs": {},
+                "swept": {name: rows[name].unique().tolist() for name in self._factors},
+                "levels": [self.level],
+                "tables": [table.model_dump() for table in tables],
+                "notes": list(self._notes(replicate_counts)),
+                "description": {"Estimates": [description]},
+                "versions": {"simstudy": __version__},
+                "layouts": [layout_to_json(layout) for layout in layouts],
+            }
+        )
+
+    def _notes(self, replicate_counts: list[int]) -> Iterator[str]:
+        fewest = min(replicate_counts)
+        most = max(replicate_counts)
+        size = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+        yield f"{size} replicates, made elsewhere."
+        if self.se:
+            distribution = "t" if self.df else "normal"
+            yield f"Intervals are {distribution}, at a level of {100 * self.level:g}%."
+        if self.method and not self.replicate:
+            yield "Methods are paired by the order of their rows. --replicate names a column to pair them by."

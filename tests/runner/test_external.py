@@ -80,3 +80,11 @@ def test_a_stored_run_takes_another_layout_and_reference_without_running(run, co
     for flags, cause in [("--rows nn", '"n"'), ("--measures coverage", "no method"), ("--reference x", "unknown")]:
         code, _, err = command(f"table {folder} {flags}")
         assert code == 2 and cause in err
+
+
+def test_methods_can_be_compared_within_a_whole_number_factor():
+    table = pd.DataFrame({"n": [10] * 4 + [20] * 4, "method": ["a", "b"] * 4, "estimate": [1.0, 2, 4, 3, 5, 7, 6, 9]})
+    result = simstudy.summarise(table, estimate="estimate", truth=1, method="method", by="n")
+    biases = result.compare("a", "b").query("measure == 'bias'")
+    assert biases["n"].tolist() == [10, 20]
+    assert biases["difference"].tolist() == pytest.approx([0, -2.5])
