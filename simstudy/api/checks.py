@@ -1,18 +1,25 @@
 """Checking studies against published cells and claims, or against recorded results."""
 
 import logging
-import shlex
-import tempfile
-import time
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from simstudy.analysis.summary import Summary, cell_index
-from simstudy.checking.agreement import FAILING, Agreement, Comparison, closing_table
-from simstudy.checking.baseline import CHANGED, TOLERANCE, baseline_table, moved_cells, read_baseline
+from simstudy.api.fresh_runs import FreshRunner
+from simstudy.checking.agreement import Comparison, Findings
+from simstudy.checking.baseline import (
+    CHANGED,
+    TOLERANCE,
+    baseline_path,
+    baseline_table,
+    moved_cells,
+    read_baseline,
+    require_replaceable,
+)
+from simstudy.checking.tables import FAILING, Verdict
 from simstudy.cluster.options import Cluster
 from simstudy.errors import InputError
 from simstudy.files.export import export, to_json
@@ -20,12 +27,9 @@ from simstudy.report.formats import render
 from simstudy.report.notes import run_notes
 from simstudy.report.tables import Table
 from simstudy.runner.plan import Plan, make_plan
-from simstudy.runner.run import run_plan
-from simstudy.runner.stored import StoredRun
 from simstudy.store.folder import Store
 from simstudy.study.bundled import paper_studies
-from simstudy.study.load import Source, load_study, plain
-from simstudy.study.schema import Published, Simulation
+from simstudy.study.load import Source, read_published
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,16 +40,21 @@ log = logging.getLogger("simstudy")
 class Check:
     """What `simstudy.check` returns. It is true when `passed`, so `assert simstudy.check(...)` is a test."""
 
-    def __init__(self, cells: list[dict[str, Any]], claims: list[dict[str, Any]], tables: list[Table]) -> None:
-        self._records, self._tables = {"cells": cells, "claims": claims}, tables
-        self.cells, self.claims = _frame(cells), pd.DataFrame(claims)
-        self.passed: bool = not any(record["verdict"] in FAILING | CHANGED for record in [*cells, *claims])
+    def __init__(self, cells: list[Verdict], claims: list[Verdict], tables: list[Table]) -> None:
+        self._records = {"cells": cells, "claims": claims}
+        self._tables = tables
+        self.cells = cells_frame(cells)
+        self.claims = pd.DataFrame(claims)
+        verdicts = {record["verdict"] for record in [*cells, *claims]}
+        self.passed: bool = verdicts.isdisjoint(FAILING | CHANGED)
 
     def table(self, format: str = "text") -> str:
         """JSON holds the cells and the claims, and CSV the cells."""
         if format == "json":
             return to_json({"passed": self.passed} | self._records)
-        return export(self.cells, format) if format == "csv" else render(self._tables, format)
+        if format == "csv":
+            return export(self.cells, format)
+        return render(self._tables, format)
 
     def plot(self) -> "Figure":
         """The published cells against the regenerated ones."""
@@ -63,74 +72,27 @@ class Check:
         return self.table("html")
 
 
-def _frame(cells: list[dict[str, Any]]) -> pd.DataFrame:
+def cells_frame(cells: list[Verdict]) -> pd.DataFrame:
     """The labels of all studies come before the measure."""
     frame = pd.DataFrame(cells)
-    last = list(cells[0])[list(cells[0]).index("measure") :] if cells else []
-    return frame[[name for name in frame if name not in last] + last]
+    first_columns = list(cells[0]) if cells else []
+    from_measure_on = first_columns[first_columns.index("measure") :] if cells else []
+    labels = [name for name in frame if name not in from_measure_on]
+    return frame[labels + from_measure_on]
 
 
-def _fresh_runs(plans: Sequence[Plan], cluster: Cluster, progress: bool) -> Iterator[tuple[Summary, StoredRun]]:
-    """A check reuses nothing, because stored results would hide a change in the code."""
-    with cluster.connected(
-        python=any(plan.python for plan in plans), long=any(plan.long for plan in plans)
-    ) as connected:
-        for number, plan in enumerate(plans, 1):
-            header, start = plan.study.header, time.monotonic()
-            size = f"{header.populations} × {header.replicates:,} replicates"
-            log.info("[%d/%d] %s: %s", number, len(plans), plan.study.name, size)
-            with tempfile.TemporaryDirectory(prefix="simstudy-") as folder:
-                summary = run_plan(plan, Store(Path(folder)), connected, progress=progress)
-                log.info("  done in %.0f s", time.monotonic() - start)
-                yield summary, StoredRun(Path(folder))
+@dataclass
+class Overrides:
+    """What the user asks for in place of the study file's values."""
 
+    seed: int | None
+    populations: int | None
+    changes: Mapping[str, Any]
 
-def _sources(study: Source | None) -> Sequence[Source]:
-    return [study] if isinstance(study, Mapping) else paper_studies(study)
-
-
-def _agreements(
-    study: Source | None,
-    cluster: Cluster,
-    progress: bool,
-    seed: int | None,
-    populations: int | None,
-    changes: Mapping[str, Any] | None,
-) -> list[Agreement]:
-    if populations is not None and populations < 3:
-        raise InputError("a spread needs at least 3 populations", place="--populations")
-    plans = []
-    for source in _sources(study):
-        own = load_study(plain(source), Simulation).header.published or Published()
-        plans.append(
-            make_plan(source, own.set | dict(changes or {}), seed=seed, populations=populations or own.populations)
-        )
-    comparisons = [Comparison(plan) for plan in plans]
-    runs = zip(comparisons, _fresh_runs(plans, cluster, progress), strict=True)
-    return [
-        comparison.judge(summary.by_population(), list(run_notes(run, run.summary)))
-        for comparison, (summary, run) in runs
-    ]
-
-
-def _as_check(agreements: Sequence[Agreement]) -> Check:
-    cells, claims = ([own for a in agreements for own in getattr(a, kind)] for kind in ("cells", "claims"))
-    return Check(cells, claims, [*(table for a in agreements for table in a.tables()), closing_table(agreements)])
-
-
-def _against_baselines(
-    plans: Sequence[Plan], folder: Path, cluster: Cluster, progress: bool, tolerance: float
-) -> Check:
-    recorded = []
-    for plan in plans:
-        index = cell_index(plan.layouts(), plan.study.swept)
-        recorded.append(read_baseline(folder / f"{plan.study.name}.csv", plan.study.swept, index))
-    frames = {
-        plan.study.name: moved_cells(baseline, run.summary, tolerance)
-        for plan, baseline, (_, run) in zip(plans, recorded, _fresh_runs(plans, cluster, progress), strict=True)
-    }
-    cells = [{"study": name} | cell for name, frame in frames.items() for cell in frame.to_dict("records")]
-    return Check(cells, [], [baseline_table(frames, folder, tolerance)])
+    @property
+    def redraws(self) -> bool:
+        """Whether the seed or populations are other than a baseline's."""
+        return self.seed is not None or self.populations is not None
 
 
 def check(
@@ -150,69 +112,75 @@ def check(
 
     With `baseline`, compare a run at the study's own seed with the summary recorded in that folder.
     """
-    cluster = Cluster(workers, scheduler, client)
+    runner = FreshRunner(Cluster(workers, scheduler, client), progress)
+    overrides = Overrides(seed, populations, changes=set or {})
     if baseline is None:
         if tolerance is not None:
             raise InputError("this option is for --baseline", place="--tolerance")
-        return _as_check(_agreements(study, cluster, progress, seed, populations, set))
-    if seed is not None or populations is not None:
+        findings = judge_published(study, overrides, runner)
+        return Check(findings.cells, findings.claims, findings.tables)
+    if overrides.redraws:
         raise InputError("a baseline is for the study's own seed and populations", place="--baseline")
-    if tolerance is not None and not 0 <= tolerance <= 10:
+    if tolerance is None:
+        tolerance = TOLERANCE
+    if not 0 <= tolerance <= 10:
         raise InputError(f"must be from 0 to 10 Monte Carlo SEs, not {tolerance}", place="--tolerance")
-    plans = [make_plan(source, set) for source in _sources(study)]
-    return _against_baselines(plans, Path(baseline), cluster, progress, TOLERANCE if tolerance is None else tolerance)
-
-
-def _write(path: Path, text: str) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    Store(path.parent).write(path.name, text.encode())
+    plans = [make_plan(source, overrides.changes) for source in _sources(study)]
+    return _against_baselines(plans, Path(baseline), tolerance, runner)
 
 
 def record(
-    study: Source | None, folder: Path, cluster: Cluster, progress: bool, changes: Mapping[str, Any]
+    study: Source | None, baseline: Path | None, tolerance: float | None, overrides: Overrides, runner: FreshRunner
 ) -> Iterator[Path]:
     """Write each study's baseline, which has the shape of summary.csv."""
-    plans = [make_plan(source, changes) for source in _sources(study)]
-    for plan in plans:
-        path = folder / f"{plan.study.name}.csv"
-        if path.exists() and b"measure,value,mcse" not in path.read_bytes().partition(b"\n")[0].replace(b'"', b""):
-            raise InputError(
-                "this file is not a baseline, so it is not written over", "Choose another folder.", str(path)
-            )
-    for plan, (_, run) in zip(plans, _fresh_runs(plans, cluster, progress), strict=True):
-        _write(path := folder / f"{plan.study.name}.csv", export(run.summary, "csv"))
+    if baseline is None or overrides.redraws:
+        raise InputError("it needs --baseline DIR, and takes the study's own seed and populations", place="--record")
+    if tolerance is not None:
+        log.warning("--tolerance has no effect with --record. Give it when you check against the baseline.")
+    plans = [make_plan(source, overrides.changes) for source in _sources(study)]
+    paths = [baseline_path(baseline, plan.study.name) for plan in plans]
+    for path in paths:
+        require_replaceable(path)
+    for path, run in zip(paths, runner.runs(plans), strict=True):
+        write_file(path, export(run.stored.summary, "csv"))
         yield path
 
 
-def reproduce(
-    paper: str | None,
-    out: Path,
-    cluster: Cluster,
-    progress: bool,
-    seed: int | None,
-    populations: int | None,
-    changes: Mapping[str, Any],
-) -> Check:
-    """As `check`, and write each table as Markdown and CSV, and one report of them all."""
-    from simstudy.checking.page import papers_page
-
-    agreements = _agreements(paper, cluster, progress, seed, populations, changes)
-    for agreement in agreements:
-        _write(out / f"{agreement.study}.md", render(agreement.tables(), "markdown"))
-        if agreement.cells:
-            cells = _frame(agreement.cells)
-            _write(out / f"{agreement.study}.cells.csv", export(cells.round(6), "csv"))
-    words = ["simstudy", "reproduce", *filter(None, [paper])]
-    words += [
-        f"--{name}={value}" for name, value in [("seed", seed), ("populations", populations)] if value is not None
-    ]
-    words += [f"--set={k}={','.join(map(str, v if isinstance(v, list) else [v]))}" for k, v in changes.items()]
-    _write(out / "report.html", papers_page(agreements, [closing_table(agreements)], shlex.join(words)))
-    return _as_check(agreements)
+def judge_published(study: Source | None, overrides: Overrides, runner: FreshRunner) -> Findings:
+    if overrides.populations is not None and overrides.populations < 3:
+        raise InputError("a spread needs at least 3 populations", place="--populations")
+    plans = [_plan_as_published(source, overrides) for source in _sources(study)]
+    comparisons = [Comparison(plan) for plan in plans]
+    agreements = []
+    for comparison, run in zip(comparisons, runner.runs(plans), strict=True):
+        notes = list(run_notes(run.stored, run.stored.summary))
+        agreements.append(comparison.judge(run.summary.by_population(), notes))
+    return Findings(agreements)
 
 
-def reproduced_cells(folder: Path) -> pd.DataFrame:
-    """The cells that `reproduce` wrote under a folder."""
-    if not (paths := sorted(folder.rglob("*.cells.csv"))):
-        raise InputError("it holds no published cells", "Give a folder that simstudy reproduce wrote.", str(folder))
-    return pd.concat(map(pd.read_csv, paths), ignore_index=True)
+def _plan_as_published(source: Source, overrides: Overrides) -> Plan:
+    published = read_published(source)
+    changes = {**published.set, **overrides.changes}
+    populations = overrides.populations or published.populations
+    return make_plan(source, changes, seed=overrides.seed, populations=populations)
+
+
+def _against_baselines(plans: Sequence[Plan], folder: Path, tolerance: float, runner: FreshRunner) -> Check:
+    baselines = []
+    for plan in plans:
+        path = baseline_path(folder, plan.study.name)
+        baselines.append(read_baseline(path, plan.study.swept, plan.cell_index()))
+    frames = {}
+    for plan, recorded, run in zip(plans, baselines, runner.runs(plans), strict=True):
+        frames[plan.study.name] = moved_cells(recorded, run.stored.summary, tolerance)
+    cells = [{"study": name} | cell for name, frame in frames.items() for cell in frame.to_dict("records")]
+    return Check(cells, claims=[], tables=[baseline_table(frames, folder, tolerance)])
+
+
+def _sources(study: Source | None) -> Sequence[Source]:
+    return [study] if isinstance(study, Mapping) else paper_studies(study)
+
+
+def write_file(path: Path, text: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    Store(path.parent).write(path.name, text.encode())

@@ -1,5 +1,6 @@
 """A run at its recorded seed against a recorded summary."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,16 @@ import pandas as pd
 import pyarrow as pa
 
 from simstudy.errors import InputError
-from simstudy.report.tables import Table
+from simstudy.report.tables import Table, columns_before, plain_entries
 from simstudy.store.folder import read_summary
 
 # In Monte Carlo SEs. Another CPU's rounding can change a random choice here and there, and no more.
 TOLERANCE = 0.02
 CHANGED = {"moved", "new", "gone"}
+
+
+def baseline_path(folder: Path, study: str) -> Path:
+    return folder / f"{study}.csv"
 
 
 def read_baseline(path: Path, swept: dict[str, list[Any]], index: pd.DataFrame) -> pd.DataFrame:
@@ -31,38 +36,76 @@ def read_baseline(path: Path, swept: dict[str, list[Any]], index: pd.DataFrame) 
     return recorded
 
 
+def require_replaceable(path: Path) -> None:
+    """Only a baseline is written over. A study's published cells have the same file name."""
+    if not path.exists():
+        return
+    header = path.read_bytes().partition(b"\n")[0]
+    if b"measure,value,mcse" not in header.replace(b'"', b""):
+        raise InputError("this file is not a baseline, so it is not written over", "Choose another folder.", str(path))
+
+
 def moved_cells(recorded: pd.DataFrame, summary: pd.DataFrame, tolerance: float) -> pd.DataFrame:
     """Every cell of either, with its change in Monte Carlo SEs and a verdict."""
-    labels = list(summary.columns[: summary.columns.get_loc("value")])
-    now, then = (frame.astype(dict.fromkeys(labels, object)) for frame in (summary, recorded))
-    both = pd.concat([now[labels], then[labels]]).drop_duplicates()
-    both = both.merge(now, "left", labels).merge(then, "left", labels, suffixes=("", "_recorded"))
-    change, error = both["value"] - both["value_recorded"], both["mcse_recorded"].fillna(0)
-    slack = 1e-9 * (1 + both["value_recorded"].abs())
-    same = (change.abs() <= tolerance * error + slack) | (both["value"].isna() & both["value_recorded"].isna())
-    same &= (both["replicates"] - both["replicates_recorded"]).abs() <= both["replicates_recorded"] / 1000
-    verdicts = np.select(
-        [both["replicates_recorded"].isna(), both["replicates"].isna(), same], ["new", "gone", "same"], "moved"
+    labels = columns_before(summary, "value")
+    both = _side_by_side(summary, recorded, labels)
+    change = both["value"] - both["value_recorded"]
+    error = both["mcse_recorded"].fillna(0)
+    rounding = 1e-9 * (1 + both["value_recorded"].abs())
+    within_tolerance = change.abs() <= tolerance * error + rounding
+    still_undefined = both["value"].isna() & both["value_recorded"].isna()
+    similar_count = (both["replicates"] - both["replicates_recorded"]).abs() <= both["replicates_recorded"] / 1000
+    same = (within_tolerance | still_undefined) & similar_count
+    new = both["replicates_recorded"].isna()
+    gone = both["replicates"].isna()
+    no_move = 0 * change  # NaN where the change is
+    return both[labels].assign(
+        recorded=both["value_recorded"],
+        value=both["value"],
+        mcse=both["mcse_recorded"],
+        moved_by=(change / error).where(change.abs() > rounding, no_move),
+        recorded_replicates=both["replicates_recorded"],
+        replicates=both["replicates"],
+        verdict=np.select([new, gone, same], ["new", "gone", "same"], default="moved"),
     )
-    columns = {"recorded": both["value_recorded"], "value": both["value"], "mcse": both["mcse_recorded"]}
-    columns |= {"moved_by": (change / error).where(change.abs() > slack, 0 * change)}
-    columns |= {"recorded_replicates": both["replicates_recorded"], "replicates": both["replicates"]}
-    return both[labels].assign(**columns, verdict=verdicts)
+
+
+def _side_by_side(summary: pd.DataFrame, recorded: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
+    """An outer join that keeps the summary's order."""
+    untyped = dict.fromkeys(labels, object)
+    summary = summary.astype(untyped)
+    recorded = recorded.astype(untyped)
+    every_cell = pd.concat([summary[labels], recorded[labels]]).drop_duplicates()
+    with_summary = every_cell.merge(summary, how="left", on=labels)
+    return with_summary.merge(recorded, how="left", on=labels, suffixes=("", "_recorded"))
 
 
 def baseline_table(frames: dict[str, pd.DataFrame], folder: Path, tolerance: float) -> Table:
     """A row for each study, and a note for each cell that changed."""
-    entries, notes = [], []
-    for name, frame in frames.items():
-        changed, labels = frame[frame["verdict"].isin(CHANGED)], frame.columns[: frame.columns.get_loc("recorded")]
-        entries.append([len(frame), len(changed), f"{frame['moved_by'].abs().max():.3f}"])
-        for cell in changed.to_dict("records"):
-            place = ", ".join(str(cell[key]) for key in labels if cell[key] != "")
-            change = f": {cell['recorded']:.6g} to {cell['value']:.6g}, {cell['moved_by']:+.2f} SE"
+    counts = []
+    notes: list[str] = []
+    for study, cells in frames.items():
+        changed = cells[cells["verdict"].isin(CHANGED)]
+        largest_move = cells["moved_by"].abs().max()
+        counts.append([len(cells), len(changed), f"{largest_move:.3f}"])
+        notes += _change_notes(study, changed)
+    return Table(
+        f"Against the baselines in {folder}",
+        row_names=["study"],
+        rows=[(study,) for study in frames],
+        columns=[("Cells",), ("Changed",), ("Largest move, SEs",)],
+        entries=plain_entries(counts),
+        notes=notes or [f"Passed. No cell moved by more than {tolerance:g} Monte Carlo SE."],
+    )
+
+
+def _change_notes(study: str, changed: pd.DataFrame) -> Iterator[str]:
+    labels = columns_before(changed, "recorded")
+    for cell in changed.to_dict("records"):
+        place = ", ".join(str(cell[name]) for name in labels if cell[name] != "")
+        note = f"{cell['verdict'].upper()}: {study}, {place}"
+        if cell["verdict"] == "moved":
+            note += f": {cell['recorded']:.6g} to {cell['value']:.6g}, {cell['moved_by']:+.2f} SE"
             if cell["replicates"] != cell["recorded_replicates"]:
-                change += f", on {cell['replicates']:.0f} replicates and not {cell['recorded_replicates']:.0f}"
-            notes.append(f"{cell['verdict'].upper()}: {name}, {place}{change * (cell['verdict'] == 'moved')}")
-    columns = [[(str(value), "") for value in column] for column in zip(*entries, strict=True)]
-    notes = notes or [f"Passed. No cell moved by more than {tolerance:g} Monte Carlo SE."]
-    headings, rows = [("Cells",), ("Changed",), ("Largest move, SEs",)], [(name,) for name in frames]
-    return Table(f"Against the baselines in {folder}", ["study"], rows, headings, columns, notes)
+                note += f", on {cell['replicates']:.0f} replicates and not {cell['recorded_replicates']:.0f}"
+        yield note

@@ -1,9 +1,7 @@
 """A paper's cells and claims, each tied to the cells of a study."""
 
-import ast
 import itertools
 import re
-from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,77 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.checking.quantity import Quantity
 from simstudy.errors import InputError, unknown
 from simstudy.files.tables import read_table
-from simstudy.language.expressions import Expression, parse_tree
-from simstudy.language.functions import FUNCTIONS
 from simstudy.language.options import at
-from simstudy.runner.stored import LABELS
-from simstudy.study.factors import find_level
-from simstudy.study.measures import MEASURES, POINT_MEASURES
+from simstudy.report.tables import columns_before
 from simstudy.study.schema import Claim
 
 STANDINGS = ["predicted", "calibration", "unmatched", "erratum", "confidential"]
-OWN_COLUMNS = ["measure", "published", "decimals", "standing", "reason", "row", "column", "note"]
-
-
-class Quantity:
-    """An expression of measures, such as `rb(method='a') - rb`, whose labels default to `labels`.
-
-    `index` has a row for each cell of the study's summary. Every measure must name exactly one.
-    """
-
-    def __init__(self, text: str, labels: Mapping[str, Any], index: pd.DataFrame) -> None:
-        self.rows: dict[str, int] = {}
-        rows = self.rows
-
-        def term(measure: str, own: dict[str, Any]) -> ast.Name:
-            name = f"{measure}({', '.join(f'{key}={value!r}' for key, value in own.items())})" if own else measure
-            rows[name] = _find(index, measure, {**labels, **own})
-            return ast.Name(name, ast.Load())
-
-        class Resolve(ast.NodeTransformer):
-            def visit_Name(self, node: ast.Name) -> ast.expr:
-                return term(node.id, {})
-
-            def visit_Call(self, node: ast.Call) -> ast.expr:
-                name = getattr(node.func, "id", "")
-                if name in FUNCTIONS:
-                    return ast.Call(node.func, [self.visit(argument) for argument in node.args], node.keywords)
-                if node.args or not all(isinstance(keyword.value, ast.Constant) for keyword in node.keywords):
-                    raise InputError(f"a measure takes labels, as in {name}(method='proposed')")
-                return term(name, {str(keyword.arg): keyword.value.value for keyword in node.keywords})  # type: ignore[attr-defined]
-
-        self.tree = Resolve().visit(parse_tree(text, {}))
-        self.expression = Expression(self.tree)
-        if not rows or not self.expression.pointwise:
-            raise InputError(f'"{text}" must use a measure, and none of mean(), sd() and row()')
-
-    def evaluate(self, values: np.ndarray) -> np.ndarray:
-        """From (cells, populations) to one value a population; NaN where a measure is undefined."""
-        columns = {name: values[row] for name, row in self.rows.items()}
-        undefined = np.isnan(list(columns.values())).any(axis=0)
-        return np.where(undefined, np.nan, self.expression.evaluate(columns, values.shape[1:]))
-
-
-def _find(index: pd.DataFrame, measure: str, labels: Mapping[str, Any]) -> int:
-    if measure not in MEASURES:
-        raise unknown("measure", measure, MEASURES)
-    names, match = list(index.columns[:-1]), index["measure"] == measure
-    for name, given in labels.items():
-        if name not in names:
-            raise unknown("label", name, names)
-        level = find_level(name, index[name].unique().tolist(), given)
-        if not (name == "variance_estimator" and measure in POINT_MEASURES):
-            match &= index[name] == level
-    if not match.any():
-        raise InputError(
-            f"the study has no {measure} for {', '.join(f'{k} = {v}' for k, v in labels.items()) or 'any cell'}"
-        )
-    if match.sum() > 1:
-        free = [name for name in names if index[name][match].nunique() > 1]
-        raise InputError(f"this {measure} could be any of {match.sum()} cells", f"Give its {' and '.join(free)}.")
-    return int(match.to_numpy().argmax())
+NEEDS_REASON = {"unmatched", "erratum"}
+# The standings whose cells are not compared, and the verdict that each gets.
+UNJUDGED = {"unmatched": "known mismatch", "erratum": "erratum", "confidential": "not comparable"}
+# A file of cells may have these columns besides the study's labels.
+CELL_COLUMNS = ["measure", "published", "decimals", "standing", "reason", "row", "column", "note"]
+# By default these labels go across a table, and the others down it.
+LABELS_ACROSS = ["method", "variance_estimator"]
+_NUMBER = re.compile(r"[-+]?(?=[.,]?\d)\d*(?:[.,](?P<fraction>\d*))?(?:[eE](?P<exponent>[-+]?\d\d?))?")
+_PERHAPS_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
 @dataclass
@@ -97,50 +41,99 @@ class PublishedCell:
     column: str
 
 
+@dataclass
+class _PrintedNumber:
+    value: float
+    decimals: int
+
+
 def read_cells(path: Path, index: pd.DataFrame) -> list[PublishedCell]:
     table = read_table(path, as_text=True).fillna("")
+    blank = dict.fromkeys(CELL_COLUMNS, "")
+    cells = []
     try:
-        for name in table:
-            if name not in [*OWN_COLUMNS, *index]:
-                raise unknown("column", name, [*OWN_COLUMNS, *index])
-        for name in {"measure", "published"} - set(table):
-            raise InputError(f'it needs a column "{name}"')
-        cells = []
+        _check_columns(table, known=[*CELL_COLUMNS, *index])
         for number, record in enumerate(table.to_dict("records"), 1):
             with at(f"cell {number}"):
-                cells.append(_cell(dict.fromkeys(OWN_COLUMNS, "") | record, index))
+                cells.append(_read_cell(blank | record, index))
     except InputError as error:
         raise error.within(str(path)) from None
     return cells
 
 
-def _cell(record: dict[str, str], index: pd.DataFrame) -> PublishedCell:
-    labels = {name: record[name] for name in index.columns[:-1] if record.get(name)}
-    text = record["published"].replace("\u2212", "-")
-    printed = re.fullmatch(r"[-+]?(?=[.,]?\d)\d*(?:[.,](\d*))?(?:[eE]([-+]?\d\d?))?", text)
-    if not printed or re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
-        raise InputError(f'expected a number as it is printed, such as -1.20 or 8140, not "{text}"')
+def _check_columns(table: pd.DataFrame, known: list[str]) -> None:
+    for name in table:
+        if name not in known:
+            raise unknown("column", name, known)
+    for name in ("measure", "published"):
+        if name not in table:
+            raise InputError(f'it needs a column "{name}"')
+
+
+def _read_cell(record: dict[str, str], index: pd.DataFrame) -> PublishedCell:
+    printed = _read_number(record["published"])
     if not re.fullmatch(r"(-?\d)?", record["decimals"]):
         raise InputError(f'decimals must be a whole number, not "{record["decimals"]}"')
-    if (standing := record["standing"].lower() or "predicted") not in STANDINGS:
+    standing = record["standing"].lower() or "predicted"
+    if standing not in STANDINGS:
         raise unknown("standing", standing, STANDINGS)
-    if standing in ("unmatched", "erratum") and not record["reason"]:
+    if standing in NEEDS_REASON and not record["reason"]:
         raise InputError(f"a cell with the standing {standing} needs a reason")
-    row = record["row"] or ", ".join(value for name, value in labels.items() if name not in LABELS[::2])
-    column = record["column"] or " / ".join([record["measure"], *(labels[n] for n in LABELS[::2] if n in labels)])
-    decimals = int(record["decimals"] or len(printed[1] or "") - int(printed[2] or 0))
-    value, quantity = float(text.replace(",", ".")), Quantity(record["measure"], labels, index)
-    return PublishedCell(labels, record["measure"], quantity, value, decimals, standing, record["reason"], row, column)
+    measure = record["measure"]
+    labels = {name: record[name] for name in columns_before(index, "measure") if record.get(name)}
+    down = [level for name, level in labels.items() if name not in LABELS_ACROSS]
+    across = [labels[name] for name in LABELS_ACROSS if name in labels]
+    return PublishedCell(
+        labels=labels,
+        measure=measure,
+        quantity=Quantity(measure, labels, index),
+        published=printed.value,
+        decimals=int(record["decimals"]) if record["decimals"] else printed.decimals,
+        standing=standing,
+        reason=record["reason"],
+        row=record["row"] or ", ".join(down),
+        column=record["column"] or " / ".join([measure, *across]),
+    )
 
 
-def cases(claim: Claim, index: pd.DataFrame) -> Iterator[tuple[dict[str, Any], Quantity]]:
-    """The claim at each combination of its `for_each` levels."""
-    lists = [levels if isinstance(levels, list) else [levels] for levels in claim.for_each.values()]
-    if not all(lists):
+def _read_number(text: str) -> _PrintedNumber:
+    """A comma is a decimal mark, so one that might separate thousands is refused."""
+    text = text.replace("\N{MINUS SIGN}", "-")
+    parts = _NUMBER.fullmatch(text)
+    if not parts or _PERHAPS_THOUSANDS.fullmatch(text):
+        raise InputError(f'expected a number as it is printed, such as -1.20 or 8140, not "{text}"')
+    fraction = parts["fraction"] or ""
+    exponent = int(parts["exponent"] or 0)
+    return _PrintedNumber(float(text.replace(",", ".")), decimals=len(fraction) - exponent)
+
+
+@dataclass
+class Case:
+    """A claim at one combination of its `for_each` levels."""
+
+    labels: dict[str, Any]
+    condition: Quantity
+
+    def holds(self, values: np.ndarray) -> np.ndarray:
+        """In each population. An undefined condition does not hold."""
+        return self.condition.evaluate(values) == 1
+
+
+@dataclass
+class PublishedClaim:
+    claim: Claim
+    cases: list[Case]
+
+
+def read_claim(claim: Claim, index: pd.DataFrame) -> PublishedClaim:
+    level_lists = [levels if isinstance(levels, list) else [levels] for levels in claim.for_each.values()]
+    if not all(level_lists):
         raise InputError("an empty list would leave nothing to check", place="for_each")
-    for levels in itertools.product(*lists):
+    cases = []
+    for levels in itertools.product(*level_lists):
         labels = dict(zip(claim.for_each, levels, strict=True))
-        quantity = Quantity(claim.holds, labels, index)
-        if not isinstance(getattr(quantity.tree, "op", quantity.tree), ast.Compare | ast.boolop | ast.Not):
+        condition = Quantity(claim.holds, labels, index)
+        if not condition.is_condition:
             raise InputError(f'"{claim.holds}" is not a condition, such as abs(rb) < 1', place="holds")
-        yield labels, quantity
+        cases.append(Case(labels, condition))
+    return PublishedClaim(claim, cases)

@@ -8,7 +8,7 @@ import typer
 
 import simstudy
 from simstudy.cli import options as o
-from simstudy.errors import InputError
+from simstudy.errors import InputError, unknown
 
 Rows = Annotated[list[str] | None, o.option("What goes down the side.", "NAME[,NAME]")]
 Columns = Annotated[list[str] | None, o.option("What goes across the top.", "NAME[,NAME]")]
@@ -16,6 +16,12 @@ Measures = Annotated[list[str] | None, o.option("The measures to show.", "NAME[,
 Reference = Annotated[str | None, o.option("The method that RE is against.", "METHOD")]
 Digits = Annotated[int | None, o.option("Decimals. Default: as suits the Monte Carlo error.", "D")]
 Errors = Annotated[bool, o.option("Whether Monte Carlo SEs stand in brackets.")]
+MEASURES_COMPARED = ["rb", "rrmse", "coverage"]  # by default, in a table for people to read
+
+
+def _warn_if_partial(result: "simstudy.Result") -> None:
+    if not result.complete:
+        print("This run is not finished, so these results are partial.", file=sys.stderr)
 
 
 def table(
@@ -31,11 +37,18 @@ def table(
 ) -> None:
     """Print the tables of a stored run, or lay one out anew."""
     result = simstudy.load(folder)
-    layout = {"rows": o.names(rows), "columns": o.names(columns), "measures": o.names(measures)}
-    chosen = o.pairs(where, "--where")
-    o.show(result.table(format, **layout, reference=reference, where=chosen, digits=digits, mcse=mcse))
-    if not result.complete:
-        print("This run is not finished, so these results are partial.", file=sys.stderr)
+    text = result.table(
+        format,
+        rows=o.names(rows),
+        columns=o.names(columns),
+        measures=o.names(measures),
+        reference=reference,
+        where=o.pairs(where, "--where"),
+        digits=digits,
+        mcse=mcse,
+    )
+    o.show(text)
+    _warn_if_partial(result)
 
 
 def compare(
@@ -48,20 +61,24 @@ def compare(
 ) -> None:
     """Compare two methods on their common replicates."""
     from simstudy.analysis.paired import PAIRED_MEASURES
-    from simstudy.errors import unknown
     from simstudy.files.export import export
     from simstudy.report.comparison import comparison_table
     from simstudy.report.formats import render
 
     o.require_format(format)
-    result, plain = simstudy.load(folder), format in ("csv", "json")
-    frame, chosen = result.compare(first, second, where=o.pairs(where, "--where")), o.names(measures)
-    for name in set(chosen or []) - set(frame["measure"]):
-        raise unknown("measure", name, frame["measure"], "--measures")
-    frame = frame[frame["measure"].isin(chosen or (PAIRED_MEASURES if plain else ["rb", "rrmse", "coverage"]))]
-    o.show(export(frame, format) if plain else render([comparison_table(frame, first, second)], format))
-    if not result.complete:
-        print("This run is not finished, so these results are partial.", file=sys.stderr)
+    result = simstudy.load(folder)
+    differences = result.compare(first, second, where=o.pairs(where, "--where"))
+    chosen = o.names(measures) or []
+    for name in chosen:
+        if name not in set(differences["measure"]):
+            raise unknown("measure", name, differences["measure"], "--measures")
+    if format in ("csv", "json"):
+        shown = differences[differences["measure"].isin(chosen or PAIRED_MEASURES)]
+        o.show(export(shown, format))
+    else:
+        shown = differences[differences["measure"].isin(chosen or MEASURES_COMPARED)]
+        o.show(render([comparison_table(shown, first, second)], format))
+    _warn_if_partial(result)
 
 
 def plot(
@@ -76,7 +93,7 @@ def plot(
     where: o.Where = None,
 ) -> None:
     """Plot a stored run. For `published`, DIR is a folder that `reproduce` wrote."""
-    from simstudy.api.checks import reproduced_cells
+    from simstudy.api.reproducing import reproduced_cells
     from simstudy.report.measure_plots import published
     from simstudy.report.style import save
 
@@ -86,7 +103,8 @@ def plot(
         raise InputError("the plot published takes no measure, factor or where")
     else:
         figure = published(reproduced_cells(folder))
-    save(figure, path := out or folder / f"{kind}.png")
+    path = out or folder / f"{kind}.png"
+    save(figure, path)
     print(path)
 
 

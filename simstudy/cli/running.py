@@ -9,7 +9,7 @@ import typer
 
 import simstudy
 from simstudy.cli import options as o
-from simstudy.errors import InputError, Interrupted, RunError
+from simstudy.errors import Interrupted, RunError
 
 ROW_FORMATS = ["text", "csv", "json"]
 
@@ -134,12 +134,16 @@ def reproduce(
     scheduler: o.Scheduler = None,
 ) -> None:
     """Print every published table beside its regenerated one, and write a report."""
-    from simstudy.api.checks import reproduce
+    from simstudy.api.checks import Overrides
+    from simstudy.api.fresh_runs import FreshRunner
+    from simstudy.api.reproducing import reproduce
     from simstudy.cluster.options import Cluster
 
     o.require_format(format)
-    cluster = Cluster(workers, scheduler)
-    o.show(reproduce(paper, out, cluster, True, seed, populations, o.pairs(changes)).table(format))
+    runner = FreshRunner(Cluster(workers, scheduler), progress=True)
+    overrides = Overrides(seed, populations, o.pairs(changes))
+    verdicts = reproduce(paper, out, overrides, runner)
+    o.show(verdicts.table(format))
     print(f"Written to {out / 'report.html'}, with each table as Markdown and CSV", file=sys.stderr)
 
 
@@ -159,15 +163,14 @@ def check(
 ) -> None:
     """Give a verdict on each published cell and claim. Exit 1 if one fails."""
     from simstudy.api import checks
+    from simstudy.api.fresh_runs import FreshRunner
     from simstudy.cluster.options import Cluster
 
     o.require_format(format)
     if record:
-        if baseline is None or seed is not None or populations is not None:
-            raise InputError(
-                "it needs --baseline DIR, and takes the study's own seed and populations", place="--record"
-            )
-        for path in checks.record(study, baseline, Cluster(workers, scheduler), True, o.pairs(changes)):
+        runner = FreshRunner(Cluster(workers, scheduler), progress=True)
+        overrides = checks.Overrides(seed, populations, o.pairs(changes))
+        for path in checks.record(study, baseline, tolerance, overrides, runner):
             print(f"Recorded {path}")
         return
     verdicts = checks.check(

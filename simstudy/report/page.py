@@ -3,6 +3,7 @@
 import base64
 import json
 import shlex
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,6 +57,15 @@ def _diagnostics(run: StoredRun, failures: bool) -> list[Block]:
     return table_blocks(Table("By scenario and method", heading, labels, [(name,) for name in shown], entries, []))
 
 
+def set_arguments(changes: Mapping[str, Any]) -> list[str]:
+    """What follows each --set on a command line that makes these changes."""
+    arguments = []
+    for name, value in changes.items():
+        levels = value if isinstance(value, list) else [value]
+        arguments.append(f"{name}={','.join(map(str, levels))}")
+    return arguments
+
+
 def _repeating(run: StoredRun) -> list[Block]:
     manifest = run.manifest
     versions = Block("text", f"Made with {', '.join(f'{name} {own}' for name, own in manifest['versions'].items())}.")
@@ -64,8 +74,8 @@ def _repeating(run: StoredRun) -> list[Block]:
     study = manifest["name"] + ("" if manifest["study_folder"] is None else ".toml")
     words = ["simstudy", "run", f"./{study}" if study.startswith("-") else study]
     words += [word for name in ("seed", "replicates", "populations") for word in (f"--{name}", str(manifest[name]))]
-    for name, value in manifest["set"].items():
-        words += ["--set", f"{name}={','.join(map(str, value if isinstance(value, list) else [value]))}"]
+    for argument in set_arguments(manifest["set"]):
+        words += ["--set", argument]
     inputs = [f"{name}: digest {own}" for name, own in manifest["inputs"].items()]
     resolved = Block("code", json.dumps(manifest["study"], indent=2, ensure_ascii=False), "The study, as JSON")
     return [Block("code", shlex.join(words)), versions, *[Block("notes", inputs)] * bool(inputs), resolved]

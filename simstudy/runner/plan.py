@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
+
+from simstudy.analysis.summary import cell_index
 from simstudy.engine.frames import Columns, read_frame
 from simstudy.engine.group import Group
 from simstudy.engine.layout import Layout, ScenarioLabels
@@ -74,6 +77,10 @@ class Plan:
     def layouts(self, replicates: int = 1) -> list[Layout]:
         """For a run of this many replicates over all populations, which decides only the size of its tasks."""
         return [group.layout(_task_size(group, replicates)) for group in self.groups]
+
+    def cell_index(self) -> pd.DataFrame:
+        """The labels of the rows that a run's summary will have."""
+        return cell_index(self.layouts(), self.study.swept)
 
     @property
     def python(self) -> bool:

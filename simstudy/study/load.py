@@ -19,7 +19,7 @@ from simstudy.plugins.loading import Loader
 from simstudy.study.bundled import locate
 from simstudy.study.factors import combinations, read_factors, substitute
 from simstudy.study.measures import POINT_MEASURES
-from simstudy.study.schema import Analysis, Header, Simulation, TableSpec, default_tables
+from simstudy.study.schema import Analysis, Header, Published, Simulation, TableSpec, default_tables
 
 Source = str | Path | Mapping[str, Any]
 Spec = TypeVar("Spec", bound=Analysis)
@@ -84,6 +84,24 @@ def read_toml(path: Path) -> dict[str, Any]:
         return tomllib.loads(unicodedata.normalize("NFC", read_text(path)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}", place=str(path)) from None
+
+
+def read_published(source: Source) -> Published:
+    """A study's [published] table alone, which says how to load the rest for a check."""
+    if isinstance(source, Mapping):
+        place = "study"
+        data = source
+    else:
+        place = str(source)
+        _, path = locate(place)
+        data = read_toml(path)
+    if "published" not in data:
+        return Published()
+    try:
+        header = Header.parse({"published": plain(data["published"])}, {})
+    except InputError as error:
+        raise error.within(place) from None
+    return header.published or Published()
 
 
 def load_study(

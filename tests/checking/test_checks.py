@@ -131,6 +131,26 @@ def test_a_baseline_must_exist_and_tolerates_rounding_but_no_moved_or_missing_ce
     assert code == 1 and out.count("MOVED") == out.count("NEW") == 1 and "+0.50 SE" in " ".join(out.split())
 
 
+def test_recording_warns_that_a_tolerance_has_no_effect(command, copy):
+    code, _, err = command("check table2.toml --baseline plain --record")
+    assert code == 0 and "--tolerance" not in err
+    code, _, err = command("check table2.toml --baseline tolerant --record --tolerance 1")
+    assert code == 0 and "--tolerance has no effect with --record" in err
+    assert Path("tolerant/table2.csv").read_bytes() == Path("plain/table2.csv").read_bytes()
+
+
+@pytest.mark.parametrize("flags", ["", "--baseline kept --seed 2", "--baseline kept --populations 3"])
+def test_recording_needs_a_folder_and_the_studys_own_draws(command, flags):
+    code, out, err = command(f"check {TABLE2} --record {flags}")
+    assert (code, out) == (2, "") and err.startswith("--record: it needs --baseline DIR")
+    assert not Path("kept").exists()
+
+
+def test_a_mistake_under_published_names_its_study_and_key():
+    with pytest.raises(InputError, match=r"^study: published\.populations: "):
+        simstudy.check(study(published={"populations": 2}))
+
+
 def test_reproduce_writes_the_papers_layout_with_its_footnotes(command):
     code, out, _ = command(f"reproduce {TABLE2} --populations 5 --out made")
     text = " ".join(out.split())
