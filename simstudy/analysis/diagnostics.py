@@ -9,6 +9,7 @@ import numpy as np
 from simstudy.analysis.rows import ScenarioRow
 from simstudy.engine.layout import Layout, ScenarioLabels
 from simstudy.engine.results import SAMPLE, Results
+from simstudy.methods.remarks import Remark, standing_remarks
 
 DIAGNOSTIC_COLUMNS = ["method", "diagnostic", "diagnostic_mean", "diagnostic_max", "nonzero", "replicates"]
 FAILED = "failed: "
@@ -70,7 +71,14 @@ class Diagnostics:
     def rows(self, replicates: int) -> Iterator[ScenarioRow]:
         for scenario, method, procedure in self._owners():
             for name, tallied in self._tallies[procedure].items():
+                if Remark.named(name):
+                    continue
                 # A reason is tallied only in the tasks where it came up.
                 count = replicates if name.startswith(FAILED) else tallied.count
                 mean = tallied.total / count if count else np.nan
                 yield ScenarioRow(scenario, [method, name, mean, tallied.largest, tallied.nonzero, count])
+
+    def remarks(self) -> Iterator[ScenarioRow]:
+        for scenario, method, procedure in self._owners():
+            for remark in standing_remarks((name, tallied.total) for name, tallied in self._tallies[procedure].items()):
+                yield ScenarioRow(scenario, remark.row(method))

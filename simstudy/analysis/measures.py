@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.analysis.moments import Measured, Moments
+from simstudy.analysis.moments import Measured, Moments, Quotient
 
 Sums = dict[str, Moments]
 
@@ -86,7 +86,29 @@ def measures(sums: Sums, independent: Sums | None, against_mse: np.ndarray) -> d
     }
     measured = {name: moments.measure(formula) for name, (moments, formula) in formulas.items()}
     measured["se"].error = _error_of_se(measured["se"].value, measured["se"].error, point.count)
+    true_variance = source.measure(lambda d, d2, *_: target(d, d2))
+    mean_variance = measured["variance_mean"].value
+    measured["re"].quotient = Quotient(sums["paired"].mean[0], sums["paired"].mean[1], np.positive)
+    measured["variance_rb"].quotient = Quotient(mean_variance, true_variance.value, lambda ratio: 100 * (ratio - 1))
+    with np.errstate(all="ignore"):
+        square = _unbiased_square(true_variance, against_mse)
+        # The two estimates rise and fall together a little where they come from the same replicates.
+        difference = against.measure(lambda d, d2, v, v2: v - target(d, d2))
+        covariance = (measured["variance_mean"].error ** 2 + true_variance.error**2 - difference.error**2) / 2
+        mean_square = variance.mean[3] - 2 * (mean_variance * true_variance.value - covariance) + square
+    measured["variance_rrmse"].quotient = Quotient(
+        mean_square, square, lambda ratio: 100 * np.sqrt(np.maximum(ratio, 0))
+    )
     return measured
+
+
+def _unbiased_square(target: Measured, against_mse: np.ndarray) -> np.ndarray:
+    """Of the true variance or MSE. For a variance it follows from the fourth moment, and needs four replicates."""
+    n = target.count
+    second = target.value * (n - 1) / n
+    fourth = second**2 + target.error**2 * (n - 1) ** 3 / n**2
+    of_variance = n * ((n**2 - 3 * n + 3) * second**2 - (n - 1) * fourth) / ((n - 1) * (n - 2) * (n - 3))
+    return np.where(against_mse, target.value**2 - target.error**2, np.where(n > 3, of_variance, np.nan))
 
 
 def _error_of_se(value: np.ndarray, general: np.ndarray, count: np.ndarray) -> np.ndarray:

@@ -13,6 +13,16 @@ class Measured:
     value: np.ndarray
     error: np.ndarray  # its Monte Carlo standard error
     count: np.ndarray  # of the replicates that it rests on
+    quotient: "Quotient | None" = None
+
+
+@dataclass
+class Quotient:
+    """A measure as a function of two unbiased estimates, which several populations pool before it is taken."""
+
+    top: np.ndarray
+    bottom: np.ndarray
+    function: Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass

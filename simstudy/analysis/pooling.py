@@ -19,5 +19,26 @@ def average(populations: Sequence[Measured]) -> Measured:
     return Measured(values.mean(axis=0), error, np.sum([measured.count for measured in populations], axis=0))
 
 
+def _ratio_of_means(populations: Sequence[Measured]) -> Measured:
+    """A mean of K ratios keeps the bias of each, 2/(R − 3) for a variance's. A ratio of means has 1/K of it."""
+    quotients = [measured.quotient for measured in populations if measured.quotient]
+    tops = np.array([quotient.top for quotient in quotients])
+    bottoms = np.array([quotient.bottom for quotient in quotients])
+    function = quotients[0].function
+    errors = np.array([measured.error for measured in populations])
+    ratio = tops.sum(axis=0) / bottoms.sum(axis=0)
+    between = (tops - ratio * bottoms).std(axis=0, ddof=1) / np.sqrt(len(tops)) / bottoms.mean(axis=0)
+    within = np.sqrt(((errors * bottoms) ** 2).sum(axis=0)) / bottoms.sum(axis=0)
+    error = np.fmax(within, np.abs(function(ratio + between) - function(ratio - between)) / 2)
+    counts = np.array([measured.count for measured in populations])
+    defined = (counts > 0).all(axis=0) & np.isfinite(ratio)
+    return Measured(np.where(defined, function(ratio), np.nan), np.where(defined, error, np.nan), counts.sum(axis=0))
+
+
 def pool(populations: Sequence[dict[str, Measured]]) -> dict[str, Measured]:
-    return {name: average([measures[name] for measures in populations]) for name in MEASURES}
+    pooled = {}
+    for name in MEASURES:
+        each = [measures[name] for measures in populations]
+        with np.errstate(all="ignore"):
+            pooled[name] = _ratio_of_means(each) if len(each) > 1 and each[0].quotient else average(each)
+    return pooled

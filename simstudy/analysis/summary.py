@@ -15,6 +15,7 @@ from simstudy.analysis.pooling import pool
 from simstudy.analysis.rows import ScenarioRow, in_study_order
 from simstudy.engine.layout import Layout, Task
 from simstudy.engine.results import Results
+from simstudy.methods.remarks import REMARK_COLUMNS
 from simstudy.store.manifest import Manifest
 from simstudy.study.measures import POINT_MEASURES, VARIANCE_MEASURES
 
@@ -36,6 +37,7 @@ def share_of(layout: Layout, results: Results, reference: str | None = None) -> 
 class SummaryTables:
     summary: pd.DataFrame
     diagnostics: pd.DataFrame
+    remarks: pd.DataFrame  # cautions, and what `auto` chose
     finished: int  # replicates, over all groups and populations
 
 
@@ -90,16 +92,19 @@ class Summary:
         self._measure_open_population()
         summary: list[ScenarioRow] = []
         diagnostics: list[ScenarioRow] = []
+        remarks: list[ScenarioRow] = []
         finished = 0
         for group, populations in self._measured.items():
             replicates = sum(population.replicates for population in populations.values())
             pooled = pool([population.measures for population in populations.values()])
             summary += _summary_rows(self._layouts[group], pooled, replicates)
             diagnostics += self._diagnostics[group].rows(replicates)
+            remarks += self._diagnostics[group].remarks()
             finished += replicates
         return SummaryTables(
             in_study_order(summary, self._swept, _COLUMNS),
             in_study_order(diagnostics, self._swept, DIAGNOSTIC_COLUMNS),
+            in_study_order(remarks, self._swept, REMARK_COLUMNS),
             finished,
         )
 

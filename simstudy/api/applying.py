@@ -12,8 +12,11 @@ from simstudy.engine.real_sample import RealSample
 from simstudy.errors import InputError
 from simstudy.files.export import export
 from simstudy.files.tables import read_table
+from simstudy.report.remarks import remark_notes
 from simstudy.study.load import load_study
 from simstudy.study.schema import Analysis
+
+log = logging.getLogger("simstudy")
 
 
 def read_data(path: Path, **options: Any) -> pd.DataFrame:
@@ -40,9 +43,10 @@ def apply(
         raise InputError("this would write over an input file", place="--completed")
     sample = RealSample(loaded, rows, weights, strata, clusters, fpc)
     if not weights and not fpc:
-        warning = "No --weights or --fpc: every weight is 1, and linearised variances are too large."
-        logging.getLogger("simstudy").warning(warning)
+        log.warning("No --weights or --fpc: every weight is 1.")
     estimates = sample.estimates()
+    for note in remark_notes(sample.remarks(), with_cells=True):
+        log.warning(note)
     if completed:
         completed.write_text(export(sample.completed(), "csv"), encoding="utf-8")
     return estimates

@@ -9,6 +9,7 @@ import pandas as pd
 
 from simstudy.errors import unknown
 from simstudy.files.export import export
+from simstudy.methods.remarks import cautions_of
 from simstudy.report.formats import render
 from simstudy.report.run_tables import run_tables
 from simstudy.runner.stored import StoredRun
@@ -27,6 +28,7 @@ class Result:
         self.complete: bool = self._run.complete
         self.summary: pd.DataFrame = self._run.summary.copy()
         self.diagnostics: pd.DataFrame = self._run.diagnostics.copy()
+        self.cautions: pd.DataFrame = cautions_of(self._run.remarks)
 
     @cached_property
     def replicates(self) -> pd.DataFrame:

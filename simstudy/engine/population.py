@@ -111,7 +111,9 @@ class PreparedPopulation:
             drawn |= recorded
         padding = draw.weights == 0
         response = {item: responded | padding for item, responded in response.items()}
-        return Sample(self.population, draw, response, streams, drawn)
+        sample = Sample(self.population, draw, response, streams, drawn)
+        sample.place_in_run = block * setting.block_size + 4 * (self.number - 1)
+        return sample
 
 
 def _generate(setting: Setting, frame: Columns, streams: Callable[[str], Generator]) -> Population:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
@@ -12,7 +12,8 @@ from simstudy.engine.frames import to_columns
 from simstudy.engine.replay import result_rows
 from simstudy.engine.streams import stream
 from simstudy.errors import InputError
-from simstudy.methods.procedure import Procedure
+from simstudy.methods.procedure import Outcome, Procedure
+from simstudy.methods.remarks import REMARK_COLUMNS, standing_remarks
 from simstudy.study.load import Study
 from simstudy.study.schema import Analysis
 from simstudy.survey.population import Population, is_gap
@@ -51,14 +52,31 @@ class RealSample:
                 for procedure in scenario.procedures:
                     procedure.check(data, data.size)
 
+    @cached_property
+    def _outcomes(self) -> list[tuple[dict[str, Any], Procedure, Outcome]]:
+        """With each scenario's levels."""
+        return [
+            (scenario.labels, procedure, procedure.run(self.sample))
+            for scenario in self.study.scenarios
+            for procedure in scenario.procedures
+        ]
+
     def estimates(self) -> pd.DataFrame:
         """Rows shaped like a run's replicates."""
         rows = []
-        for scenario in self.study.scenarios:
-            labels = scenario.labels | {"population": 1, "replicate": 1}
-            for procedure in scenario.procedures:
-                rows += [labels | row for row in result_rows(procedure, procedure.run(self.sample), self.sample, 0)]
+        for levels, procedure, outcome in self._outcomes:
+            labels = levels | {"population": 1, "replicate": 1}
+            rows += [labels | row for row in result_rows(procedure, outcome, self.sample, 0)]
         return pd.DataFrame(rows)
+
+    def remarks(self) -> pd.DataFrame:
+        """Cautions, and what `auto` chose."""
+        rows = [
+            [*levels.values(), *remark.row(procedure.label)]
+            for levels, procedure, outcome in self._outcomes
+            for remark in standing_remarks((name, series[0]) for name, series in outcome.facts.items())
+        ]
+        return pd.DataFrame(rows, columns=[*self.study.swept, *REMARK_COLUMNS])
 
     def completed(self) -> pd.DataFrame:
         """The file with gaps filled and flagged in `<item>_imputed`. Several methods' files are stacked."""

@@ -18,6 +18,8 @@ class Failure(IntEnum):
     FEW_COMPLETE = 10
     FEW_RESPONDENTS = 11
     RANDOM_PLUGIN = 12
+    NO_INTERVAL = 13
+    ONE_CLUSTER = 14
 
 
 REASONS = {
@@ -28,11 +30,13 @@ REASONS = {
     Failure.LONE_UNIT: "no variance: a stratum or cluster has one sampled unit and is not take-all",
     Failure.NEGATIVE_VARIANCE: "no interval: the variance estimate is negative",
     Failure.NO_VARIANCE: "no variance: too few respondents, or no sampling variance to estimate it from",
-    Failure.RESAMPLE: "no variance: the method failed under a set of replicate weights",
+    Failure.RESAMPLE: "no variance: the method failed under too many sets of replicate weights",
     Failure.FEW_COMPLETE: "too few units have both items",
     Failure.NOT_CONVERGED: "the likelihood has no maximum, or the search did not converge",
     Failure.FEW_RESPONDENTS: "a class has too few respondents to fit its model and its variance",
-    Failure.RANDOM_PLUGIN: "no variance: a random plug-in needs the bootstrap, with a normal or t interval",
+    Failure.RANDOM_PLUGIN: "no variance: a random method needs the bootstrap, with a normal or t interval",
+    Failure.NO_INTERVAL: "no interval: its limits are undefined",
+    Failure.ONE_CLUSTER: "no variance: the domain lies in one sampled cluster or unit",
 }
 
 

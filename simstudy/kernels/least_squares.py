@@ -106,6 +106,23 @@ def accumulate(x: np.ndarray, r: int, weights: np.ndarray, right: np.ndarray, sy
 
 
 @inlined
+def _accumulate_by_class(
+    x: np.ndarray, r: int, weights: np.ndarray, right: np.ndarray, classes: np.ndarray, systems: np.ndarray
+) -> None:
+    terms, units = x.shape[1:]
+    for c in range(len(systems)):
+        for j in range(terms):
+            for k in range(terms + 1):
+                systems[c, j, k] = 0.0
+    for i in range(units):
+        own = np.uint64(classes[i])
+        for j in range(terms):
+            for k in range(terms):
+                systems[own, j, k] += weights[i] * x[r, j, i] * x[r, k, i]
+            systems[own, j, terms] += right[i] * x[r, j, i]
+
+
+@inlined
 def combine(x: np.ndarray, r: int, system: np.ndarray, target: np.ndarray) -> None:
     """target = x' times the solution in the system's last column, for the units of replicate r."""
     terms, units = x.shape[1:]
@@ -118,6 +135,40 @@ def combine(x: np.ndarray, r: int, system: np.ndarray, target: np.ndarray) -> No
         a = system[j, terms]
         for i in range(units):
             target[i] += a * x[r, j, i]
+
+
+@kernel
+def normal_matrices(
+    x: np.ndarray, weights: np.ndarray, classes: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Σ weight x x' in each class, (replicates, count, terms, terms), and its rank as `project` finds it."""
+    replicates, terms, units = x.shape
+    matrices, ranks = np.empty((replicates, count, terms, terms)), np.empty((replicates, count), np.int64)
+    systems, pivoted = np.empty((count, terms, terms + 1)), np.empty(terms, np.bool_)
+    for r in range(replicates):
+        if count == 1:
+            accumulate(x, r, weights[r], weights[r], systems[0])
+        else:
+            _accumulate_by_class(x, r, weights[r], weights[r], classes[r], systems)
+        for c in range(count):
+            for j in range(terms):
+                for k in range(terms):
+                    matrices[r, c, j, k] = systems[c, j, k]
+            ranks[r, c] = solve(systems[c], pivoted)
+    return matrices, ranks
+
+
+@kernel
+def quadratic_forms(x: np.ndarray, matrices: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """x' M x for each unit, with the matrix of its class."""
+    replicates, terms, units = x.shape
+    forms = np.zeros((replicates, units))
+    for r in range(replicates):
+        for j in range(terms):
+            for k in range(terms):
+                for i in range(units):
+                    forms[r, i] += x[r, j, i] * matrices[r, np.uint64(classes[r, i]), j, k] * x[r, k, i]
+    return forms
 
 
 @kernel
@@ -139,13 +190,7 @@ def project(
         if count == 1:
             accumulate(x, r, weights[r], right[r], systems[0])
         else:
-            systems[:] = 0.0
-            for i in range(units):
-                own = np.uint64(classes[r, i])
-                for j in range(terms):
-                    for k in range(terms):
-                        systems[own, j, k] += weights[r, i] * x[r, j, i] * x[r, k, i]
-                    systems[own, j, terms] += right[r, i] * x[r, j, i]
+            _accumulate_by_class(x, r, weights[r], right[r], classes[r], systems)
         deficient = False
         for c in range(count):
             ranks[c] = solve(systems[c], pivoted[c])

@@ -15,6 +15,7 @@ MAX_STEPS, WARM_STEPS = 40, 10
 SHRINKAGE = 0.9  # Newton's method overshoots from coefficients that are too large.
 # Convergence is quadratic, so after a step this small the linear predictor is right to about 1e-10.
 TOLERANCE = 1e-5
+SETTLED_ODDS = 1e-5  # a unit whose own outcome has become this sure has been separated from the rest
 
 
 @intrinsic
@@ -88,11 +89,9 @@ def _newton(
 
 
 @kernel
-def fit_odds(x: np.ndarray, responded: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The fitted odds of nonresponse (1 − p)/p, where p solves Σ w x (a − p) = 0, and a failure code.
-
-    Under complete or partial separation the steps do not shrink, or the information matrix loses
-    rank. Both are failures. With no nonrespondent the odds are 0.
+def _fit_odds(x: np.ndarray, responded: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Under separation the steps do not shrink, or the information matrix loses rank. Both are failures here,
+    which leave the odds of the last step.
 
     A fit first starts near the mean of the earlier replicates' coefficients. If that does not converge
     soon, it starts again from 0, so the outcome is that of a start from 0.
@@ -119,5 +118,24 @@ def fit_odds(x: np.ndarray, responded: np.ndarray, weights: np.ndarray) -> tuple
         if missing and not converged:
             failure[r] = Failure.SEPARATION.value if answered else Failure.NO_RESPONDENTS.value
         for i in range(units):
-            odds[r, i] = work[0, i] if converged & (weights[r, i] != 0) else 0.0
+            odds[r, i] = work[0, i] if (missing > 0) & (answered > 0) & (weights[r, i] != 0) else 0.0
+    return odds, failure
+
+
+def fit_odds(x: np.ndarray, responded: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The fitted odds of nonresponse (1 − p)/p, where p solves Σ w x (a − p) = 0, and a failure code.
+
+    Where the model separates some units, such as a category in which all respond, the likelihood has its
+    maximum in the limit: their odds are 0, or infinite for nonrespondents, and the rest are fitted without them.
+    It is a failure if no unit is left to fit, since then no respondent stands for any nonrespondent.
+    """
+    odds, failure = _fit_odds(x, responded, weights)
+    rows = np.flatnonzero(failure == Failure.SEPARATION.value)
+    if rows.size:
+        answered, present = responded[rows], weights[rows] != 0
+        settled = present & np.where(answered, odds[rows] < SETTLED_ODDS, odds[rows] > 1 / SETTLED_ODDS)
+        refitted, again = _fit_odds(x[rows], answered, weights[rows] * ~settled)
+        usable = (again == 0) & (present & ~settled & ~answered).any(axis=1)
+        odds[rows] = np.where(usable[:, None], np.where(settled & ~answered, np.inf, refitted), 0.0)
+        failure[rows[usable]] = 0
     return odds, failure

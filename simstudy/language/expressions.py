@@ -3,7 +3,7 @@
 import ast
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import reduce
 from typing import Any
 
@@ -111,6 +111,39 @@ class Expression:
 
     def settings(self) -> Any:
         return _as_lists(self._tree)
+
+    def linear_in(self, names: Collection[str]) -> bool:
+        """Whether it is a sum of these variables, each times something that is free of them all."""
+
+        def free(node: ast.AST) -> bool:
+            return not any(isinstance(child, ast.Name) and child.id in names for child in ast.walk(node))
+
+        def linear(node: ast.AST) -> bool:
+            match node:
+                case ast.Name():
+                    return True
+                case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
+                    return linear(node.operand)
+                case ast.BinOp(op=ast.Add() | ast.Sub()):
+                    return linear(node.left) and linear(node.right)
+                case ast.BinOp(op=ast.Mult() | ast.Div()) if free(node.right):
+                    return linear(node.left)
+                case ast.BinOp(op=ast.Mult()) if free(node.left):
+                    return linear(node.right)
+            return free(node)
+
+        return linear(self._tree)
+
+    def jumps_in(self, names: Collection[str]) -> bool:
+        """Whether one of these variables stands in a comparison or is rounded."""
+
+        def jumps(node: ast.AST) -> bool:
+            rounds = isinstance(node, ast.Call) and ast.unparse(node.func) in ("floor", "ceil", "round")
+            divides = isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod)
+            return isinstance(node, ast.Compare) or rounds or divides
+
+        inside = (child for node in ast.walk(self._tree) if jumps(node) for child in ast.walk(node))
+        return any(isinstance(child, ast.Name) and child.id in names for child in inside)
 
     def _check(self, node: ast.AST, depth: int) -> None:
         if depth > MAX_DEPTH:

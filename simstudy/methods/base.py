@@ -34,6 +34,7 @@ class Imputed:
     fit: Any = None  # the method's own record, for the variance estimators that suit it
     adjusted: np.ndarray | None = None  # pseudo-values that stand in for `values` in estimates
     noise_variance: np.ndarray | None = None  # the variance of each value over random imputation
+    averaged: bool = False  # the values are means over donors, so a function of the item needs its own
     second_moments: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)  # of noise that is left out
 
 
@@ -44,6 +45,7 @@ class Reweighting:
     factors: np.ndarray
     failure: np.ndarray
     facts: Facts = field(default_factory=dict)
+    regression: Any = None  # the ImplicitRegression of an adjustment
 
 
 class Method(Options):
@@ -89,7 +91,18 @@ class Method(Options):
         return self
 
     def resample(
-        self, sample: Sample, replicate: int, batches: Iterable[np.ndarray], label: str, estimands: Sequence[Estimand]
+        self, sample: Sample, replicate: int, batches: Iterable[np.ndarray], estimands: Sequence[Estimand]
     ) -> np.ndarray | None:
-        """The method's own way to the result of `completed.resampled`, where it has one."""
+        """A quick way to one sample's estimates under each row of factors on its weights, where there is one."""
         return None
+
+    def takes_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> bool:
+        """False for code that ignores them, and gets repeated rows under resampling."""
+        return True
+
+    def under_replicate_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> "Method":
+        return self
+
+    def in_papers_setting(self, sample: Sample, item: str) -> bool:
+        """Whether Haziza and Rao (2006) derive their (36) for it: a response model, and a variance among the terms."""
+        return False

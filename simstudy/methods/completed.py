@@ -1,14 +1,18 @@
 """A block of samples after a method, and the estimates that follow from it."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from simstudy.kernels.failures import Failure
 from simstudy.language.expressions import Expression
 from simstudy.methods.base import Facts, Imputed, Method, Reweighting, first_failure
+from simstudy.methods.situation import Situation
 from simstudy.survey.estimands import Estimand
+from simstudy.survey.population import Memo
 from simstudy.survey.sample import Sample
 
 
@@ -17,35 +21,51 @@ class Estimate(NamedTuple):
     failure: np.ndarray
 
 
-class Influence(NamedTuple):
-    values: np.ndarray  # an estimate's derivative by each unit's weight
-    slopes: dict[str, np.ndarray]  # for each argument, the derivative by a unit's value, over its weight
+class Completed(Memo):
+    """The estimands' variables are imputed; or else `variables`, of which theirs are a part."""
 
-
-class Completed:
-    def __init__(self, method: Method, label: str, sample: Sample, estimands: Sequence[Estimand]) -> None:
+    def __init__(
+        self, method: Method, label: str, sample: Sample, estimands: Sequence[Estimand], variables: Sequence[str] = ()
+    ) -> None:
+        super().__init__()
         self.method = method
         self.label = label
         self.sample = method.view(sample)
         self.estimands = estimands
-        names = list(dict.fromkeys(name for estimand in estimands for name in estimand.variables))
-        items = [name for name in names if name in self.sample.response] if method.properties.imputes else []
+        self.variables = variables or list(dict.fromkeys(name for estimand in estimands for name in estimand.variables))
+        items = [name for name in self.variables if name in self.sample.response] if method.properties.imputes else []
         self.imputed = method.impute_all(self.sample, items, label) if items else {}
-        self.columns: dict[Any, np.ndarray] = {n: self.sample.zero_filled(n) for n in names if n not in items}
+        self.columns: dict[Any, np.ndarray] = {n: self.sample.zero_filled(n) for n in self.variables if n not in items}
         for name, imputed in self.imputed.items():
             self.columns[name] = imputed.values if imputed.adjusted is None else imputed.adjusted
             self.columns.update(imputed.second_moments)
-        self._reweightings = {estimand.key: method.reweight(self.sample, estimand.variables) for estimand in estimands}
+        self._reweightings: dict[str, Reweighting | None] = {}
         for estimand in estimands:
-            for name, expression in estimand.derived.items():
-                self.columns[name] = self._derive(expression)
+            self._reweightings[estimand.key] = method.reweight(self.sample, estimand.variables)
+            self._derive(estimand)
 
-    def _derive(self, expression: Expression) -> np.ndarray:
+    def _derive(self, estimand: Estimand) -> None:
+        for name, expression in estimand.derived.items():
+            values = self.evaluate(expression, self.columns)
+            item = self.imputed.get(expression.variables[0]) if len(set(expression.variables)) == 1 else None
+            self.columns[name] = item.fit.of(values).values if item and item.averaged else values
+
+    def evaluate(self, expression: Expression, columns: Mapping[Any, np.ndarray]) -> np.ndarray:
         """An estimand's argument. A unit that is left out gets 0 where its value would not be a number."""
-        values = expression.evaluate(self.columns, self.sample.weights.shape)
+        values = expression.evaluate(columns, self.sample.weights.shape)
         not_imputed = [name for name in expression.variables if name not in self.imputed]
         left_out = ~self.sample.observed(not_imputed) | (self.sample.weights == 0)
         return np.where(left_out & ~np.isfinite(values), 0.0, values)
+
+    def instead(self, estimand: Estimand, replaced: Estimand) -> Self:
+        """The same completed samples, for another estimand of the same variables."""
+        other = copy(self)
+        Memo.__init__(other)
+        other.estimands = [estimand]
+        other.columns = dict(self.columns)
+        other._reweightings = {estimand.key: self.reweighting(replaced)}
+        other._derive(estimand)
+        return other
 
     def facts(self) -> Facts:
         facts: Facts = {}
@@ -57,6 +77,9 @@ class Completed:
 
     def items(self, estimand: Estimand) -> dict[str, Imputed]:
         return {name: self.imputed[name] for name in estimand.variables if name in self.imputed}
+
+    def situation(self, estimand: Estimand) -> Situation:
+        return Situation.of(self.method.properties, estimand, self.sample.response)
 
     def reweighting(self, estimand: Estimand) -> Reweighting | None:
         return self._reweightings[estimand.key]
@@ -70,20 +93,24 @@ class Completed:
         reweighting = self.reweighting(estimand)
         return reweighting.factors if reweighting else 1.0
 
-    def domain(self, estimand: Estimand) -> np.ndarray | float:
-        """`factors`, with 0 outside the domain."""
-        factors = self.factors(estimand)
-        return self.sample.values(estimand.where) * factors if estimand.where else factors
+    def in_domain(self, estimand: Estimand) -> np.ndarray:
+        present = self.sample.draw.weights != 0
+        return present & (self.sample.values(estimand.where) != 0) if estimand.where else present
 
     def base_weights(self, estimand: Estimand) -> np.ndarray:
-        """Before `domain`. An estimand of the sample keeps its units under resampling; only the fits vary."""
+        """Before the domain and the method's factors.
+
+        An estimand of the sample keeps its units under resampling; only the fits vary.
+        """
         weights = self.sample.draw.weights if estimand.of_sample else self.sample.weights
         return weights if estimand.weighted else 1.0 * (weights != 0)
 
     def weights(self, estimand: Estimand) -> np.ndarray:
-        inside = self.domain(estimand)
+        factors = self.factors(estimand)
+        if estimand.where:
+            factors = self.sample.values(estimand.where) * factors
         weights = self.base_weights(estimand)
-        return weights * inside if isinstance(inside, np.ndarray) else weights
+        return weights * factors if isinstance(factors, np.ndarray) else weights
 
     def estimate(self, estimand: Estimand) -> Estimate:
         causes = [imputed.failure for imputed in self.items(estimand).values()]
@@ -105,29 +132,21 @@ class Completed:
             self.sample.reasons.last_refit = int(failures[failures != 0][0])
         return np.array([estimate.values for estimate in estimates])
 
-    def linearise(self, estimand: Estimand) -> Influence:
-        """With the completed data taken as given; zero outside the domain."""
-        values, slopes = estimand.linearise(self.columns, self.weights(estimand))
-        inside = self.domain(estimand)
-        return Influence(inside * values, {name: inside * slope for name, slope in slopes.items()})
-
-    def imputation_variance(self, estimand: Estimand) -> np.ndarray | float:
-        """The variance that random residuals add: Haziza and Rao (2006), (37)."""
-        noises = {name: v for name, item in self.items(estimand).items() if (v := item.noise_variance) is not None}
-        slopes = self.linearise(estimand).slopes if noises else {}
-        return sum(((self.sample.weights * slopes[name]) ** 2 * v).sum(axis=1) for name, v in noises.items())
-
 
 class Pooled(Completed):
     """Multiple imputation (Rubin, 1987): the mean estimate over several completions. Its columns are the first's."""
 
-    def __init__(self, method: Method, label: str, sample: Sample, estimands: Sequence[Estimand]) -> None:
-        count = method.properties.completions
-        self._members = [Completed(method, f"{label}:{number}", sample, estimands) for number in range(count)]
-        self.__dict__.update(self._members[0].__dict__)
+    def __init__(self, members: list[Completed], label: str) -> None:
+        self.__dict__.update(members[0].__dict__)
+        Memo.__init__(self)
+        self.label = label
+        self._members = members
 
     def members(self) -> list[Completed]:
         return self._members
+
+    def instead(self, estimand: Estimand, replaced: Estimand) -> Self:
+        return type(self)([member.instead(estimand, replaced) for member in self._members], self.label)
 
     def estimate(self, estimand: Estimand) -> Estimate:
         estimates = [member.estimate(estimand) for member in self._members]
@@ -135,22 +154,25 @@ class Pooled(Completed):
         return Estimate(np.mean([estimate.values for estimate in estimates], axis=0), failure)
 
 
-def complete(method: Method, label: str, sample: Sample, estimands: Sequence[Estimand]) -> Completed:
-    kind = Pooled if method.properties.completions > 1 else Completed
-    return kind(method, label, sample, estimands)
+@dataclass(frozen=True)
+class Recipe:
+    """How a sample is completed, which resampling repeats on other weights and other units."""
 
+    method: Method
+    label: str  # keys its random streams
+    estimands: Sequence[Estimand]
+    variables: Sequence[str] = ()
 
-def resampled(
-    method: Method,
-    sample: Sample,
-    replicate: int,
-    batches: Iterable[np.ndarray],
-    label: str,
-    estimands: Sequence[Estimand],
-) -> np.ndarray:
-    """One sample's estimates under each row of factors on its weights, (estimands, rows)."""
-    estimates = method.resample(sample, replicate, batches, label, estimands)
-    if estimates is not None:
-        return estimates
-    samples = (sample.reweighted(replicate, factors, f"{label}:{k}") for k, factors in enumerate(batches))
-    return np.hstack([complete(method, label, reweighted, estimands).estimates() for reweighted in samples])
+    def once(self, sample: Sample) -> Completed:
+        """One completion, even where the method makes several."""
+        return Completed(self.method, self.label, sample, self.estimands, self.variables)
+
+    def complete(self, sample: Sample) -> Completed:
+        count = self.method.properties.completions
+        if count == 1:
+            return self.once(sample)
+        return Pooled([self.relabelled(str(number)).once(sample) for number in range(count)], self.label)
+
+    def relabelled(self, suffix: str) -> "Recipe":
+        """The same, with random numbers of its own."""
+        return replace(self, label=f"{self.label}:{suffix}")

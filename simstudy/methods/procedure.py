@@ -12,10 +12,14 @@ from simstudy.kernels.failures import Failure
 from simstudy.language.identity import identity
 from simstudy.language.options import at
 from simstudy.methods.base import Facts, Method, first_failure
-from simstudy.methods.completed import Completed, Estimate, complete
-from simstudy.methods.variance.base import Variance, VarianceEstimator
-from simstudy.methods.variance.suitability import objection
-from simstudy.survey.estimands import Estimand
+from simstudy.methods.completed import Completed, Estimate, Recipe
+from simstudy.methods.remarks import CAUTION, CHOICE, Remark
+from simstudy.methods.situation import Situation
+from simstudy.methods.variance.auto import describe_choice
+from simstudy.methods.variance.base import VarianceEstimator
+from simstudy.methods.variance.doubts import WEIGHED_REPLICATES, Case, Doubt
+from simstudy.methods.variance.suitability import doubts_of_estimate, judge
+from simstudy.survey.estimands import Estimand, Total
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
@@ -64,9 +68,12 @@ class Procedure:
         """Equal for procedures that complete a sample in the same way."""
         return identity([self.label, self.method, list(self.estimands.values())])
 
-    @property
+    @cached_property
     def slow(self) -> bool:
-        return self.method.properties.slow or any(estimator.slow for estimator in self.variances.values())
+        """Whether it works one sample at a time. Any of the estimands' variables may turn out to be missing."""
+        situations = [Situation.of(self.method.properties, e, e.variables) for e in self.estimands.values()]
+        chosen = [estimator.chosen_for(situation) for estimator in self.variances.values() for situation in situations]
+        return self.method.properties.slow or any(estimator.slow for estimator in chosen)
 
     @property
     def python(self) -> bool:
@@ -93,7 +100,8 @@ class Procedure:
                         population.numeric(item)
                     self.method.check(population, item)
                 for label, estimator in self.variances.items():
-                    if reason := objection(estimator, self.method.properties, estimand, items):
+                    situation = Situation.of(self.method.properties, estimand, items)
+                    if reason := judge(estimator.chosen_for(situation), situation).refusal:
                         problem = f'"{label}" does not suit this method with the estimand "{name}"'
                         raise InputError(problem, f"{reason[0].upper()}{reason[1:]}.", "variance")
 
@@ -108,7 +116,7 @@ class Procedure:
 
     def complete(self, sample: Sample) -> Completed:
         with np.errstate(all="ignore"):
-            return complete(self.method, self.label, sample, list(self.estimands.values()))
+            return Recipe(self.method, self.label, list(self.estimands.values())).complete(sample)
 
     def run(self, sample: Sample, *, points_only: bool = False, share_completion: bool = False) -> Outcome:
         """With `share_completion` the completed sample is kept, for procedures with the same `completion_key`."""
@@ -117,34 +125,84 @@ class Procedure:
         else:
             completed = self.complete(sample)
         with np.errstate(all="ignore"):
-            rows = self._points(completed) if points_only or not self.variances else self._with_variances(completed)
-        return Outcome(rows, completed.facts())
+            outcome = Outcome([], completed.facts())
+            if points_only or not self.variances:
+                outcome.rows = self._points(completed)
+            else:
+                self._add_variances(completed, outcome)
+            if not points_only and sample.place_in_run < WEIGHED_REPLICATES:
+                for name, estimand in self.estimands.items():
+                    outcome.facts |= _weigh(
+                        doubts_of_estimate(completed.situation(estimand)), Case(completed, estimand), name, ""
+                    )
+        return outcome
 
     def _points(self, completed: Completed) -> list[OutputValues]:
         estimates = {name: completed.estimate(estimand) for name, estimand in self.estimands.items()}
         by_output = (estimates[output.estimand] for output in self.outputs())
         return [OutputValues(estimate.values, None, None, None, estimate.failure) for estimate in by_output]
 
-    def _with_variances(self, completed: Completed) -> list[OutputValues]:
-        estimands = list(self.estimands.values())
-        estimators = list(self.variances.values())
-        by_estimator = [estimator.estimate_all(completed, estimands, self.level) for estimator in estimators]
-        rows: list[OutputValues] = []
-        for position, estimand in enumerate(estimands):
+    def _add_variances(self, completed: Completed, outcome: Outcome) -> None:
+        cases = {label: self._cases(completed, estimator) for label, estimator in self.variances.items()}
+        for name, estimand in self.estimands.items():
             estimate = completed.estimate(estimand)
-            for estimator, variances in zip(estimators, by_estimator, strict=True):
-                rows += self._variance_rows(completed, estimate, estimator, variances[position])
-        return rows
+            for label, estimator in self.variances.items():
+                case = cases[label][name]
+                outcome.rows += _variance_rows(case, estimate, self.level)
+                for fact, series in case.variance.facts.items():
+                    outcome.facts[f"{fact} ({label})"] = np.maximum(outcome.facts.get(f"{fact} ({label})", 0), series)
+                if completed.sample.place_in_run < WEIGHED_REPLICATES:
+                    outcome.facts |= _weigh(judge(case.estimator, case.situation).doubts, case, name, label)
+                    if case.estimator is not estimator:
+                        choice = Remark(CHOICE, name, label, describe_choice(case.estimator))
+                        outcome.facts[choice.name] = np.where(case.among_first(WEIGHED_REPLICATES), 1.0, np.nan)
 
-    def _variance_rows(
-        self, completed: Completed, estimate: Estimate, estimator: VarianceEstimator, variance: Variance
-    ) -> Iterator[OutputValues]:
-        lone_unit = completed.sample.draw.lone() * Failure.LONE_UNIT
-        undefined = ~np.isfinite(variance.value) * Failure.NO_VARIANCE
-        no_variance = first_failure(estimate.failure, lone_unit, variance.failure, undefined)
-        no_interval = first_failure(no_variance, (variance.value < 0) * Failure.NEGATIVE_VARIANCE)
-        lower, upper = np.where(no_variance, np.nan, estimator.limits(completed, estimate.values, variance, self.level))
-        yield OutputValues(estimate.values, np.where(no_variance, np.nan, variance.value), lower, upper, no_interval)
-        for part in estimator.component_names():
-            value = np.where(no_variance, np.nan, variance.components[part])
-            yield OutputValues(estimate.values, value, None, None, no_variance)
+    def _cases(self, completed: Completed, estimator: VarianceEstimator) -> dict[str, Case]:
+        """Each estimand's variance. Those for which the same estimator is chosen are done together."""
+        cases = {
+            name: Case(completed, estimand, estimator.chosen_for(completed.situation(estimand)))
+            for name, estimand in self.estimands.items()
+        }
+        for chosen in {case.estimator.key: case.estimator for case in cases.values()}.values():
+            together = [case for case in cases.values() if case.estimator.key == chosen.key]
+            variances = chosen.estimate_all(completed, [case.estimand for case in together], self.level)
+            for case, variance in zip(together, variances, strict=True):
+                case.variance = variance
+        return cases
+
+
+def _variance_rows(case: Case, estimate: Estimate, level: float) -> Iterator[OutputValues]:
+    """A row that has no variance or no interval always has a reason."""
+    variance = case.variance
+    lone_unit = case.completed.sample.draw.lone() * Failure.LONE_UNIT
+    one_cluster = 0 if case.estimator.python else _in_one_cluster(case.completed, case.estimand) * Failure.ONE_CLUSTER
+    undefined = ~np.isfinite(variance.value) * Failure.NO_VARIANCE
+    no_variance = first_failure(estimate.failure, lone_unit, one_cluster, variance.failure, undefined)
+    limits = case.estimator.limits(case.completed, case.estimand, estimate.values, variance, level)
+    negative = (variance.value < 0) * Failure.NEGATIVE_VARIANCE
+    no_interval = first_failure(no_variance, negative, ~np.isfinite(limits).all(axis=0) * Failure.NO_INTERVAL)
+    lower, upper = np.where(no_interval, np.nan, limits)
+    yield OutputValues(estimate.values, np.where(no_variance, np.nan, variance.value), lower, upper, no_interval)
+    for part in case.estimator.component_names():
+        value = np.where(no_variance, np.nan, variance.components[part])
+        yield OutputValues(estimate.values, value, None, None, no_variance)
+
+
+def _in_one_cluster(completed: Completed, estimand: Estimand) -> np.ndarray | bool:
+    """Whether a domain's mean or the like rests on one random first-stage unit, and so cannot show its variance."""
+    if not estimand.where or estimand.of_sample or isinstance(estimand, Total):
+        return False
+    stage = completed.sample.draw.stages[0]
+    has_units = stage.totals(1.0 * completed.in_domain(estimand)) > 0
+    return (has_units.sum(axis=1) == 1) & (has_units & stage.random).any(axis=1)
+
+
+def _weigh(doubts: list[Doubt], case: Case, estimand: str, variance_estimator: str) -> Facts:
+    """The evidence for each caution, as diagnostics."""
+    facts = {}
+    weighed = case.among_first(WEIGHED_REPLICATES)
+    for doubt in doubts:
+        for number, evidence in enumerate(doubt.evidence(case)):
+            remark = Remark(CAUTION, estimand, variance_estimator, doubt.text, number)
+            facts[remark.name] = np.where(weighed & np.isfinite(evidence), evidence, np.nan)
+    return facts

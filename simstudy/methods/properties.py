@@ -9,10 +9,18 @@ class Noise(Enum):
 
     NONE = "none"
     INDEPENDENT = "independent"  # for each value, with a variance that the method records
-    BALANCED = "balanced"  # so that it cancels from each item's total
-    JOINT = "joint"  # for a unit's items together
-    BALANCED_JOINT = "balanced joint"  # so that it cancels from the totals, squares and products of two items
-    UNKNOWN = "unknown"  # as with a plug-in, which may or may not be random
+    DEPENDENT = "dependent"  # for several values together, as common donors and drawn parameters make it
+    BALANCED = "balanced"  # so that it cancels from each item's total; for `joint_items`, from their products too
+    UNKNOWN = "unknown"  # it may or may not be random
+
+
+class Smoothness(Enum):
+    """How the estimates follow the weights."""
+
+    SMOOTH = "smooth"
+    STEPPED = "stepped"  # in many small jumps, as units change their class
+    ROUGH = "rough"  # hardly at all until a unit is gone, as with the nearest donor or a tree
+    UNKNOWN = "unknown"
 
 
 class ResponseFit(Enum):
@@ -29,17 +37,23 @@ class Properties:
     # What it does.
     imputes: bool = True
     adjusts_weights: bool = False
+    meets_nonresponse: bool = True  # false for the full sample
     completions: int = 1  # how many times each sample is imputed
     within_classes: bool = False
     response_fit: ResponseFit = ResponseFit.NONE
+    donates: bool = False  # each imputed value is a respondent's own, so any function of the item is imputed with it
+    matches: bool = False  # it takes the nearest donors, and has no expected values to offer
+    predicts: bool = False  # it imputes predictions, which vary less than the item does
+    logged: bool = False  # it models the item's logarithm
+    joint_items: tuple[str, ...] = ()  # two whose expected squares and products it knows
     bias_adjusted: bool = False  # the estimate does not follow from the completed sample alone
     calibrated: bool = False  # as Beaumont's (2000) imputed values are
+    population_totals: bool = False  # it uses some
 
     # How its estimates behave.
     noise: Noise = Noise.NONE
-    joint_items: tuple[str, ...] = ()  # those that BALANCED_JOINT is for
-    linear: bool = False  # in the item: but for their noise, the imputed values are the LinearFit that it records
-    matches: bool = False  # takes the nearest donors, so it is not smooth in the weights
+    smoothness: Smoothness = Smoothness.SMOOTH
+    linear: bool = False  # in the item: but for their noise, the imputed values follow from the fit that it records
 
     # What it needs.
     needs_numbers: bool = True  # takes no item that holds text

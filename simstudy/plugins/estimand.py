@@ -44,11 +44,10 @@ class EstimandPlugin(Estimand):
                 values[r] = one_number(self.call.call(frame))
         return values
 
-    def _uses_weights(self, columns: Columns, weights: np.ndarray) -> bool:
-        """Whether other weights give the first sample another value."""
+    def takes_weights(self, columns: Columns, weights: np.ndarray, replicate: int) -> bool:
         wave = np.sin(np.arange(weights.shape[1]))
-        trials = weights[0] * np.exp(np.outer([0, 2, -2], wave))
-        same = {name: np.tile(columns[name][0], (3, 1)) for name in self.arguments}
+        trials = weights[replicate] * np.exp(np.outer([0, 2, -2], wave))
+        same = {name: np.tile(columns[name][replicate], (3, 1)) for name in self.arguments}
         values = self._call_each(same, trials, 1, np.ones(3, bool), lambda plugin, r: suppress(Exception))
         return not (values == values[0]).all()
 
@@ -61,7 +60,7 @@ class EstimandPlugin(Estimand):
     def evaluate(self, columns: Columns, weights: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """Replicate weights would not move a function that ignores them, so it gets repeated rows instead."""
         repeats: np.ndarray | int = 1
-        if sample.weights is not sample.draw.weights and not self._uses_weights(columns, weights):
+        if sample.weights is not sample.draw.weights and not self.takes_weights(columns, weights, 0):
             repeats = sample.repeats
             weights = weights / np.maximum(repeats, 1)
         failure = np.zeros(len(weights), np.int32)

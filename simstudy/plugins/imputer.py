@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError
-from simstudy.methods.base import Imputed
-from simstudy.methods.completed import Completed, resampled
+from simstudy.methods.base import Imputed, Method
+from simstudy.methods.completed import Completed
 from simstudy.methods.models.options import Repeatable
-from simstudy.methods.properties import Noise, Properties
+from simstudy.methods.properties import Noise, Properties, Smoothness
 from simstudy.plugins.calling import in_order, recording, unit_tables, with_weights
 from simstudy.plugins.function import BadResult, PluginOptions
 from simstudy.survey.estimands import Estimand
@@ -46,7 +46,13 @@ class MethodPlugin(PluginOptions, Repeatable):
 
     @property
     def properties(self) -> Properties:
-        return Properties(completions=self.imputations, noise=Noise.UNKNOWN, needs_numbers=False, python=True)
+        return Properties(
+            completions=self.imputations,
+            noise=Noise.UNKNOWN,
+            smoothness=Smoothness.UNKNOWN,
+            needs_numbers=False,
+            python=True,
+        )
 
     def check(self, population: Population, item: str) -> None:
         if item == "weight":
@@ -120,26 +126,34 @@ class MethodPlugin(PluginOptions, Repeatable):
             for rows in wanted[:, None]:
                 attempt(rows)
 
-    def uses_weights(self, sample: Sample, replicate: int, estimands: Sequence[Estimand]) -> bool:
+    def takes_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> bool:
         """Whether other weights, with the same random numbers, give other imputed values."""
-        wave = np.sin(np.arange(sample.weights.shape[1]))[None]
-        trials = (Completed(self, "", sample.reweighted(replicate, 1 + size * wave), estimands) for size in (0, 0.9))
-        first, second = ([item.values for item in trial.imputed.values()] for trial in trials)
-        return not all(map(np.array_equal, first, second))
+
+        def imputed_under(factors: np.ndarray) -> list[np.ndarray]:
+            trial = Completed(self, "", sample.reweighted(replicate, factors[None]), [], variables)
+            return [item.values for item in trial.imputed.values()]
+
+        def probe() -> bool:
+            wave = 0.9 * np.sin(np.arange(sample.weights.shape[1]))
+            return not all(map(np.array_equal, imputed_under(np.ones(len(wave))), imputed_under(1 + wave)))
+
+        complete = sample.observed(list(variables))[replicate].all()
+        return complete or sample.shared(("takes weights", self.key, replicate, tuple(variables)), probe)
+
+    def under_replicate_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> Method:
+        """A function that ignores the weights would never be refitted, so it gets repeated rows instead."""
+        if self.takes_weights(sample, replicate, variables):
+            return self
+        return _Repeating.model_construct(**{name: getattr(self, name) for name in type(self).model_fields})
 
     def resample(
-        self, sample: Sample, replicate: int, batches: Iterable[np.ndarray], label: str, estimands: Sequence[Estimand]
+        self, sample: Sample, replicate: int, batches: Iterable[np.ndarray], estimands: Sequence[Estimand]
     ) -> np.ndarray | None:
-        """A function that ignores the weights would never be refitted, so it gets repeated rows instead.
-
-        A batch has no room for those, so a batched function that ignores the weights has no variance.
-        """
-        complete = sample.observed([name for estimand in estimands for name in estimand.variables])[replicate].all()
-        if complete or self.repeats_rows or self.uses_weights(sample, replicate, estimands):
-            return None
-        if self.batched:
+        """A batch has no room for repeated rows, so a batched function that ignores the weights has no variance."""
+        variables = [name for estimand in estimands for name in estimand.variables]
+        if self.batched and not self.takes_weights(sample, replicate, variables):
             return np.full((len(estimands), sum(map(len, batches))), np.nan)
-        return resampled(_Repeating.model_construct(**dict(self)), sample, replicate, batches, label, estimands)
+        return None
 
 
 class _Repeating(MethodPlugin):

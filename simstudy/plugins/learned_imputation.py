@@ -1,5 +1,7 @@
 """Imputation by a scikit-learn regressor or classifier."""
 
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -9,7 +11,7 @@ from simstudy.errors import InputError
 from simstudy.kernels.failures import Failure
 from simstudy.methods.base import Imputed
 from simstudy.methods.models.options import FormulaModel
-from simstudy.methods.properties import Noise, Properties
+from simstudy.methods.properties import Noise, Properties, Smoothness
 from simstudy.plugins.calling import recording
 from simstudy.plugins.learner import Learner, Training
 from simstudy.survey.population import Population
@@ -27,9 +29,18 @@ class LearnedImputation(Learner, FormulaModel):
 
     residuals: Literal["none", "random"] = "none"
 
-    @property
+    @cached_property
     def properties(self) -> Properties:
-        return Properties(noise=Noise.UNKNOWN, needs_numbers=False, python=True)
+        return Properties(
+            predicts=self.residuals == "none" and self.smoothness is Smoothness.SMOOTH,
+            noise=Noise.UNKNOWN,
+            smoothness=self.smoothness,
+            needs_numbers=False,
+            python=True,
+        )
+
+    def takes_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> bool:
+        return self.fits_with_weights
 
     def check(self, population: Population, item: str) -> None:
         super().check(population, item)

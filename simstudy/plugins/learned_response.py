@@ -22,6 +22,7 @@ class ResponseLearner(Learner, LearnedResponse):
         features = sample.features(self.model)
         responded = sample.response[item]
         odds = np.zeros(responded.shape)
+        without_chance = np.zeros(responded.shape, bool)
         failure = np.zeros(len(odds), np.int32)
         for r in np.flatnonzero(sample.wanted & sample.recipients(item).any(axis=1)):
             x = features[r].T
@@ -34,8 +35,9 @@ class ResponseLearner(Learner, LearnedResponse):
                     x[used], responded[r, used].astype(int), sample.weights[r, used], sample.repeats[r, used]
                 )
                 model = self.fit(training, sample.stream(f"response_model:{item}:{r}"))
-                p = model.predict_proba(x[respondents])[:, 1] if self.classifies else model.predict(x[respondents])
-                if not (p > 0).all():
+                p = model.predict_proba(x)[:, 1] if self.classifies else np.ravel(model.predict(x))
+                if not (p[respondents] > 0).all():
                     raise BadResult("gave a respondent no chance of responding")
-                odds[r, respondents] = 1 / np.minimum(p, 1) - 1
-        return Propensity(odds, failure)
+                odds[r, respondents] = 1 / np.minimum(p[respondents], 1) - 1
+                without_chance[r] = used & (p <= 0)
+        return Propensity(odds, failure, without_chance=without_chance)

@@ -2,6 +2,7 @@
 
 import importlib
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from pydantic import Field, model_validator
 
 from simstudy.errors import InputError, unknown
 from simstudy.language.options import Options
+from simstudy.methods.properties import Smoothness
 from simstudy.plugins.function import Plugin
 
 
@@ -77,18 +79,29 @@ class Learner(Options):
     def gives_probabilities(self) -> bool:
         return hasattr(self._class()(**self.parameters), "predict_proba")
 
+    @cached_property
+    def smoothness(self) -> Smoothness:
+        package = self._class().__module__.split(".")[:2]
+        if package[0] != "sklearn":
+            return Smoothness.UNKNOWN
+        return Smoothness.ROUGH if package[1] in ("tree", "ensemble", "neighbors", "isotonic") else Smoothness.SMOOTH
+
+    @cached_property
+    def fits_with_weights(self) -> bool:
+        from sklearn.utils.validation import has_fit_parameter
+
+        return bool(has_fit_parameter(self._class()(**self.parameters), "sample_weight"))
+
     @property
     def plugin(self) -> Plugin:
         return Plugin(self.estimator, "", self._class)
 
     def fit(self, training: Training, rng: Generator) -> Any:
         """With the weights scaled to a mean of 1. An estimator that takes none gets its rows repeated."""
-        from sklearn.utils.validation import has_fit_parameter
-
         model = self._class()(**self.parameters)
         if "random_state" in model.get_params() and "random_state" not in self.parameters:
             model.set_params(random_state=int(rng.integers(2**31)))
-        if has_fit_parameter(model, "sample_weight"):
+        if self.fits_with_weights:
             return model.fit(training.x, training.y, sample_weight=training.weights / training.weights.mean())
         rows = np.repeat(np.arange(len(training.y)), training.repeats)
         return model.fit(training.x[rows], training.y[rows])

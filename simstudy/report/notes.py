@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from simstudy.analysis.diagnostics import FAILED
+from simstudy.report.remarks import remark_notes, shown_remarks
 from simstudy.runner.stored import StoredRun
 
 
@@ -15,6 +16,7 @@ def run_notes(run: StoredRun, summary: pd.DataFrame) -> Iterator[str]:
     if (relative_bias["value"].isna() & (relative_bias["failures"] == 0)).any():
         yield "Relative measures are undefined where the true value is 0; bias, se, mse and rmse still apply."
     yield from _on_heavy_losses(summary)
+    yield from remark_notes(shown_remarks(run.remarks, summary))
     yield from _on_diagnostics(run, summary)
     yield from run.manifest["notes"]
 

@@ -62,7 +62,8 @@ def set_arguments(changes: Mapping[str, Any]) -> list[str]:
     arguments = []
     for name, value in changes.items():
         levels = value if isinstance(value, list) else [value]
-        arguments.append(f"{name}={','.join(map(str, levels))}")
+        words = [str(level).lower() if isinstance(level, bool) else str(level) for level in levels]
+        arguments.append(f"{name}={','.join(words)}")
     return arguments
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 
 from simstudy.errors import InputError
 from simstudy.report.notes import run_notes
-from simstudy.report.tables import Table, lay_out
+from simstudy.report.remarks import marks, shown_remarks
+from simstudy.report.tables import MARKS, Table, lay_out
 from simstudy.runner.stored import StoredRun
 from simstudy.study.schema import TableSpec
 
@@ -18,12 +19,13 @@ def run_tables(
 ) -> list[Table]:
     """The study's own tables; or, where the layout is changed, the first of them."""
     specs = [_rearranged(run, changes)] if changes.keys() - {"digits"} else run.manifest["tables"]
+    marked = summary.assign(**{MARKS: marks(shown_remarks(run.remarks, summary), summary)})
     tables: list[Table] = []
     for given in specs:
         spec = TableSpec.parse(given | changes, {})
         titles = [spec.title] if tables else [run.title, spec.title]
         title = ": ".join(filter(None, titles))
-        tables.append(lay_out(summary, **spec.model_dump() | {"title": title}, errors=errors))
+        tables.append(lay_out(marked, **spec.model_dump() | {"title": title}, errors=errors))
     legend = ["Monte Carlo standard errors are in brackets."] if errors else []
     tables[-1] = replace(tables[-1], notes=[*legend, *notes, *run_notes(run, summary)])
     return tables

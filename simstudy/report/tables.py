@@ -11,6 +11,7 @@ import pandas as pd
 
 from simstudy.study.measures import MEASURE_NAMES
 
+MARKS = "caution marks"  # an optional column of the summary, which is printed beside each value
 Entry = tuple[str, str]  # a value, and what follows it
 Record = dict[str, Any]  # a row of a summary
 MAX_DECIMALS = 12
@@ -161,7 +162,7 @@ def _decimals_to_show(size: float, figures: int) -> int:
 
 def _entry(record: Record, decimals: int, errors: bool) -> Entry:
     bracket = _bracketed_error(record, decimals) if errors else ""
-    following = [bracket, _failures(record)]
+    following = [bracket, _failures(record), record.get(MARKS)]
     return f"{record['value']:z.{decimals}f}", " ".join(filter(None, following))
 
 

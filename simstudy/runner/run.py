@@ -70,6 +70,7 @@ def _run_round(plan: Plan, store: Store, manifest: Manifest, cluster: Cluster, p
 def write_summaries(store: Store, manifest: Manifest, tables: SummaryTables, state: str) -> None:
     store.write_summaries(tables.summary, tables.diagnostics)
     manifest["finished"] = tables.finished
+    manifest["remarks"] = tables.remarks.to_dict("split", index=False)["data"]
     store.write_manifest(manifest, state)
 
 

@@ -14,6 +14,7 @@ from simstudy.analysis.paired import compare_methods
 from simstudy.analysis.summary import Summary, SummaryTables, share_of
 from simstudy.engine.layout import Cell, Layout, Task
 from simstudy.errors import InputError, unknown
+from simstudy.methods.remarks import REMARK_COLUMNS
 from simstudy.store.folder import DIAGNOSTICS_FILE, SUMMARY_FILE, Store
 from simstudy.study.factors import choose_levels
 
@@ -49,10 +50,12 @@ class StoredRun:
             tables = self.summarise()
             self.summary = tables.summary
             self.diagnostics = tables.diagnostics
+            self.remarks = tables.remarks
             self.manifest["finished"] = tables.finished
         else:
             self.summary = self.store.read_csv(SUMMARY_FILE, self.swept)
             self.diagnostics = self.store.read_csv(DIAGNOSTICS_FILE, self.swept)
+            self.remarks = pd.DataFrame(self.manifest.get("remarks", []), columns=[*self.swept, *REMARK_COLUMNS])
         self._series: dict[_Place, Series] = {}
 
     @property

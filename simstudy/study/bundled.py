@@ -27,6 +27,6 @@ def paper_studies(name: str | Path | None) -> list[str | Path]:
     studies: list[str | Path] = [
         study
         for study in bundled_studies()
-        if (paper := study.partition("/")[0]) != "examples" and name in (None, paper, f"{paper}/")
+        if (paper := study.partition("/")[0]) not in ("examples", "audit") and name in (None, paper, f"{paper}/")
     ]
     return studies or [name or ""]

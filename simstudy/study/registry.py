@@ -33,12 +33,16 @@ METHODS: dict[str, type[Method]] = _by_kind(
 )
 
 VARIANCE_ESTIMATORS: dict[str, type[VarianceEstimator]] = _by_kind(
+    "methods.variance.auto:Auto",
     "methods.variance.naive:Naive",
     "methods.variance.linearised:Linearised",
     "methods.variance.linearised:LinearisedFixedResponse",
     "methods.variance.deville_sarndal:DevilleSarndal",
     "methods.variance.two_phase:TwoPhase",
-    "methods.variance.resampling:Bootstrap",
-    "methods.variance.resampling:Jackknife",
+    "methods.variance.bootstrap:Bootstrap",
+    "methods.variance.jackknife:Jackknife",
+    "methods.variance.rao_shao:RaoShao",
+    "methods.variance.shao_sitter:ShaoSitter",
+    "methods.variance.pseudo_population:PseudoPopulation",
     "methods.variance.rubin:Rubin",
 )

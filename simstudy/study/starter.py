@@ -42,7 +42,7 @@ mean = {estimand}  # total, ratio, correlation, quantile; each takes where=
 # `simstudy methods` lists the methods and their options.
 [methods.full]
 impute = "full"           # the sample before nonresponse; RE is against the first method
-variance = ["naive"]
+variance = "auto"         # a valid estimator; a footnote says which
 
 [methods.mean]
 impute = "mean"
@@ -50,13 +50,13 @@ impute = "mean"
 [methods.regression]
 impute = "regression"
 model = {model}
-variance = ["naive", "linearised"]
+variance = "auto"
 
 [methods.pmm]
 impute = "pmm"
 model = {model}
 imputations = 10
-variance = ["rubin"]
+variance = "auto"
 
 # A function of your own: def impute(sample, rng) returns the completed DataFrame.
 # [methods.mine]

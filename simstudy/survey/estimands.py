@@ -2,7 +2,7 @@
 
 import ast
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, ClassVar
@@ -68,6 +68,10 @@ class Estimand:
     def evaluate(self, columns: Columns, weights: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray | int]:
         """`estimate` on a block of samples, with failure codes of its own."""
         return self.estimate(columns, weights), 0
+
+    def takes_weights(self, columns: Columns, weights: np.ndarray, replicate: int) -> bool:
+        """Whether other weights give this replicate another value."""
+        return True
 
     def linearise(self, columns: Columns, weights: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The derivative by a unit's weight, and for each argument that by its value over its weight."""
@@ -186,15 +190,16 @@ class Quantile(Estimand):
     of_totals = False
 
     def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
-        return self.inverse(columns, weights, np.full(len(weights), self.p))
+        return self.inverse(columns, weights, [np.full(len(weights), self.p)])[0]
 
-    def inverse(self, columns: Columns, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    def inverse(self, columns: Columns, weights: np.ndarray, shares: Sequence[np.ndarray]) -> np.ndarray:
+        """The values at which each replicate's distribution function reaches each of its shares."""
         values = columns[self.arguments[0]]
         order = np.argsort(values, axis=1)
         passed = np.take_along_axis(weights, order, 1).cumsum(axis=1)
-        target = np.clip(shares, 1e-15, 1)[:, None] * passed[:, -1:] * (1 - 1e-10)
+        targets = np.clip(shares, 1e-15, 1)[..., None] * passed[:, -1:] * (1 - 1e-10)
         rows = np.arange(len(values))
-        found = values[rows, order[rows, (passed >= target).argmax(axis=1)]]
+        found = values[rows, order[rows, (passed >= targets).argmax(axis=2)]]
         return np.where((passed[:, -1] > 0) & ~np.isnan(shares), found, np.nan)
 
 

@@ -8,11 +8,12 @@ from numpy.random import Generator
 
 from simstudy.errors import InputError
 from simstudy.kernels.failures import Reasons
-from simstudy.kernels.sampling import gather, masked
+from simstudy.kernels.sampling import gather, masked, spread
 from simstudy.language.expressions import Expression
 from simstudy.language.formulas import Formula
 from simstudy.survey.population import Memo, Population
 from simstudy.survey.stages import Draw
+from simstudy.survey.whole_units import Copies
 
 
 class Sample(Memo):
@@ -35,7 +36,13 @@ class Sample(Memo):
         self._population, self.draw, self.response, self.stream = population, draw, response, stream
         self.weights, self.drawn = draw.weights, drawn or {}
         self.wanted, self.reasons = np.ones(len(draw.units), bool), Reasons()
+        self.place_in_run = 0  # roughly how many replicates come before its first; only early ones decide the cautions
+        self.rounds_at_random = False
         self._current: dict[str, np.ndarray] = {}
+
+    @property
+    def real(self) -> bool:
+        return self._population.real
 
     @cached_property
     def present(self) -> np.ndarray:
@@ -54,6 +61,8 @@ class Sample(Memo):
     @cached_property
     def repeats(self) -> np.ndarray:
         """`counts` as whole numbers of rows, for code that takes no weights."""
+        if self.rounds_at_random:
+            return np.floor(self.counts + self.stream("rounding").random(self.counts.shape)).clip(0).astype(int)
         return np.rint(self.counts).clip(0).astype(int)
 
     def take(self, values: np.ndarray) -> np.ndarray:
@@ -145,36 +154,68 @@ class Sample(Memo):
         )
         return totals[self.draw.units[:, 0] // population.size]
 
+    def spans(self, formula: Formula, expression: Expression | None) -> bool:
+        population = self._population
+        key = ("spans", formula.key, expression and expression.key)
+        return population.shared(key, lambda: population.spans(formula, expression))
+
     def known_probabilities(self, item: str) -> np.ndarray:
         return self.take(self._population.response_probabilities[item])
 
-    def _like(self, draw: Draw, response: dict[str, np.ndarray], drawn: dict[str, np.ndarray]) -> "Sample":
-        sample = Sample(self._population, draw, response, self.stream, drawn)
+    def _with_response(self, response: dict[str, np.ndarray]) -> "Sample":
+        sample = Sample(self._population, self.draw, response, self.stream, self.drawn)
+        sample.weights = self.weights
+        sample.wanted = self.wanted
         sample.reasons = self.reasons
-        return sample
-
-    def with_values(self, columns: dict[str, np.ndarray]) -> "Sample":
-        """The same samples, in which these variables are complete and have these values. Formulas follow them."""
-        response = {item: responded for item, responded in self.response.items() if item not in columns}
-        sample = self._like(self.draw, response, self.drawn)
-        sample.weights, sample.wanted = self.weights, self.wanted
-        sample._current = self._current | columns
+        sample.place_in_run = self.place_in_run
+        sample.rounds_at_random = self.rounds_at_random
+        sample._current = self._current
         return sample
 
     def before_nonresponse(self) -> "Sample":
-        sample = self._like(self.draw, {}, self.drawn)
-        sample.weights, sample.wanted = self.weights, self.wanted
+        return self._with_response({})
+
+    def hiding(self, kept: dict[str, np.ndarray]) -> "Sample":
+        """The same samples, in which only the units that are `kept` still have these items."""
+        return self._with_response(
+            self.response | {item: self.response[item] & (kept[item] | ~self.present) for item in kept}
+        )
+
+    def with_values(self, columns: dict[str, np.ndarray]) -> "Sample":
+        """The same samples, in which these variables are complete and have these values. Formulas follow them."""
+        sample = self._with_response({item: mask for item, mask in self.response.items() if item not in columns})
+        sample._current = self._current | columns
+        return sample
+
+    def _of_one(self, replicate: int, arrange: Callable[[np.ndarray], np.ndarray], name: str) -> "Sample":
+        """A block that `arrange` makes from one replicate's row of each array. `name` keys its streams."""
+
+        def each(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+            return {key: arrange(values[replicate]) for key, values in arrays.items()}
+
+        def stream(stage: str) -> Generator:
+            return self.stream(f"{stage}:reweighted:{replicate}:{name}")
+
+        draw = Draw(arrange(self.draw.units[replicate]), arrange(self.draw.weights[replicate]), [])
+        sample = Sample(self._population, draw, each(self.response), stream, each(self.drawn))
+        sample.reasons = self.reasons
+        sample._current = each(self._current)
         return sample
 
     def reweighted(self, replicate: int, factors: np.ndarray, name: str = "") -> "Sample":
-        """One replicate's sample, once for each row of factors on its weights. `name` keys its streams."""
-
-        def repeat(values: np.ndarray) -> np.ndarray:
-            return np.tile(values[replicate], (len(factors), 1))
-
-        response, drawn = ({key: repeat(values) for key, values in own.items()} for own in (self.response, self.drawn))
-        sample = self._like(Draw(repeat(self.draw.units), repeat(self.draw.weights), []), response, drawn)
+        """One replicate's sample, once for each row of factors on its weights."""
+        sample = self._of_one(replicate, lambda values: np.tile(values, (len(factors), 1)), name)
         sample.weights = sample.weights * factors
-        sample._current = {key: repeat(values) for key, values in self._current.items()}
-        sample.stream = lambda stage: self.stream(f"{stage}:reweighted:{replicate}:{name}")
         return sample
+
+    def copied(self, replicate: int, copies: Copies, name: str) -> tuple["Sample", np.ndarray]:
+        """Samples made of whole copies of one replicate's units, and the position of each copy's original."""
+        counts = copies.counts * self.present[replicate]
+        sizes = counts.sum(axis=1)
+        filled = np.arange(max(sizes.max(), 1)) < sizes[:, None]
+        positions = np.zeros(filled.shape, np.int64)
+        positions[filled] = np.repeat(np.tile(np.arange(counts.shape[1]), len(counts)), counts.ravel())
+        sample = self._of_one(replicate, lambda values: values.take(positions), name)
+        sample.weights = sample.draw.weights = filled * sample.weights * spread(copies.gains, positions)
+        sample.response = {item: responded | ~filled for item, responded in sample.response.items()}
+        return sample, positions

@@ -59,8 +59,12 @@ class Stage:
         """From sampling units to their elements."""
         return values if self.members is None else spread(values, self.members)
 
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """From elements to their sampling units."""
+        return values if self.members is None else group_sums(values, self.members, self.strata.shape[1])
+
     def variance(self, weighted: np.ndarray) -> np.ndarray:
-        totals = weighted if self.members is None else group_sums(weighted, self.members, self.strata.shape[1])
+        totals = self.totals(weighted)
         if self.independent:
             return (self.coefficients * totals**2).sum(axis=1)
         return centred_squares(totals, self.coefficients, self.strata, self.strata_count)
@@ -94,8 +98,51 @@ class Draw:
 
     def variance(self, values: np.ndarray) -> np.ndarray:
         """The design's estimator of the variance of Σ w values, in time linear in the sample size."""
-        weighted = self.weights * values
+        return self.variance_of_sum(self.weights * values)
+
+    def variance_of_sum(self, weighted: np.ndarray) -> np.ndarray:
         return np.sum([stage.variance(weighted) for stage in self.stages], axis=0)
+
+    @cached_property
+    def fractions(self) -> np.ndarray:
+        """The share of each unit's variance that the finite-population corrections take out."""
+        return np.prod([stage.spread(stage.fraction) for stage in self.stages], axis=0)
+
+    @property
+    def clustered(self) -> bool:
+        first = self.stages[0]
+        return first.members is not None and first.strata.shape[1] < first.members.shape[1]
+
+    def in_one_stage(self) -> "Draw":
+        """The ultimate-cluster form of a design whose clusters are subsampled.
+
+        The clusters are taken as drawn with replacement. One that was taken with certainty has no variance
+        of its own, so it becomes a stratum whose sampling units are its elements.
+        """
+        return self._in_one_stage if len(self.stages) > 1 else self
+
+    @cached_property
+    def _in_one_stage(self) -> "Draw":
+        first, second = self.stages
+        assert first.members is not None
+        clusters = first.strata.shape[1]
+        certain = first.spread(first.fraction == 1)
+        subsampled = second.spread(second.random)
+        # The elements that become sampling units are listed after the clusters.
+        splits = certain & subsampled
+        elements = np.broadcast_to(np.arange(self.units.shape[1]), splits.shape)
+        members = np.where(splits, clusters + (elements if second.members is None else second.members), first.members)
+        of_certain = np.asarray(second.scale) == 1
+        corrected = ~(subsampled & ~certain).any(axis=1, keepdims=True)
+        fraction = np.where(corrected | (first.fraction == 1), first.fraction, 0.0)
+        strata = np.hstack([first.strata, first.strata_count + second.strata])
+        fractions = np.hstack([fraction, np.where(of_certain, second.fraction, 1.0)])
+        return Draw(self.units, self.weights, [Stage(strata, fractions, members)])
+
+    def with_replacement(self) -> "Draw":
+        """`in_one_stage`, with no finite-population correction except that take-all units stay so."""
+        (stage,) = self.in_one_stage().stages
+        return Draw(self.units, self.weights, [replace(stage, fraction=1.0 * (stage.fraction == 1))])
 
     def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return (self.variance(first + second) - self.variance(first - second)) / 4
@@ -108,13 +155,18 @@ class Draw:
         """Samples with no variance estimate, because a stratum has one random sampling unit."""
         return np.any([stage.lone for stage in self.stages], axis=0)
 
-    def degrees_of_freedom(self) -> np.ndarray:
-        """Random first-stage units less their strata; the next stage's where the first is a census."""
-        degrees = np.zeros(len(self.units))
+    def degrees_of_freedom(self, inside: np.ndarray | None = None) -> np.ndarray:
+        """Random first-stage units less their strata; the next stage's where the first adds no variance.
+
+        For a domain, only the units and strata with an element `inside` it count, as in R survey. That would
+        leave none where no two of its units share a stratum, and there is then one.
+        """
+        degrees = np.full(len(self.units), np.inf)
         for stage in reversed(self.stages):
-            own = np.round((stage.random * (1 - 1 / np.maximum(stage.peers, 1))).sum(axis=1))
-            degrees = np.where(own > 0, own, degrees)
-        return np.where(degrees > 0, degrees, np.inf)
+            counted = stage.random if inside is None else stage.random & (stage.totals(1.0 * inside) > 0)
+            units_less_strata = (counted * (1 - 1 / np.maximum(stage.stratum_sums(1.0 * counted), 1))).sum(axis=1)
+            degrees = np.where(counted.any(axis=1), np.maximum(np.round(units_less_strata), 1), degrees)
+        return degrees
 
     def rows(self, index: slice) -> "Draw":
         return Draw(self.units[index], self.weights[index], [stage.rows(index) for stage in self.stages])

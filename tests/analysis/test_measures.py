@@ -22,7 +22,7 @@ def measured(values, pieces=1):
     for part in np.array_split(stacked, pieces, axis=2):
         sums = merge(sums, accumulate(part, np.arange(cells) // 2 * 2))
     return {
-        name: [series[1::2] for series in vars(measured).values()]
+        name: [series[1::2] for series in (measured.value, measured.error, measured.count)]
         for name, measured in measures(sums, None, np.zeros(cells, bool)).items()
     }
 

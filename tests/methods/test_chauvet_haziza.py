@@ -105,8 +105,8 @@ def test_degenerate_samples_give_a_failure_or_the_right_result():
         assert applied(data, balanced, RHO).estimate == pytest.approx(expected, abs=0.03)
     line = DATA.assign(y=2 * DATA.x)
     assert applied(line, balanced | {"model_variance": "s"}, RHO).estimate == pytest.approx(1)
-    with pytest.raises(InputError, match="needs balanced residuals"):
-        applied(DATA, JOINT | {"variance": "bootstrap"}, RHO)
+    with pytest.raises(InputError, match="leave out the variance of the random residuals"):
+        applied(DATA, JOINT | {"variance": {"estimator": "bootstrap", "interval": "percentile"}}, RHO)
 
 
 def test_a_sample_of_5000_stores_no_table_of_cells():

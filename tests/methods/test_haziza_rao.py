@@ -4,7 +4,7 @@ import twins
 from scipy.optimize import minimize_scalar
 from support import applied, real, study, unequal_sample
 
-from simstudy.methods.variance.linearised import Linearised, LinearisedFixedResponse
+from simstudy.methods.variance.linearisation import Form, linearise
 
 DATA = unequal_sample()
 A, Y, W, C, D = (np.array(v) for v in (DATA.y.notna(), DATA.y, DATA.w, DATA.x + DATA.z, DATA.d))
@@ -49,8 +49,8 @@ def test_the_linearised_variable_is_the_derivative_by_the_weight(estimand, optio
 
     sample = real(DATA, PROPOSED | options, estimand)
     procedure = sample.study.scenarios[0].procedures[0]
-    variance = Linearised() if refit else LinearisedFixedResponse()
-    influence, _ = variance.parts(procedure.complete(sample.sample), procedure.estimands["e"])
+    form = Form(refits_response=refit, corrected=False)
+    influence = linearise(procedure.complete(sample.sample), procedure.estimands["e"], form).terms / W
     expected = twins.derivative_by_weight(estimator, W)
     assert sample.estimates().estimate[0] == pytest.approx(estimator(W), rel=1e-9)
     np.testing.assert_allclose(influence[0], expected, atol=1e-7 * np.abs(expected).max())

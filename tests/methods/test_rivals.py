@@ -120,10 +120,10 @@ def test_multiple_imputation_covers_at_about_its_nominal_rate_and_the_naive_vari
     ("method", "cause"),
     [
         ({"impute": "regression", "variance": "rubin"}, "several imputations"),
-        ({"impute": "regression", "imputations": 5, "variance": "bootstrap"}, 'takes "rubin"'),
-        ({"impute": "nearest_neighbour", "variance": "jackknife"}, "not consistent"),
+        ({"impute": "regression", "imputations": 5, "variance": "rao_shao"}, "after one hot deck"),
+        ({"impute": "pmm", "variance": "jackknife"}, "cannot tell the noise"),
         ({"impute": "regression", "scale": "log", "variance": "linearised"}, "log scale"),
-        ({"impute": "calibration", "model": "~ x", "variance": "linearised"}, "Adjusted weights"),
+        ({"impute": "calibration", "model": "~ x", "variance": "deville_sarndal"}, "for imputation"),
         ({"impute": "sklearn", "estimator": "sklearn.linear_model.Rige"}, 'Did you mean "Ridge"'),
         ({"impute": "sklearn", "estimator": "sklearn.linear_model.Ridge", "parameters": {"alfa": 1}}, '"alpha"'),
         ({"impute": "sklearn", "estimator": "sklearn.linear_model.Ridge", "parameters": {"alpha": -1}}, "range"),

@@ -31,7 +31,8 @@ def test_the_schema_takes_every_bundled_study_and_refuses_mistakes(command):
 
 
 def test_the_listing_and_the_manual_name_every_method_and_option(command):
-    manual = (Path(__file__).parents[2] / "docs/methods.md").read_text(encoding="utf-8")
+    pages = [Path(__file__).parents[2] / f"docs/{name}.md" for name in ("methods", "variances")]
+    manual = "".join(page.read_text(encoding="utf-8") for page in pages)
     for name, part in (METHODS | VARIANCE_ESTIMATORS).items():
         listed = command(f"methods {name}")[1]
         assert f'"{name}"' in command("methods")[1] and f"`{name}`" in manual
@@ -54,4 +55,4 @@ def test_a_new_study_runs_and_never_replaces_a_file(command, flags):
     saved_elsewhere = unicodedata.normalize("NFD", path.read_text(encoding="utf-8")).replace("\n", "\r\n")
     path.write_bytes(saved_elsewhere.encode("utf-16"))
     code, out, _ = command("run studies/mine.toml --replicates 20")
-    assert code == 0 and "rubin" in out and "failed" not in out and command("new studies/mine")[0] == 2
+    assert code == 0 and "auto is" in out and "failed" not in out and command("new studies/mine")[0] == 2

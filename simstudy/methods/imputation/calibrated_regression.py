@@ -1,5 +1,6 @@
 """Calibrated regression imputation: Beaumont (2000), section 2."""
 
+from functools import cached_property
 from typing import Annotated
 
 import numpy as np
@@ -17,6 +18,7 @@ from simstudy.methods.models.response import (
     fit_response,
     kind_of_fit,
     parse_response_model,
+    smoothness_of,
 )
 from simstudy.methods.properties import Properties, ResponseFit
 from simstudy.survey.population import Population
@@ -38,15 +40,18 @@ class CalibratedRegression(WeightedModel):
         default="uniform", description=RESPONSE_MODELS
     )
 
-    @property
+    @cached_property
     def properties(self) -> Properties:
         response_fit = kind_of_fit(self.response_model, self.model)
-        return Properties(
-            within_classes=bool(self.classes),
+        properties = Properties(
             response_fit=response_fit,
+            predicts=True,
             calibrated=True,
+            smoothness=smoothness_of(self.response_model, self.model),
+            linear=True,
             python=response_fit is ResponseFit.LEARNED,
         )
+        return self.with_classes(properties)
 
     def check(self, population: Population, item: str) -> None:
         super().check(population, item)
@@ -63,6 +68,9 @@ class CalibratedRegression(WeightedModel):
         weights = responded * sample.weights * (1 + propensity.odds)
         weighted = WeightedItem(sample.zero_filled(item), responded, weights, variances)
         fit = weighted.fit(x, grouping, sample.present, propensity)
+        # The weighted total is that of the fitted values of all units, (3.2).
+        fit.residual_weight = 0.0
+        fit.odds_elasticity = propensity.odds / (1 + propensity.odds)
 
         missing = sample.weights * ~responded
         excess = sample.weights * fit.residuals

@@ -1,6 +1,7 @@
 """Weighted random hot decks: Chauvet and Haziza (2011), section 2."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -10,8 +11,8 @@ from simstudy.errors import InputError
 from simstudy.kernels.failures import Failure
 from simstudy.language.options import at
 from simstudy.methods.base import Imputed, first_failure
-from simstudy.methods.imputation.mean import Mean
 from simstudy.methods.models.classes import ScoreClasses
+from simstudy.methods.models.donor_fit import DonorPool, DonorPools
 from simstudy.methods.models.donors import Balance, choose_donors
 from simstudy.methods.models.options import Classed, Repeatable
 from simstudy.methods.models.parameter_draw import bayesian_bootstrap
@@ -44,23 +45,24 @@ class HotDeck(Classed, Repeatable):
     residuals: Literal["random", "balanced"] = "random"
     bias_adjusted: bool = Field(default=False, description="correct a correlation for the bias of imputation")
 
-    @property
+    @cached_property
     def properties(self) -> Properties:
-        if self.donors == "marginal":
-            noise = Noise.INDEPENDENT if self.residuals == "random" else Noise.BALANCED
+        if self.residuals == "balanced":
+            noise = Noise.BALANCED
         else:
-            noise = Noise.JOINT
-        return Properties(
+            noise = Noise.INDEPENDENT if self.donors == "marginal" and self.imputations == 1 else Noise.DEPENDENT
+        properties = Properties(
             completions=self.imputations,
-            within_classes=bool(self.classes),
+            donates=True,
             bias_adjusted=self.bias_adjusted,
             noise=noise,
             linear=True,
             needs_numbers=False,
         )
+        return self.with_classes(properties)
 
-    def expected(self) -> Mean:
-        return Mean().changed(classes=self.classes)
+    def expected(self) -> "HotDeck":
+        return ExpectedHotDeck.model_construct(classes=self.classes, donors=self.donors)
 
     def check(self, population: Population, item: str) -> None:
         super().check(population, item)
@@ -80,9 +82,21 @@ class HotDeck(Classed, Repeatable):
             raise InputError("the adjustment (7) is for the correlation of two variables", place="bias_adjusted")
 
     def impute_all(self, sample: Sample, items: list[str], label: str) -> dict[str, Imputed]:
-        imputed = {item: Imputed(sample.zero_filled(item), np.zeros(len(sample.weights), np.int8)) for item in items}
+        imputed = {}
+        for item in items:
+            grouping = self.grouping(sample, item)
+            pools = DonorPools(sample.response[item], sample.weights * sample.response[item], grouping)
+            imputed[item] = Imputed(
+                sample.zero_filled(item), np.zeros(len(sample.weights), np.int8), grouping.facts, pools
+            )
         for donation in self._rounds(sample, items):
-            self._donate(sample, donation, label, imputed)
+            grouping = self.grouping(sample, donation.items[0])
+            weights = sample.weights * sample.observed(donation.items)
+            stranded = (donation.recipients & (grouping.sums(weights) == 0)).any(axis=1) * Failure.NO_RESPONDENTS
+            for item in donation.items:
+                imputed[item].failure = first_failure(imputed[item].failure, grouping.failure, stranded)
+                imputed[item].fit.pools.append(DonorPool(donation.recipients & sample.recipients(item), weights))
+            self._donate(sample, donation, weights, label, imputed)
         return imputed
 
     def _rounds(self, sample: Sample, items: list[str]) -> list[_Round]:
@@ -93,28 +107,21 @@ class HotDeck(Classed, Repeatable):
         marginal = [_Round([item], sample.recipients(item) & ~from_one_donor, common=False) for item in items]
         return [*marginal, _Round(items, from_one_donor, common=True)]
 
-    def _donate(self, sample: Sample, donation: _Round, label: str, imputed: dict[str, Imputed]) -> None:
+    def _donate(
+        self, sample: Sample, donation: _Round, weights: np.ndarray, label: str, imputed: dict[str, Imputed]
+    ) -> None:
         stream = f"method:{label}:{donation.items}"
-        grouping = self.grouping(sample, donation.items[0])
-        weights = sample.weights * sample.observed(donation.items)
         if self.imputations > 1:
             weights = bayesian_bootstrap(sample, stream, weights)
         balance = None
         if self.residuals == "balanced":
             balance = [Balance(sample.weights * sample.recipients(i), sample.zero_filled(i)) for i in donation.items]
         rng = sample.stream(f"{stream}:{donation.common}")
-        donors = choose_donors(weights, donation.recipients, grouping, rng, balance)
-        stranded = (donation.recipients & (grouping.sums(weights) == 0)).any(axis=1) * Failure.NO_RESPONDENTS
-        for name in donation.items:
-            y = sample.zero_filled(name)
-            takes = donation.recipients & sample.recipients(name)
-            item = imputed[name]
-            item.values = np.where(takes, np.take_along_axis(y, donors, 1), item.values)
-            item.failure = first_failure(item.failure, grouping.failure, stranded)
-            item.facts = grouping.facts
-            if self.properties.noise is Noise.INDEPENDENT and y.dtype.kind == "f":
-                deviations = y - grouping.ratio(weights * y, weights)
-                item.noise_variance = takes * grouping.ratio(weights * deviations**2, weights)
+        donors = choose_donors(weights, donation.recipients, self.grouping(sample, donation.items[0]), rng, balance)
+        for item in donation.items:
+            takes = donation.recipients & sample.recipients(item)
+            donated = np.take_along_axis(sample.zero_filled(item), donors, 1)
+            imputed[item].values = np.where(takes, donated, imputed[item].values)
 
     def adjust(self, sample: Sample, estimand: Estimand, weights: np.ndarray, estimates: np.ndarray) -> np.ndarray:
         """(7): divide by the weighted share of units whose pair comes from one unit. Cut at −1 as well as 1."""
@@ -124,3 +131,29 @@ class HotDeck(Classed, Repeatable):
         paired = has_x & has_y if self.donors == "marginal" else has_x == has_y
         share = (weights * paired).sum(axis=1) / weights.sum(axis=1)
         return np.where(share > 0, np.clip(estimates / share, -1, 1), np.nan)
+
+
+class ExpectedHotDeck(HotDeck):
+    """Each recipient gets the mean over its donors, of the item and of any function of it."""
+
+    kind = "expected hot_deck"
+
+    @cached_property
+    def properties(self) -> Properties:
+        return self.with_classes(Properties(donates=True, linear=True, needs_numbers=False))
+
+    def expected(self) -> "HotDeck":
+        return self
+
+    def impute_all(self, sample: Sample, items: list[str], label: str) -> dict[str, Imputed]:
+        imputed = super().impute_all(sample, items, label)
+        for item in imputed.values():
+            item.averaged = True
+            if item.values.dtype.kind == "f":
+                item.values = item.fit.of(item.values).values
+        return imputed
+
+    def _donate(
+        self, sample: Sample, donation: _Round, weights: np.ndarray, label: str, imputed: dict[str, Imputed]
+    ) -> None:
+        """No donor is drawn."""

@@ -49,7 +49,7 @@ class JointRegression(LinearModel):
 
     @property
     def properties(self) -> Properties:
-        noise = Noise.BALANCED_JOINT if self.residuals == "balanced" else Noise.JOINT
+        noise = Noise.BALANCED if self.residuals == "balanced" else Noise.DEPENDENT
         return Properties(noise=noise, joint_items=tuple(self.model), slow=True)
 
     @model_validator(mode="after")
@@ -132,7 +132,7 @@ class ExpectedJointRegression(JointRegression):
         return {name: Imputed(mean, conditional.failure, second_moments=second) for name, mean in by_item}
 
     def resample(
-        self, sample: Sample, replicate: int, batches: Iterable[np.ndarray], label: str, estimands: Sequence[Estimand]
+        self, sample: Sample, replicate: int, batches: Iterable[np.ndarray], estimands: Sequence[Estimand]
     ) -> np.ndarray | None:
         names = list(self.model)
         fits = [fit.of(replicate) for fit in sample.shared(("joint fits", self.key), lambda: self._fit_both(sample))]

@@ -35,7 +35,7 @@ class MaximumLikelihood(LinearModel):
 
     @property
     def properties(self) -> Properties:
-        return Properties(slow=True)
+        return Properties(predicts=True, slow=True)
 
     def impute(self, sample: Sample, item: str, label: str) -> Imputed:
         responded = sample.response[item]

@@ -1,5 +1,7 @@
 """Nearest-neighbour imputation."""
 
+from functools import cached_property
+
 from simstudy.errors import InputError
 from simstudy.methods.base import Imputed
 from simstudy.methods.models.matching import Matching
@@ -14,9 +16,9 @@ class NearestNeighbour(Matching, FormulaModel):
 
     kind = "nearest_neighbour"
 
-    @property
+    @cached_property
     def properties(self) -> Properties:
-        return Properties(matches=True, within_classes=bool(self.classes), needs_numbers=False)
+        return self.matching_properties()
 
     def check(self, population: Population, item: str) -> None:
         super().check(population, item)

@@ -1,5 +1,7 @@
 """Predictive mean matching."""
 
+from functools import cached_property
+
 from pydantic import Field
 
 from simstudy.methods.base import Imputed, first_failure
@@ -21,9 +23,9 @@ class PredictiveMeanMatching(Matching, LinearModel, Repeatable):
 
     neighbours: int = Field(default=5, ge=1, le=1000, description=NEIGHBOURS)
 
-    @property
+    @cached_property
     def properties(self) -> Properties:
-        return Properties(matches=True, within_classes=bool(self.classes), completions=self.imputations)
+        return self.matching_properties(self.imputations, needs_numbers=True)
 
     def impute(self, sample: Sample, item: str, label: str) -> Imputed:
         responded = sample.response[item]

@@ -19,7 +19,7 @@ from simstudy.methods.models.linear_fit import LinearFit, WeightedItem
 from simstudy.methods.models.options import Repeatable, WeightedModel
 from simstudy.methods.models.parameter_draw import bayesian_bootstrap, posterior_draw
 from simstudy.methods.models.residuals import donor_residuals
-from simstudy.methods.models.response import Propensity, fit_response, is_robust, kind_of_fit
+from simstudy.methods.models.response import Propensity, fit_response, is_robust, kind_of_fit, smoothness_of
 from simstudy.methods.models.scale import Scale, check_scale, half_variance, on_scale
 from simstudy.methods.properties import Noise, Properties, ResponseFit
 from simstudy.survey.estimands import Estimand
@@ -67,15 +67,19 @@ class Regression(WeightedModel, Repeatable):
     def properties(self) -> Properties:
         response_fit = kind_of_fit(self.response_model, self.model)
         one_plain_fit = not (self.fallback or self.optimal or isinstance(self.fit_weights, MeanWeights))
-        return Properties(
+        noise = {"none": Noise.NONE, "random": Noise.INDEPENDENT, "balanced": Noise.BALANCED}[self.residuals]
+        properties = Properties(
             completions=self.imputations,
-            within_classes=bool(self.classes),
             response_fit=response_fit,
+            predicts=self.residuals == "none" and self.imputations == 1,
+            logged=self.scale == "log",
             bias_adjusted=self.bias_adjusted,
-            noise={"none": Noise.NONE, "random": Noise.INDEPENDENT, "balanced": Noise.BALANCED}[self.residuals],
+            noise=Noise.DEPENDENT if self.imputations > 1 else noise,
+            smoothness=smoothness_of(self.response_model, self.model),
             linear=one_plain_fit and self.scale == "original",
             python=response_fit is ResponseFit.LEARNED,
         )
+        return self.with_classes(properties)
 
     @property
     def weighting(self) -> FitWeights:
@@ -87,7 +91,10 @@ class Regression(WeightedModel, Repeatable):
         return False
 
     def expected(self) -> Self:
-        return self if self.residuals == "none" else self.changed(residuals="none")
+        return self if self.properties.noise is Noise.NONE else self.changed(residuals="none", imputations=1)
+
+    def in_papers_setting(self, sample: Sample, item: str) -> bool:
+        return self.response_model is not None and sample.spans(self.formula(item), self.variance_function(item))
 
     @model_validator(mode="after")
     def _check_options(self) -> Self:
@@ -178,7 +185,11 @@ class Regression(WeightedModel, Repeatable):
             if self.bias_adjusted:
                 needed = recipients | (sample.weights * propensity.odds != 0)
         weighted = self._weighted_item(sample, item, model, propensity)
-        return weighted.fit(x, self.grouping(sample, item), needed, propensity), weighted.donor_weights
+        fit = weighted.fit(x, self.grouping(sample, item), needed, propensity)
+        fit.odds_elasticity = 1.0 if self.weighting == "odds" else 0.0
+        if propensity and self.bias_adjusted:
+            fit.residual_weight = 1 + propensity.odds
+        return fit, weighted.donor_weights
 
     def _weighted_item(self, sample: Sample, item: str, model: Submodel, propensity: Propensity | None) -> WeightedItem:
         scaled = on_scale(self.scale, sample, item)

@@ -43,7 +43,7 @@ class Selection(Classed, FormulaModel):
 
     @property
     def properties(self) -> Properties:
-        return Properties(within_classes=bool(self.classes), slow=True)
+        return self.with_classes(Properties(predicts=True, logged=self.scale == "log", slow=True))
 
     def check(self, population: Population, item: str) -> None:
         super().check(population, item)
@@ -67,7 +67,9 @@ class Selection(Classed, FormulaModel):
         scaled = on_scale(self.scale, sample, item)
         covered = sample.present if scaled.covered is None else scaled.covered
         counts = sample.counts * covered
-        source = np.where(responded, 0, sample.column(self.sources) if self.sources else 1).astype(np.int64)
+        # A respondent that is hidden, to estimate the nonresponse variance, is given the first source.
+        lost_to = np.fmax(sample.column(self.sources), 1) if self.sources else 1
+        source = np.where(responded, 0, lost_to).astype(np.int64)
         source_count = sample.levels_drawn(self.sources) or max(int(source.max()), 1)
 
         probit_key = ("probits", self.response_model.key, item, self.sources, self.scale)

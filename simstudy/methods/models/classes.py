@@ -1,5 +1,6 @@
 """Imputation classes: the levels of a variable, intervals of one, or the score method."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -12,6 +13,7 @@ from simstudy.kernels.sampling import spread
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, Options, parse_formula, parsed_by
 from simstudy.methods.models.grouping import Grouping, one_class
+from simstudy.methods.models.implicit_regression import ResponseEquations
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
@@ -84,9 +86,11 @@ class ScoreClasses(Options):
         present = sample.present
         if self.count == 1:
             return single
+        equations = None
         if self.score == "response":
             odds, failure = logistic_odds(sample, self.model, item)
             scores = 1 / (1 + odds)
+            equations = ResponseEquations(odds, sample.matrix(self.model), single)
         else:
             weights = sample.weights * sample.response[item]
             right = weights * sample.zero_filled(item)
@@ -98,7 +102,7 @@ class ScoreClasses(Options):
             ranks = present.sum(axis=1, keepdims=True) * np.arange(1, self.count) // self.count
             cuts = np.take_along_axis(ordered, ranks, 1)
             codes = np.array([np.searchsorted(c, s, "right") for c, s in zip(cuts, scores, strict=True)])
-        return _merge_empty(Grouping(codes, self.count, failure), sample, item)
+        return _merge_empty(Grouping(codes, self.count, failure, score=equations), sample, item)
 
 
 def _merge_empty(grouping: Grouping, sample: Sample, item: str) -> Grouping:
@@ -112,7 +116,7 @@ def _merge_empty(grouping: Grouping, sample: Sample, item: str) -> Grouping:
     target = np.clip(np.where(above - number <= number - below, above, below), 0, grouping.count - 1)
     merged = ((grouping.totals(present) > 0) & ~usable).sum(axis=1)
     codes = spread(target, grouping.codes)
-    return Grouping(codes, grouping.count, grouping.failure, {"merged classes": merged})
+    return replace(grouping, codes=codes, facts={"merged classes": merged})
 
 
 def parse_classes(value: Any, factors: Factors) -> FixedClasses | ScoreClasses:

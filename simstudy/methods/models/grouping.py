@@ -1,11 +1,11 @@
 """Units grouped into classes, and least squares within them."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.kernels.least_squares import project
+from simstudy.kernels.least_squares import PIVOT_TOLERANCE, normal_matrices, project, quadratic_forms
 from simstudy.kernels.sampling import group_sums, spread
 from simstudy.methods.base import Facts
 from simstudy.survey.sample import Sample
@@ -22,10 +22,22 @@ class Grouping:
     count: int
     failure: np.ndarray | int = 0
     facts: Facts = field(default_factory=dict)
+    score: Any = None  # the ResponseEquations of a fitted probability that the classes were cut from
 
     @classmethod
     def single(cls, shape: tuple[int, ...]) -> "Grouping":
         return cls(np.zeros(shape, np.int64), 1)
+
+    def crossed(self, other: "Grouping") -> "Grouping":
+        """Where that would give more classes than units, they are numbered anew in each replicate."""
+        codes = self.codes * other.count + other.codes
+        count = self.count * other.count
+        if count <= codes.shape[1]:
+            return Grouping(codes, count)
+        order = np.argsort(codes, axis=1)
+        starts_class = np.diff(np.take_along_axis(codes, order, 1), axis=1, prepend=-1) != 0
+        np.put_along_axis(codes, order, starts_class.cumsum(axis=1) - 1, 1)
+        return Grouping(codes, int(codes.max()) + 1)
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """(replicates, classes)."""
@@ -39,6 +51,16 @@ class Grouping:
         """For each unit, a ratio of sums over its class; 0 where the denominator is."""
         below = self.totals(bottom)
         return spread(self.totals(top) / np.where(below != 0, below, np.inf), self.codes)
+
+    def ranks(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Of the weighted fit in each class, which may lack some of the model's categories."""
+        return normal_matrices(x, weights, self.codes, self.count)[1]
+
+    def hat_values(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Each unit's share in its own fitted value."""
+        matrices, _ = normal_matrices(x, np.nan_to_num(weights), self.codes, self.count)
+        inverses = np.linalg.pinv(np.nan_to_num(matrices), rcond=PIVOT_TOLERANCE, hermitian=True)
+        return weights * quadratic_forms(x, inverses, self.codes)
 
     def project(
         self, x: np.ndarray, weights: np.ndarray, right: np.ndarray, needed: np.ndarray | None = None

@@ -24,6 +24,25 @@ class LinearFit:
     fitted: np.ndarray
     failure: np.ndarray
     propensity: Propensity | None = None
+    odds_elasticity: np.ndarray | float = 0.0  # the derivative of the log of `weights` by the log odds
+    residual_weight: np.ndarray | float = 1.0  # of a respondent's residual in its own value
+
+    @property
+    def own_weight(self) -> np.ndarray:
+        return self.responded * self.residual_weight
+
+    @property
+    def values(self) -> np.ndarray:
+        """What the estimate is taken from, without any noise."""
+        return self.fitted + self.residual_weight * self.residuals
+
+    @cached_property
+    def ranks(self) -> np.ndarray:
+        return self.grouping.ranks(self.x, self.weights)
+
+    @cached_property
+    def hat_values(self) -> np.ndarray:
+        return self.grouping.hat_values(self.x, self.weights)
 
     @cached_property
     def residuals(self) -> np.ndarray:
@@ -35,7 +54,7 @@ class LinearFit:
 
     def degrees_of_freedom(self, recipients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By class, at least 1; and a failure code where a class with recipients has none."""
-        degrees = self.grouping.totals(self.weights != 0) - self.x.shape[1]
+        degrees = self.grouping.totals(self.weights != 0) - self.ranks
         too_few = ((degrees < 1) & (self.grouping.totals(recipients) > 0)).any(axis=1)
         return np.maximum(degrees, 1), too_few * Failure.FEW_RESPONDENTS
 

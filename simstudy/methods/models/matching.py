@@ -6,7 +6,9 @@ from pydantic import Field
 from simstudy.kernels.failures import Failure
 from simstudy.kernels.matching import nearest_donors
 from simstudy.methods.base import Imputed, first_failure
+from simstudy.methods.models.donor_fit import Matches
 from simstudy.methods.models.options import Classed
+from simstudy.methods.properties import Noise, Properties, Smoothness
 from simstudy.survey.sample import Sample
 
 NEIGHBOURS = "the donor is drawn from this many nearest respondents"
@@ -14,6 +16,19 @@ NEIGHBOURS = "the donor is drawn from this many nearest respondents"
 
 class Matching(Classed):
     neighbours: int = Field(default=1, ge=1, le=1000, description=NEIGHBOURS)
+
+    def matching_properties(self, completions: int = 1, needs_numbers: bool = False) -> Properties:
+        """The one nearest donor is random only where there are ties."""
+        properties = Properties(
+            completions=completions,
+            donates=True,
+            matches=True,
+            noise=Noise.UNKNOWN if self.neighbours == completions == 1 else Noise.DEPENDENT,
+            smoothness=Smoothness.ROUGH,
+            linear=True,
+            needs_numbers=needs_numbers,
+        )
+        return self.with_classes(properties)
 
     def match(self, sample: Sample, item: str, label: str, as_donors: np.ndarray, as_recipients: np.ndarray) -> Imputed:
         """Units are points, (replicates, coordinates, units). Each coordinate is scaled by its SD in the sample."""
@@ -29,7 +44,8 @@ class Matching(Classed):
         y = sample.zero_filled(item)
         values = np.where(takes, np.take_along_axis(y, donors, 1), y)
         stranded = (takes & (donors < 0)).any(axis=1) * Failure.NO_RESPONDENTS
-        return Imputed(values, first_failure(grouping.failure, stranded), grouping.facts)
+        matches = Matches(sample, sample.response[item], grouping, as_donors * scales[:, :, None], donors)
+        return Imputed(values, first_failure(grouping.failure, stranded), grouping.facts, matches)
 
 
 def _inverse_spreads(points: np.ndarray, present: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The options that several methods share, as base classes that bring them."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -21,9 +23,11 @@ from simstudy.methods.models.response import (
     RESPONSE_MODELS,
     ResponseModel,
     check_response_model,
+    fits_with_weights,
     is_robust,
     parse_response_model,
 )
+from simstudy.methods.properties import Properties, Smoothness
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
@@ -105,6 +109,14 @@ class Classed(Method):
                 if isinstance(self.classes, ScoreClasses) and self.classes.score == "prediction":
                     population.numeric(item)
 
+    def with_classes(self, properties: Properties) -> Properties:
+        """A method's properties, with what its classes change in them."""
+        properties = replace(properties, within_classes=bool(self.classes))
+        fitted = isinstance(self.classes, ScoreClasses) and self.classes.count > 1
+        if fitted and properties.smoothness is Smoothness.SMOOTH:
+            return replace(properties, smoothness=Smoothness.STEPPED)
+        return properties
+
     def grouping(self, sample: Sample, item: str) -> Grouping:
         classes = self.classes
         if classes is None:
@@ -124,6 +136,9 @@ class WeightedModel(Classed, LinearModel):
         if isinstance(self.response_model, FixedClasses):
             with at("response_model"):
                 check_class_count(self.response_model, sample_size)
+
+    def takes_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> bool:
+        return fits_with_weights(self.response_model)
 
     def check(self, population: Population, item: str) -> None:
         super().check(population, item)

@@ -15,25 +15,14 @@ from simstudy.language.options import Factors, Options, parse_formula, parsed_by
 from simstudy.methods.base import Facts
 from simstudy.methods.models.classes import FixedClasses, check_covariates, logistic_odds
 from simstudy.methods.models.grouping import Grouping, one_class
-from simstudy.methods.properties import ResponseFit
+from simstudy.methods.models.implicit_regression import ResponseEquations
+from simstudy.methods.properties import ResponseFit, Smoothness
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
 RESPONSE_MODELS = 'a formula such as "~ z", "known", "uniform", classes, or a scikit-learn model'
+LOST_WEIGHT_FACT = "percent of the weight that no respondent stands for"
 EMPTY_CLASSES = "response classes without respondents"
-
-
-@dataclass
-class ResponseEquations:
-    """The probabilities solve Σ w terms (a − p) = 0 within each class."""
-
-    odds: np.ndarray  # of every unit
-    terms: np.ndarray
-    grouping: Grouping
-
-    @cached_property
-    def probabilities(self) -> np.ndarray:
-        return 1 / (1 + self.odds)
 
 
 @dataclass
@@ -42,6 +31,7 @@ class Propensity:
     failure: np.ndarray | int = 0
     facts: Facts = field(default_factory=dict)
     equations: ResponseEquations | None = None
+    without_chance: np.ndarray | None = None  # the nonrespondents whose fitted probability is 0
 
 
 class LearnedResponse(Options):
@@ -52,6 +42,14 @@ class LearnedResponse(Options):
     model: Annotated[Formula, parsed_by(parse_formula)]
 
     def check(self, population: Population) -> None:
+        raise NotImplementedError
+
+    @cached_property
+    def smoothness(self) -> Smoothness:
+        raise NotImplementedError
+
+    @cached_property
+    def fits_with_weights(self) -> bool:
         raise NotImplementedError
 
     def propensity(self, sample: Sample, item: str) -> Propensity:
@@ -82,6 +80,16 @@ def kind_of_fit(model: ResponseModel | None, items: Iterable[str]) -> ResponseFi
     if isinstance(model, LearnedResponse):
         return ResponseFit.LEARNED
     return ResponseFit.ITERATED if any(is_robust(model, item) for item in items) else ResponseFit.EQUATIONS
+
+
+def smoothness_of(model: ResponseModel | None, items: Iterable[str]) -> Smoothness:
+    if isinstance(model, LearnedResponse):
+        return model.smoothness
+    return Smoothness.STEPPED if any(is_robust(model, item) for item in items) else Smoothness.SMOOTH
+
+
+def fits_with_weights(model: ResponseModel | None) -> bool:
+    return not isinstance(model, LearnedResponse) or model.fits_with_weights
 
 
 def check_response_model(model: ResponseModel, population: Population, item: str) -> None:
@@ -145,7 +153,7 @@ def fit_propensity(model: ResponseModel, sample: Sample, item: str) -> Propensit
         if isinstance(model, Formula):
             odds, failure = logistic_odds(sample, model, item)
             equations = ResponseEquations(odds, sample.matrix(model), one_class(sample))
-            return Propensity(masked(responded, odds, 0.0), failure, equations=equations)
+            return Propensity(masked(responded, odds, 0.0), failure, equations=equations, without_chance=np.isinf(odds))
         if isinstance(model, FixedClasses):
             return class_rates(sample, item, model.assign(sample))
         if model == "uniform":

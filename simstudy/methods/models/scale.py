@@ -41,5 +41,5 @@ def half_variance(fit: LinearFit, recipients: np.ndarray) -> tuple[np.ndarray, n
     """What normal errors add to a prediction before it is exponentiated, and a failure code."""
     degrees, failure = fit.degrees_of_freedom(recipients)
     mean_square = fit.grouping.ratio(fit.weights * fit.residuals**2, fit.weights * fit.variances)
-    for_fitting = spread(1 + fit.x.shape[1] / degrees, fit.grouping.codes)
+    for_fitting = spread(1 + fit.ranks / degrees, fit.grouping.codes)
     return fit.variances * mean_square * for_fitting / 2, failure

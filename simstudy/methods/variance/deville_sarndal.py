@@ -4,11 +4,11 @@ from typing import Literal
 
 import numpy as np
 
-from simstudy.kernels.failures import Failure
 from simstudy.kernels.least_squares import PIVOT_TOLERANCE
 from simstudy.methods.completed import Completed
 from simstudy.methods.models.linear_fit import LinearFit
-from simstudy.methods.variance.base import Decomposed, Variance, design_variance
+from simstudy.methods.variance.base import Decomposed, Variance
+from simstudy.methods.variance.naive import design_variance
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.stages import Draw
 
@@ -28,31 +28,35 @@ class DevilleSarndal(Decomposed):
 
     sigma: Literal["unbiased", "simple"] = "unbiased"
 
-    def estimate(self, completed: Completed, estimand: Estimand) -> Variance:
-        draw, naive = completed.sample.draw, design_variance(completed, estimand)
+    def estimate(self, completed: Completed, estimand: Estimand, level: float) -> Variance:
+        draw = completed.sample.draw
+        naive = design_variance(completed, estimand)
         if not completed.items(estimand):
             return self.combine(naive, np.zeros_like(naive))
         ((item, imputed),) = completed.items(estimand).items()
         fit: LinearFit = imputed.fit
-        w, a, v = draw.weights, fit.responded & (draw.weights > 0), fit.variances
-        g, diagonal = completed.linearise(estimand)[1][item], draw.diagonal()
+        w, v = draw.weights, fit.variances
+        _, slopes = estimand.linearise(completed.columns, completed.weights(estimand))
+        g = slopes[item] * completed.in_domain(estimand)
         missing = g * ~fit.responded
 
         h = fit.leverage(w * missing)
         imputation = (v * (h**2 + 2 * h * (w - 1) * g + missing**2 * (w**2 - 2 * w * (w - 1)))).sum(axis=1)
-        understated = (diagonal * missing**2 * v).sum(axis=1) - _added_by_fit(draw, fit, g, missing)
+        understated = (draw.diagonal() * missing**2 * v).sum(axis=1) - _added_by_fit(draw, fit, g, missing)
+        sigma2 = np.where(fit.responded.all(axis=1), 0.0, self._error_variance(draw, fit))
+        return self.combine(naive + sigma2 * understated, sigma2 * imputation)
+
+    def _error_variance(self, draw: Draw, fit: LinearFit) -> np.ndarray:
+        """NaN where the respondents leave nothing to estimate it from."""
+        respondents = fit.responded & (draw.weights > 0)
         if self.sigma == "simple":
-            count, terms = a.sum(axis=1), fit.x.shape[1]
-            top, bottom = count * (fit.residuals**2).sum(axis=1), (count - terms) * (a * v).sum(axis=1)
-            usable = count > terms
-        else:
-            whole = (diagonal * a * v).sum(axis=1)
-            top, bottom = draw.variance(fit.residuals), whole + _added_by_fit(draw, fit, 1.0, -1.0 * a)
-            usable = bottom > 1e-9 * whole
-        complete = fit.responded.all(axis=1)
-        sigma2 = np.where(complete, 0.0, top / bottom)
-        failure = ~(usable | complete) * Failure.NO_VARIANCE
-        return self.combine(naive + sigma2 * understated, sigma2 * imputation, failure)
+            count = respondents.sum(axis=1)
+            degrees = count - fit.ranks[:, 0]
+            mean_square = (fit.residuals**2).sum(axis=1) / (respondents * fit.variances).sum(axis=1)
+            return np.where(degrees > 0, mean_square * count / degrees, np.nan)
+        without_fit = (draw.diagonal() * respondents * fit.variances).sum(axis=1)
+        expected = without_fit + _added_by_fit(draw, fit, 1.0, -1.0 * respondents)
+        return np.where(expected > 1e-9 * without_fit, draw.variance(fit.residuals) / expected, np.nan)
 
 
 def _added_by_fit(draw: Draw, fit: LinearFit, own: np.ndarray | float, fitted: np.ndarray) -> np.ndarray:

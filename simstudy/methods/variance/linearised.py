@@ -1,61 +1,74 @@
-"""Linearisation under the reverse approach: Haziza and Rao (2006), section 4."""
+"""Linearisation under the reverse approach: Haziza and Rao (2006), section 4, and its like for other methods."""
 
 from typing import ClassVar
 
 import numpy as np
+from pydantic import Field
 
 from simstudy.methods.completed import Completed
-from simstudy.methods.imputation.regression import Regression
-from simstudy.methods.models.linear_fit import LinearFit
+from simstudy.methods.models.donor_fit import DonorFit
 from simstudy.methods.models.response import class_rates
-from simstudy.methods.variance.base import Variance, VarianceEstimator, design_variance
-from simstudy.survey.estimands import Estimand
+from simstudy.methods.properties import Noise
+from simstudy.methods.situation import Situation
+from simstudy.methods.variance.base import Variance, VarianceEstimator
+from simstudy.methods.variance.imputation_noise import imputation_variance
+from simstudy.methods.variance.linearisation import Form, Linearisation, linearise
+from simstudy.methods.variance.nonresponse import nonresponse_terms
+from simstudy.methods.variance.woodruff import woodruff
+from simstudy.survey.estimands import Estimand, Quantile
+from simstudy.survey.sample import Sample
+
+SMALL_FRACTION = 0.1
 
 
 class Linearised(VarianceEstimator):
-    """Haziza and Rao's (38) + (36) + (37), which allow for imputation and for the fitted response model.
+    """The design's variance of the estimate's derivative by the weights, plus the nonresponse and imputation variances.
 
-    That is v(ξ) + v₂ + v*, where ξ is the estimate's derivative by a unit's weight.
+    After regression imputation that is Haziza and Rao's (38) + (36) + (37). It also serves donor methods,
+    multiple imputation, propensity weighting and calibration, and takes classes as fixed.
 
-    For a total, ξ = x'γ + (1 + h) e − (a − p) u'b, which gives Binder's sandwich (38) without its
-    Jacobian. Other estimands enter through their slope g. Without a response model, v₂ takes p as
-    the response rate of the class. Imputation classes are taken as fixed.
+    Their (36) is used for one imputed item, where they derive it or where no sampling fraction is above 1/10.
+    Elsewhere a general term takes its place, which holds however the response varies.
     """
 
     kind = "linearised"
     refits_response: ClassVar[bool] = True
 
-    def estimate(self, completed: Completed, estimand: Estimand) -> Variance:
-        if not completed.items(estimand):
-            return Variance(design_variance(completed, estimand))
-        extra = completed.imputation_variance(estimand)
-        if (method := completed.method.expected()) is not completed.method:
-            completed = Completed(method, completed.label, completed.sample, [estimand])
-        influence, nonresponse = self.parts(completed, estimand)
-        return Variance(completed.sample.draw.variance(influence) + nonresponse + extra)
+    corrected: bool = Field(
+        default=False,
+        description="always take the general term, and allow for leverage and for classes of a response score",
+    )
 
-    def parts(self, completed: Completed, estimand: Estimand) -> tuple[np.ndarray, np.ndarray]:
-        """ξ and v₂."""
-        method, sample, w = completed.method, completed.sample, completed.sample.weights
-        assert isinstance(method, Regression)
-        influence, slopes = completed.linearise(estimand)
-        nonresponse = np.zeros(len(w))
-        for item, imputed in completed.items(estimand).items():
-            fit: LinearFit = imputed.fit
-            propensity = fit.propensity or class_rates(sample, item, fit.grouping)
-            g, e, odds = slopes[item], fit.residuals, propensity.odds
-            own = fit.responded + odds * method.bias_adjusted  # the weight of e in the unit's own value
-            h = fit.leverage(w * g * (1 - own)) / np.where(w != 0, w, 1)
-            influence = influence + h * e
-            nonresponse += (w * odds / (1 + odds) * ((g * own + h) * e) ** 2).sum(axis=1)
-            if self.refits_response and fit.propensity and propensity.equations:
-                equations = propensity.equations
-                p = equations.probabilities
-                through_odds = w * e * (h * (method.weighting == "odds") + g * odds * method.bias_adjusted)
-                influence -= (fit.responded - p) * equations.grouping.project(
-                    equations.terms, w * p * (1 - p), through_odds
-                )[0]
-        return influence, nonresponse
+    def estimate(self, completed: Completed, estimand: Estimand, level: float) -> Variance:
+        if isinstance(estimand, Quantile):
+            return woodruff(completed, estimand, self.variance, level if self.interval is None else None)
+        return Variance(self.variance(completed, estimand))
+
+    def variance(self, completed: Completed, estimand: Estimand) -> np.ndarray:
+        """Of a smooth estimand."""
+        draw = completed.sample.draw
+        linearisation = linearise(completed, estimand, Form(self.refits_response, self.corrected))
+        noise = _noise(completed, estimand, linearisation)
+        if estimand.of_sample:
+            return noise + nonresponse_terms(completed, estimand, linearisation, np.ones(draw.weights.shape)).sum(
+                axis=1
+            )
+        return draw.variance_of_sum(linearisation.terms) + self._nonresponse(completed, estimand, linearisation) + noise
+
+    def _nonresponse(self, completed: Completed, estimand: Estimand, linearisation: Linearisation) -> np.ndarray:
+        sample = completed.sample
+
+        def general() -> np.ndarray:
+            return nonresponse_terms(completed, estimand, linearisation, sample.draw.fractions).sum(axis=1)
+
+        if self.corrected or not has_printed_term(completed.situation(estimand)):
+            return general()
+        small = (sample.present * sample.draw.fractions).max(axis=1) <= SMALL_FRACTION + 1e-12
+        printed = _printed_term(sample, linearisation)
+        (argument,) = linearisation.arguments
+        if small.all() or completed.method.in_papers_setting(sample, argument.item):
+            return printed
+        return np.where(small, printed, general())
 
 
 class LinearisedFixedResponse(Linearised):
@@ -63,3 +76,41 @@ class LinearisedFixedResponse(Linearised):
 
     kind = "linearised_fixed_response"
     refits_response = False
+
+
+def has_printed_term(situation: Situation) -> bool:
+    """Whether (36) is written for such a method and estimand."""
+    method, estimand = situation.method, situation.estimand
+    one_fit = (
+        method.completions == 1 and method.noise is not Noise.DEPENDENT and not (method.matches or method.calibrated)
+    )
+    return one_fit and len(situation.imputed) == 1 and estimand.linear and not estimand.of_sample
+
+
+def _printed_term(sample: Sample, linearisation: Linearisation) -> np.ndarray:
+    """(36). Without a response model, p is the response rate of the class.
+
+    It takes 1/w as the sampling fraction. Weights that have been scaled down to the sample do not give one.
+    """
+    weights = np.where(sample.present, sample.weights, np.inf)
+    scaled_down = (weights < 1 - 1e-9).any(axis=1) | (sample.weights <= 1).all(axis=1)
+    fractions = np.where(scaled_down[:, None], sample.draw.fractions, 1 / weights)
+    (argument,) = linearisation.arguments
+    error = linearisation.errors[0]
+    odds = class_rates(sample, argument.item, argument.fit.grouping).odds if error.odds is None else error.odds
+    by_value = error.coefficients + argument.slopes
+    return (fractions * odds / (1 + odds) * (by_value * error.residuals) ** 2).sum(axis=1)
+
+
+def _noise(completed: Completed, estimand: Estimand, linearisation: Linearisation) -> np.ndarray | float:
+    """After matching the donors are taken as given, and what remains is their distance from their recipients."""
+    if not completed.method.properties.matches or not linearisation.arguments:
+        return imputation_variance(completed, estimand)
+    noise = np.zeros(len(linearisation.terms))
+    for argument in linearisation.arguments:
+        assert isinstance(argument.fit, DonorFit)
+        if argument.fit.shifts is None:
+            noise += (argument.slopes**2 * argument.fit.noise_variance).sum(axis=1)
+        else:
+            noise += (argument.slopes * argument.fit.shifts).sum(axis=2).var(axis=0, ddof=1) / len(argument.fit.shifts)
+    return noise

@@ -1,8 +1,11 @@
 """The estimator that takes no notice of nonresponse."""
 
+import numpy as np
+
 from simstudy.methods.completed import Completed
-from simstudy.methods.variance.base import Variance, VarianceEstimator, design_variance
-from simstudy.survey.estimands import Estimand
+from simstudy.methods.variance.base import Variance, VarianceEstimator
+from simstudy.methods.variance.woodruff import woodruff
+from simstudy.survey.estimands import Estimand, Quantile
 
 
 class Naive(VarianceEstimator):
@@ -10,5 +13,25 @@ class Naive(VarianceEstimator):
 
     kind = "naive"
 
-    def estimate(self, completed: Completed, estimand: Estimand) -> Variance:
-        return Variance(design_variance(completed, estimand))
+    def estimate(self, completed: Completed, estimand: Estimand, level: float) -> Variance:
+        if not isinstance(estimand, Quantile):
+            return Variance(design_variance(completed, estimand))
+        level_of_limits = level if self.interval is None else None
+        each = [woodruff(member, estimand, design_variance, level_of_limits) for member in completed.members()]
+        limits = np.mean([variance.limits for variance in each], axis=0) if level_of_limits else None  # type: ignore[arg-type]
+        return Variance(np.mean([variance.value for variance in each], axis=0), limits=limits)
+
+
+def weighted_influence(completed: Completed, estimand: Estimand) -> np.ndarray:
+    """Each unit's weight times the estimate's derivative by it, with the completed data taken as given."""
+    weights = completed.weights(estimand)
+    return weights * estimand.linearise(completed.columns, weights)[0]
+
+
+def design_variance(completed: Completed, estimand: Estimand) -> np.ndarray:
+    """Over several imputations, its mean."""
+    members = completed.members()
+    if isinstance(estimand, Quantile):
+        return np.mean([woodruff(member, estimand, design_variance).value for member in members], axis=0)
+    draw = completed.sample.draw
+    return np.mean([draw.variance_of_sum(weighted_influence(member, estimand)) for member in members], axis=0)

@@ -1,132 +1,188 @@
-"""The bootstrap and the jackknife: the whole method is redone under each set of replicate weights.
+"""What the bootstraps and the jackknives share: one sample at a time, failed sets, and the nonresponse variance."""
 
-Random residuals are not redrawn, which would count their variance more than once. The replicates use
-the method's expected values, and the residuals' variance, Haziza and Rao (2006), (37), is added.
-
-A random plug-in has no expected values to offer. It is run twice under each set of weights, so that its
-noise cancels from the covariance of the two runs. Its variance on the full sample is then added.
-"""
-
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from numpy.random import Generator
 from pydantic import Field
 
 from simstudy.kernels.failures import Failure
-from simstudy.language.identity import identity
-from simstudy.methods.base import Method
-from simstudy.methods.completed import Completed, resampled
+from simstudy.methods.base import first_failure
+from simstudy.methods.completed import Completed, Recipe
+from simstudy.methods.properties import Smoothness
 from simstudy.methods.variance.base import Variance, VarianceEstimator
-from simstudy.survey.estimands import Estimand
-from simstudy.survey.replicate_weights import bootstrap_factors, jackknife_factors
+from simstudy.methods.variance.linearisation import linearise
+from simstudy.methods.variance.linearised import Linearised
+from simstudy.methods.variance.nonresponse import nonresponse_terms
+from simstudy.methods.variance.simulated_nonresponse import NonresponseSimulation
+from simstudy.methods.variance.woodruff import share_below, woodruff
+from simstudy.survey.estimands import Estimand, Quantile
 from simstudy.survey.sample import Sample
 from simstudy.survey.stages import Draw
 
+MAX_FAILED_SHARE = 0.2
+NEGLIGIBLE_FRACTION = 0.002
+NONRESPONSE_VARIANCE = "add the variance that nonresponse has even in a census"
+
+
+@dataclass
+class Replicated:
+    """One sample's estimates over the sets of weights, (estimands, sets), and the variances that they give."""
+
+    estimates: np.ndarray
+    variances: np.ndarray
+    failure: int = 0
+
 
 class Resampling(VarianceEstimator):
+    """The whole method is redone on each set of replicate weights, or each bootstrap sample."""
+
     slow = True
 
-    def factors(self, draw: Draw, rng: Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Batches of factors on one sample's weights, each row with the coefficient of its square."""
+    interval: Literal["normal", "t"] = "normal"
+    nonresponse_variance: bool = Field(default=False, description=NONRESPONSE_VARIANCE)
+
+    @property
+    def sets(self) -> int:
+        """Roughly how many times the method is redone."""
+        return 100
+
+    def design(self, draw: Draw) -> Draw:
+        """The design whose variance it estimates."""
+        return draw
+
+    def replicate(self, completed: Completed, estimands: Sequence[Estimand]) -> list[Replicated | None]:
+        """For each sample of the block that `samples_to_redo` lists; None for the others."""
         raise NotImplementedError
 
-    def centre(self, replicates: np.ndarray, full: np.ndarray) -> np.ndarray:
-        return full
-
-    def _deviations(
-        self, method: Method, label: str, sample: Sample, r: int, estimands: Sequence[Estimand], full: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """One sample's replicate estimates, and their deviations times the roots of their coefficients."""
-        coefficients = []
-
-        def batches() -> Iterator[np.ndarray]:
-            for factors, own in self.factors(sample.draw.rows(slice(r, r + 1)), sample.stream(f"resample:{r}")):
-                coefficients.append(own)
-                yield factors
-
-        replicates = resampled(method, sample, r, batches(), label, estimands)
-        return replicates, (replicates - self.centre(replicates, full)[:, None]) * np.sqrt(np.concatenate(coefficients))
-
-    def _replicates(self, completed: Completed, estimands: Sequence[Estimand]) -> tuple[np.ndarray, np.ndarray, Any]:
-        """The variances, failure codes, and for percentile intervals each sample's replicate estimates."""
-        sample, method, label = completed.sample, completed.method.expected(), completed.label
-        full = (completed if method is completed.method else Completed(method, label, sample, estimands)).estimates()
-        values, kept, failure = np.zeros(full.shape), list(full.T[:, :, None]), np.zeros(full.shape[1], np.int32)
-        varies = np.any([stage.random.any(axis=1) for stage in sample.draw.stages], axis=0)
-        for r in np.flatnonzero(sample.wanted & varies & ~sample.draw.lone() & np.isfinite(full).any(axis=0)).tolist():
-
-            def repeated(count: int, r: int = r) -> np.ndarray:
-                return resampled(method, sample, r, [np.ones((count, sample.weights.shape[1]))], label, estimands)
-
-            random = method.properties.python and (np.abs(repeated(3).T - full[:, r]) > 1e-9 * np.abs(full[:, r])).any()
-            if random and (not isinstance(self, Bootstrap) or self.interval == "percentile"):
-                values[:, r], failure[r] = np.nan, Failure.RANDOM_PLUGIN
-                continue
-            sample.reasons.last_refit = 0
-            replicates, first = self._deviations(method, label, sample, r, estimands, full[:, r])
-            second = (
-                self._deviations(method, f"{label}:again", sample, r, estimands, full[:, r])[1] if random else first
-            )
-            values[:, r] = (first * second).sum(axis=1)
-            if random:
-                values[:, r] += repeated(max(first.shape[1] // 4, 10)).var(axis=1, ddof=1)
-            if np.isnan(values[:, r]).any():
-                causes = sample.reasons[Failure.RESAMPLE], sample.reasons[sample.reasons.last_refit]
-                failure[r] = sample.reasons.code(": ".join(filter(None, causes)))
-            kept[r] = replicates if self.interval == "percentile" else kept[r]
-        return values, failure, kept
+    def left_out_noise(self, completed: Completed, estimand: Estimand) -> np.ndarray | float:
+        """The variance of random imputation, where the replicates do not show it."""
+        return 0.0
 
     def estimate_all(self, completed: Completed, estimands: Sequence[Estimand], level: float) -> list[Variance]:
-        method, sample = completed.method, completed.sample
-        key = (
-            "resampled",
-            self.key,
-            method.expected().key,
-            identity(estimands),
-            completed.label * method.properties.python,
-        )
-        values, failure, replicates = sample.shared(
-            (key, sample.wanted.tobytes()), lambda: self._replicates(completed, estimands)
-        )
-        variances = [
-            Variance(value + completed.imputation_variance(estimand), np.isnan(value) * failure)
-            for value, estimand in zip(values, estimands, strict=True)
-        ]
+        variances: dict[str, Variance] = {}
+        for alike in _alike(completed, estimands):
+            replicated = self.replicate(completed, alike)
+            for position, estimand in enumerate(alike):
+                variance = variances[estimand.key] = self._collect(completed, estimand, replicated, position, level)
+                variance.value = variance.value + self.left_out_noise(completed, estimand)
+        if self.nonresponse_variance:
+            for estimand, omitted in zip(estimands, self.omitted(completed, estimands, self.sets), strict=True):
+                variance = variances[estimand.key]
+                variance.failure = first_failure(variance.failure, np.isnan(omitted) * Failure.RESAMPLE)
+                variance.value = variance.value + omitted
+        return [variances[estimand.key] for estimand in estimands]
+
+    def _collect(
+        self, completed: Completed, estimand: Estimand, replicated: list[Replicated | None], position: int, level: float
+    ) -> Variance:
+        values = np.array([one.variances[position] if one else 0.0 for one in replicated])
+        failure = np.array([one.failure if one else 0 for one in replicated], np.int32) * np.isnan(values)
+        failed_sets = np.array([np.isnan(one.estimates[position]).sum() if one else 0 for one in replicated])
+        variance = Variance(values, failure, facts={"failed sets of weights": failed_sets * ~np.isnan(values)})
         if self.interval == "percentile":
-            tails = np.round([0.5 - level / 2, 0.5 + level / 2], 12) - 1e-13
-            limits = np.array([np.sort(own)[:, np.ceil(tails * own.shape[1]).astype(int) - 1] for own in replicates])
-            for k, variance in enumerate(variances):
-                variance.limits = limits[:, k, 0], limits[:, k, 1]
-        return variances
+            estimates = completed.estimate(estimand).values
+            each = [one.estimates[position] if one else estimates[[r]] for r, one in enumerate(replicated)]
+            variance.limits = np.array([_percentiles(estimates, level) for estimates in each]).T
+        return variance
+
+    def omitted(
+        self, completed: Completed, estimands: Sequence[Estimand], sets: int, wanted: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """The nonresponse variance of each estimand. A simulation makes up to `sets` runs for each `wanted` sample."""
+        fractions = self.design(completed.sample.draw).fractions
+        wanted = completed.sample.wanted if wanted is None else wanted
+        found: dict[str, np.ndarray] = {}
+        to_simulate = []
+        for estimand in estimands:
+            situation = completed.situation(estimand)
+            if not situation.missing:
+                found[estimand.key] = np.zeros(len(fractions))
+            elif situation.linearisable:
+                found[estimand.key] = _by_linearisation(completed, estimand, fractions)
+            else:
+                to_simulate.append(estimand)
+        for alike in _alike(completed, to_simulate, by_domain=True):
+            simulated = _by_simulation(completed, alike, fractions, sets, wanted)
+            found |= {estimand.key: values for estimand, values in zip(alike, simulated, strict=True)}
+        return [found[estimand.key] for estimand in estimands]
 
 
-class Bootstrap(Resampling):
-    """The bootstrap of Rao, Wu and Yue (1992), with the method redone under each set of weights.
+def _by_linearisation(completed: Completed, estimand: Estimand, fractions: np.ndarray) -> np.ndarray:
+    def of_smooth(completed: Completed, estimand: Estimand) -> np.ndarray:
+        return nonresponse_terms(completed, estimand, linearise(completed, estimand), fractions).sum(axis=1)
 
-    Percentile limits are the order statistics αB and (1 − α)B.
-    """
-
-    kind = "bootstrap"
-
-    interval: Literal["normal", "t", "percentile"] = "normal"  # type: ignore[assignment]
-    replicates: int = Field(default=200, ge=2, le=1_000_000, description="sets of weights")
-
-    def factors(self, draw: Draw, rng: Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for factors in bootstrap_factors(draw, self.replicates, rng):
-            yield factors, np.full(len(factors), 1 / (self.replicates - 1))
-
-    def centre(self, replicates: np.ndarray, full: np.ndarray) -> np.ndarray:
-        return replicates.mean(axis=1)
+    if not isinstance(estimand, Quantile):
+        return of_smooth(completed, estimand)
+    # The whole interval gives a steadier density than this part of it would.
+    whole = Linearised(corrected=True)
+    at_quantile, share = share_below(completed, estimand)
+    of_share = whole.variance(at_quantile, share)
+    part = np.where(of_share > 0, of_smooth(at_quantile, share) / of_share, 0.0)
+    return part * woodruff(completed, estimand, whole.variance).value
 
 
-class Jackknife(Resampling):
-    """The delete-one or, with `groups`, delete-a-group jackknife, centred on the full-sample estimate."""
+def _by_simulation(
+    completed: Completed, estimands: Sequence[Estimand], fractions: np.ndarray, sets: int, wanted: np.ndarray
+) -> np.ndarray:
+    sample = completed.sample
+    situation = completed.situation(estimands[0])
+    twice = not situation.has_expectation or situation.method.smoothness is Smoothness.ROUGH
+    largest = np.ones(len(fractions)) if estimands[0].of_sample else (fractions * sample.present).max(axis=1)
+    variances = np.zeros((len(estimands), len(fractions)))
+    rows = np.flatnonzero(wanted & (largest > NEGLIGIBLE_FRACTION)).tolist()
+    if rows:
+        simulation = NonresponseSimulation(recipe_for(completed, estimands), sample, fractions, twice)
+        for r in rows:
+            # A small part of the variance needs less precision.
+            variances[:, r] = simulation.variances(r, max(round(sets * min(2 * largest[r], 1)), min(sets, 10)))
+    return variances
 
-    kind = "jackknife"
 
-    groups: int | None = Field(default=None, ge=2, description="delete one of this many groups, and not one unit")
+def _alike(completed: Completed, estimands: Sequence[Estimand], by_domain: bool = False) -> list[list[Estimand]]:
+    """The estimands in lists that can share their runs of the method."""
+    lists: dict[Any, list[Estimand]] = defaultdict(list)
+    for estimand in estimands:
+        situation = completed.situation(estimand)
+        units = (estimand.of_sample, estimand.weighted, estimand.where and estimand.where.key) if by_domain else None
+        lists[situation.has_expectation, units].append(estimand)
+    return list(lists.values())
 
-    def factors(self, draw: Draw, rng: Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        return jackknife_factors(draw, self.groups, rng)
+
+def recipe_for(completed: Completed, estimands: Sequence[Estimand]) -> Recipe:
+    """Without the method's noise, where the estimands allow that."""
+    has_expectation = completed.situation(estimands[0]).has_expectation
+    method = completed.method.expected() if has_expectation else completed.method
+    imputes = any(completed.items(estimand) for estimand in estimands)
+    return Recipe(method, completed.label, estimands, completed.variables if imputes else ())
+
+
+def samples_to_redo(sample: Sample, estimates: np.ndarray) -> list[int]:
+    """Those that have an estimate and a sampling variance."""
+    varies = np.any([stage.random.any(axis=1) for stage in sample.draw.stages], axis=0)
+    return np.flatnonzero(sample.wanted & varies & ~sample.draw.lone() & np.isfinite(estimates).any(axis=0)).tolist()
+
+
+def over_usable_sets(sample: Sample, estimates: np.ndarray, squares: np.ndarray, shares: np.ndarray) -> Replicated:
+    """The sum of each set's part of the variance. Those that failed are left out, and the others scaled up."""
+    usable = np.isfinite(squares)
+    variances = np.where(usable, squares, 0.0).sum(axis=1) * shares.sum() / (usable @ shares)
+    too_many = (~usable).mean(axis=1) > MAX_FAILED_SHARE
+    if not too_many.any():
+        return Replicated(estimates, variances)
+    causes = [sample.reasons[Failure.RESAMPLE], sample.reasons[sample.reasons.last_refit]]
+    failure = sample.reasons.code(": ".join(filter(None, causes)))
+    return Replicated(estimates, np.where(too_many, np.nan, variances), failure)
+
+
+def mean_of_usable(estimates: np.ndarray) -> np.ndarray:
+    usable = np.isfinite(estimates)
+    return np.where(usable, estimates, 0.0).sum(axis=-1, keepdims=True) / usable.sum(axis=-1, keepdims=True)
+
+
+def _percentiles(estimates: np.ndarray, level: float) -> np.ndarray:
+    """The order statistics αB and (1 − α)B."""
+    tails = np.round([0.5 - level / 2, 0.5 + level / 2], 12) - 1e-13
+    return np.sort(estimates)[np.ceil(tails * np.isfinite(estimates).sum()).astype(int) - 1]

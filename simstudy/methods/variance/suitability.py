@@ -1,68 +1,227 @@
-"""Which variance estimators suit a method and an estimand."""
+"""Whether a variance estimator is valid, open to doubt or meaningless, for a method and an estimand.
 
-from simstudy.methods.properties import Noise, Properties, ResponseFit
+`auto`, the errors at load and the cautions all come from `judge`. How much a doubt matters depends on the design
+and the data, so it is weighed on the samples themselves (doubts.py).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from simstudy.methods.properties import Noise, ResponseFit, Smoothness
+from simstudy.methods.situation import Situation
+from simstudy.methods.variance import doubts
 from simstudy.methods.variance.base import VarianceEstimator
-from simstudy.survey.estimands import Estimand
+from simstudy.methods.variance.doubts import Doubt
 
 
-def objection(estimator: VarianceEstimator, method: Properties, estimand: Estimand, items: list[str]) -> str | None:
-    """Why the estimator has no meaning here. `items` are the estimand's variables that go missing."""
-    kind = estimator.kind
-    resamples = kind in ("bootstrap", "jackknife")
-    closed_form = not resamples and not estimator.python
-    imputed = items if method.imputes else []
-    if estimand.of_sample and closed_form:
-        return "an estimand of the sample has no sampling variance; resampling gives that of the fits"
-    if method.completions > 1 and kind not in ("naive", "rubin"):
-        return 'multiple imputation takes "rubin" or "naive"'
-    if method.adjusts_weights and closed_form and kind != "naive":
-        return 'adjusted weights take "bootstrap", "jackknife" or "naive"'
-    if estimator.python and method.bias_adjusted and method.linear:
-        return "a bias-adjusted estimate does not follow from the completed sample alone"
-    if closed_form and estimand.python:
-        return "a plug-in estimand has no linearisation; use the bootstrap"
-    if kind == "jackknife" and not estimand.smooth:
-        return "the jackknife is not consistent for a quantile; use the bootstrap"
-    if kind == "two_phase":
-        if not method.calibrated:
-            return "it is for calibrated_regression"
-        if len(imputed) != 1 or estimand.where or not estimand.linear:
-            return "it is for a total, mean or ratio over the whole population, with one imputed item"
-    if not imputed:
-        return None
-    if kind == "rubin" and method.completions < 2:
-        return "Rubin's rules need several imputations, as in imputations = 20"
-    if estimator.interval == "percentile" and method.noise in (Noise.INDEPENDENT, Noise.JOINT):
-        return "a percentile interval would leave out the variance of the random residuals"
-    if kind == "linearised" and method.response_fit is ResponseFit.LEARNED:
-        return "it has no derivative for a scikit-learn model; use the bootstrap"
-    if kind == "linearised" and method.response_fit is ResponseFit.ITERATED:
-        return "the robust iteration is not differentiable; use linearised_fixed_response"
-    if kind == "deville_sarndal":
-        if len(imputed) > 1:
-            return "it is for one imputed item"
-        if method.within_classes or method.bias_adjusted or method.noise is not Noise.NONE:
-            return "it is for one deterministic model, without bias adjustment; put classes into the formula"
-    if kind in ("linearised", "linearised_fixed_response", "deville_sarndal"):
-        if not method.linear:
-            return "it is for regression without a fallback, the optimal coefficient, the log scale or mean weights"
-        if not estimand.linear:
-            return "after imputation it is for totals, means and ratios of plain variables; use the bootstrap"
-        return _noise_objection(method, estimand)
-    if resamples and method.matches:
-        return "resampling is not consistent after matching (Abadie and Imbens, 2008); use pmm with rubin"
-    return _noise_objection(method, estimand) if resamples else None
+@dataclass
+class Verdict:
+    refusal: str = ""  # why it has no meaning
+    doubts: list[Doubt] = field(default_factory=list)
+
+    @property
+    def valid(self) -> bool:
+        return not self.refusal and all(doubt.of_any_estimator for doubt in self.doubts)
 
 
-def _noise_objection(method: Properties, estimand: Estimand) -> str | None:
-    """Why the variance that random imputation adds to this estimand is not known."""
-    if method.noise is Noise.JOINT:
-        return "for items that are drawn together it needs balanced residuals, or marginal donors"
-    if method.noise is Noise.BALANCED_JOINT:
-        if estimand.where or not estimand.smooth or not set(estimand.arguments) <= set(method.joint_items):
-            return "it omits the imputation variance, so it needs a function of the balanced totals"
-    elif method.noise in (Noise.INDEPENDENT, Noise.BALANCED) and not estimand.linear:
-        return "with random residuals it is for totals, means and ratios of plain variables"
-    elif method.noise is Noise.BALANCED and estimand.where:
-        return "balancing removes the imputation variance of the whole total, and not of a domain's"
-    return None
+def judge(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    verdict = _plug_in(situation) if estimator.python else _RULES[estimator.kind](estimator, situation)
+    if not estimator.python:
+        verdict.doubts += _of_any_estimator(estimator, situation)
+    return verdict
+
+
+def doubts_of_estimate(situation: Situation) -> list[Doubt]:
+    method = situation.method
+    return _those_that_apply(
+        (doubts.ZEROS, bool(situation.imputed) and method.logged),
+        (doubts.PREDICTIONS, bool(situation.imputed) and method.predicts and not situation.linear),
+        (doubts.LOST_WEIGHT, bool(situation.missing) and method.adjusts_weights),
+    )
+
+
+def _those_that_apply(*cases: tuple[Doubt, bool]) -> list[Doubt]:
+    return [doubt for doubt, applies in cases if applies]
+
+
+def _of_any_estimator(estimator: VarianceEstimator, situation: Situation) -> list[Doubt]:
+    estimand = situation.estimand
+    return _those_that_apply(
+        (doubts.THIN_TAIL, not estimand.smooth),
+        (
+            doubts.FEW_DEGREES,
+            estimator.interval in ("normal", "percentile") or (estimator.interval is None and estimand.smooth),
+        ),
+        (doubts.FEW_UNITS, bool(situation.missing) and situation.linearisable and estimand.smooth),
+    )
+
+
+def _auto(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    """What is left of `auto` where it has found nothing."""
+    if situation.estimand.python:
+        return Verdict("no estimator has the nonresponse variance of a plug-in estimand after weighting; name one")
+    return Verdict("no estimator is valid for an estimand of the sample after this method; name one")
+
+
+def _plug_in(situation: Situation) -> Verdict:
+    if situation.method.bias_adjusted and not situation.method.donates:
+        return Verdict("a bias-adjusted estimate does not follow from the completed sample alone")
+    return Verdict()
+
+
+def _closed_form_refusal(situation: Situation) -> str:
+    if situation.estimand.python:
+        return 'a plug-in estimand has no linearisation; use "auto" or the bootstrap'
+    if situation.estimand.of_sample:
+        return 'an estimand of the sample has no sampling variance; use "auto"'
+    return ""
+
+
+def _naive(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    if refusal := _closed_form_refusal(situation):
+        return Verdict(refusal)
+    return Verdict(doubts=[] if situation.untouched else [doubts.IGNORES_NONRESPONSE])
+
+
+def _linearised(estimator: Any, situation: Situation) -> Verdict:
+    method = situation.method
+    if not situation.linearisable:
+        if situation.imputed and not method.linear:
+            return Verdict(
+                'this method has no linearisation, as with the log scale, a fallback or a plug-in; use "auto"'
+            )
+        return Verdict('this estimand has no linearisation after this method; use "auto"')
+    if situation.untouched:
+        return Verdict()
+    if estimator.refits_response and method.response_fit is ResponseFit.LEARNED:
+        return Verdict('it has no derivative for a scikit-learn model; use "auto"')
+    if estimator.refits_response and method.response_fit is ResponseFit.ITERATED:
+        return Verdict('the robust iteration is not differentiable; use "auto" or "linearised_fixed_response"')
+    return Verdict(
+        doubts=_those_that_apply(
+            (doubts.FIXED_RESPONSE, not estimator.refits_response),
+            (doubts.UNCORRECTED, estimator.refits_response and not estimator.corrected),
+        )
+    )
+
+
+def _deville_sarndal(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    method = situation.method
+    if refusal := _closed_form_refusal(situation):
+        return Verdict(refusal)
+    if not situation.imputed:
+        return Verdict("it is for imputation") if method.adjusts_weights else _naive(estimator, situation)
+    if len(situation.imputed) > 1:
+        return Verdict("it is for one imputed item")
+    if not method.linear or method.donates or method.calibrated:
+        return Verdict(
+            "it is for regression without a fallback, the optimal coefficient, the log scale or mean weights"
+        )
+    if method.within_classes or method.bias_adjusted or method.noise is not Noise.NONE:
+        return Verdict("it is for one deterministic model, without bias adjustment; put classes into the formula")
+    if not situation.estimand.linear:
+        return Verdict('after imputation it is for totals, means and ratios of plain variables; use "auto"')
+    return Verdict(doubts=[doubts.RESTS_ON_MODEL])
+
+
+def _two_phase(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    estimand = situation.estimand
+    if not situation.method.calibrated:
+        return Verdict("it is for calibrated_regression")
+    if len(situation.imputed) != 1 or estimand.where or estimand.of_sample or not estimand.linear:
+        return Verdict("it is for a total, mean or ratio over the whole population, with one imputed item")
+    return Verdict(doubts=[doubts.FIXED_RESPONSE])
+
+
+def _rubin(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    if refusal := _closed_form_refusal(situation):
+        return Verdict(refusal)
+    if not situation.imputed:
+        return Verdict("it is for imputation") if situation.method.adjusts_weights else _naive(estimator, situation)
+    if situation.method.completions < 2:
+        return Verdict("Rubin's rules need several imputations, as in imputations = 20")
+    return Verdict(doubts=[doubts.UNCONGENIAL])
+
+
+def _resampling(estimator: Any, situation: Situation, *more: tuple[Doubt, bool]) -> Verdict:
+    """What every bootstrap and jackknife needs. `more` are doubts of its own."""
+    if estimator.nonresponse_variance and situation.missing:
+        if estimator.interval == "percentile":
+            return Verdict('a percentile interval cannot hold the nonresponse variance; use interval = "t"')
+        if not situation.imputed and not situation.linearisable:
+            return Verdict("the nonresponse variance of this estimand after weighting is not known; leave it out")
+    omits = bool(situation.missing) and not estimator.nonresponse_variance
+    omission = doubts.OMITS_FROM_PERCENTILES if estimator.interval == "percentile" else doubts.OMITS_NONRESPONSE
+    return Verdict(doubts=_those_that_apply((omission, omits), *more))
+
+
+def _smoothness(situation: Situation) -> Smoothness:
+    return Smoothness.SMOOTH if situation.untouched else situation.method.smoothness
+
+
+def _bootstrap(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    declared_noise = not situation.noise_free and situation.method.noise is not Noise.UNKNOWN
+    if estimator.interval == "percentile" and declared_noise:
+        return Verdict('a percentile interval would leave out the variance of the random residuals; use "shao_sitter"')
+    smoothness = _smoothness(situation)
+    of_sample = situation.estimand.of_sample
+    return _resampling(
+        estimator,
+        situation,
+        (doubts.ROUGH_METHOD, smoothness is Smoothness.ROUGH),
+        (doubts.ROUGH_PLUG_IN, smoothness is Smoothness.UNKNOWN and not of_sample),
+        (
+            doubts.SHRUNKEN_WEIGHTS,
+            not of_sample and (smoothness is Smoothness.STEPPED or not situation.estimand.smooth),
+        ),
+        (doubts.NOISY_COVARIANCE, not of_sample and not situation.has_expectation),
+    )
+
+
+def _jackknife(estimator: VarianceEstimator, situation: Situation, *more: tuple[Doubt, bool]) -> Verdict:
+    if not situation.has_expectation and situation.method.noise is not Noise.UNKNOWN:
+        return Verdict('it cannot tell the noise of this imputation from the effect of deleting a unit; use "auto"')
+    smoothness = _smoothness(situation)
+    return _resampling(
+        estimator,
+        situation,
+        (doubts.JACKKNIFE_OF_ROUGH, smoothness in (Smoothness.STEPPED, Smoothness.ROUGH)),
+        (doubts.ROUGH_PLUG_IN, smoothness is Smoothness.UNKNOWN),
+        (doubts.JACKKNIFE_OF_QUANTILE, not situation.estimand.smooth),
+        (doubts.JACKKNIFE_OF_JUMPS, situation.method.predicts and situation.jumps),
+        (doubts.NO_CORRECTION, True),
+        *more,
+    )
+
+
+def _rao_shao(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    method, estimand = situation.method, situation.estimand
+    if estimand.of_sample:
+        return Verdict('an estimand of the sample has no sampling variance; use "auto"')
+    random = bool(situation.imputed) and method.noise is not Noise.NONE
+    if random and (method.completions > 1 or not situation.has_expectation or not estimand.of_totals):
+        return Verdict('it is for totals, means and ratios after one hot deck or random regression; use "auto"')
+    return _jackknife(estimator, situation, (doubts.IGNORES_BALANCING, random and method.noise is Noise.BALANCED))
+
+
+def _in_whole_units(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    if situation.estimand.of_sample:
+        return Verdict('an estimand of the sample has no sampling variance; use "auto"')
+    return _resampling(estimator, situation, (doubts.NO_CORRECTION, estimator.kind == "shao_sitter"))
+
+
+_RULES: dict[str, Callable[[VarianceEstimator, Situation], Verdict]] = {
+    "auto": _auto,
+    "naive": _naive,
+    "linearised": _linearised,
+    "linearised_fixed_response": _linearised,
+    "deville_sarndal": _deville_sarndal,
+    "two_phase": _two_phase,
+    "rubin": _rubin,
+    "bootstrap": _bootstrap,
+    "jackknife": _jackknife,
+    "rao_shao": _rao_shao,
+    "shao_sitter": _in_whole_units,
+    "pseudo_population": _in_whole_units,
+}

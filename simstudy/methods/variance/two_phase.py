@@ -19,10 +19,10 @@ class TwoPhase(Decomposed):
 
     version: Literal["V1", "V2"] = "V2"
 
-    def estimate(self, completed: Completed, estimand: Estimand) -> Variance:
+    def estimate(self, completed: Completed, estimand: Estimand, level: float) -> Variance:
         ((item, imputed),) = completed.items(estimand).items()
         draw, fit = completed.sample.draw, imputed.fit
-        influence, slopes = completed.linearise(estimand)
+        influence, slopes = estimand.linearise(completed.columns, completed.weights(estimand))
         w, odds = draw.weights, fit.propensity.odds
         inverse, excess = fit.responded * (1 + odds), odds * (1 + odds)  # a/p and a (1 − p)/p²
         sampling = draw.variance(inverse * influence) - (draw.diagonal() * excess * influence**2).sum(axis=1)

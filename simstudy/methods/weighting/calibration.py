@@ -10,7 +10,8 @@ from simstudy.language.formulas import Formula
 from simstudy.language.options import at, parse_formula, parsed_by
 from simstudy.methods.base import Reweighting, first_failure
 from simstudy.methods.models.classes import check_covariates
-from simstudy.methods.models.grouping import Grouping
+from simstudy.methods.models.grouping import Grouping, one_class
+from simstudy.methods.models.implicit_regression import ImplicitRegression
 from simstudy.methods.properties import Properties
 from simstudy.methods.weighting.respondents import RespondentsOnly
 from simstudy.survey.population import Population
@@ -30,7 +31,9 @@ class Calibration(RespondentsOnly):
 
     @property
     def properties(self) -> Properties:
-        return Properties(imputes=False, adjusts_weights=True, needs_numbers=False)
+        return Properties(
+            imputes=False, adjusts_weights=True, population_totals=self.totals == "population", needs_numbers=False
+        )
 
     def check_setting(self, population: Population, sample_size: int) -> None:
         with at("model"):
@@ -52,7 +55,10 @@ class Calibration(RespondentsOnly):
         change, failure = Grouping.single(right.shape).project(extended_x, extended_weights, right, needed=right > 0)
         factors = unadjusted.factors * (1 + change[:, :-1])
         negative = ((factors < 0) & (weights != 0)).sum(axis=1)
-        return Reweighting(factors, first_failure(unadjusted.failure, failure), {"negative weights": negative})
+        regression = ImplicitRegression(x, one_class(sample), weights, weights)
+        return Reweighting(
+            factors, first_failure(unadjusted.failure, failure), {"negative weights": negative}, regression
+        )
 
 
 def _totals(weights: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -1,22 +1,31 @@
 """Weighting by the inverse of the response probability."""
 
+from collections.abc import Sequence
 from typing import Annotated
 
+import numpy as np
 from pydantic import Field
 
 from simstudy.errors import InputError
 from simstudy.kernels.failures import Failure
 from simstudy.language.options import at, parsed_by
 from simstudy.methods.base import Reweighting, first_failure
+from simstudy.methods.models.grouping import one_class
+from simstudy.methods.models.implicit_regression import ImplicitRegression
 from simstudy.methods.models.response import (
     EMPTY_CLASSES,
+    LOST_WEIGHT_FACT,
     RESPONSE_MODELS,
+    LearnedResponse,
+    Propensity,
     ResponseModel,
     check_response_model,
     fit_propensity,
+    fits_with_weights,
     is_robust,
     kind_of_fit,
     parse_response_model,
+    smoothness_of,
 )
 from simstudy.methods.properties import Properties, ResponseFit
 from simstudy.methods.weighting.respondents import RespondentsOnly
@@ -39,6 +48,7 @@ class PropensityWeighting(RespondentsOnly):
             imputes=False,
             adjusts_weights=True,
             response_fit=response_fit,
+            smoothness=smoothness_of(self.response_model, items=[]),
             needs_numbers=False,
             python=response_fit is ResponseFit.LEARNED,
         )
@@ -48,6 +58,9 @@ class PropensityWeighting(RespondentsOnly):
             if is_robust(self.response_model, item):
                 raise InputError("classes of the missing item need an imputation model", "Use calibrated_regression.")
             check_response_model(self.response_model, population, item)
+
+    def takes_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> bool:
+        return fits_with_weights(self.response_model)
 
     def check_estimand(self, estimand: Estimand, items: list[str]) -> None:
         if len(items) > 1:
@@ -63,4 +76,18 @@ class PropensityWeighting(RespondentsOnly):
         unrepresented = (propensity.facts.get(EMPTY_CLASSES, 0) > 0) * Failure.NO_RESPONDENTS
         factors = unadjusted.factors + propensity.odds
         failure = first_failure(propensity.failure, unrepresented, unadjusted.failure)
-        return Reweighting(factors, failure, {"weights raised over tenfold": (factors > 10).sum(axis=1)})
+        facts = {"weights raised over tenfold": (factors > 10).sum(axis=1)}
+        if propensity.without_chance is not None:
+            lost = (sample.weights * propensity.without_chance).sum(axis=1)
+            facts[LOST_WEIGHT_FACT] = 100 * lost / sample.weights.sum(axis=1)
+        return Reweighting(factors, failure, facts, self._regression(sample, propensity, unadjusted.factors))
+
+    def _regression(self, sample: Sample, propensity: Propensity, responded: np.ndarray) -> ImplicitRegression:
+        if propensity.equations:
+            return propensity.equations.regression(sample.weights, sample.weights * propensity.odds)
+        weights = sample.weights * responded
+        if isinstance(self.response_model, LearnedResponse):
+            # A learner has no derivative. It is taken to balance its formula's terms, as calibration would.
+            return ImplicitRegression(sample.matrix(self.response_model.model), one_class(sample), weights, weights)
+        # Known probabilities predict nothing.
+        return ImplicitRegression(sample.intercept, one_class(sample), weights, weights, scale=0.0)

@@ -1,0 +1,43 @@
+"""Groups of like units, in which the respondents stand in for the nonrespondents."""
+
+import numpy as np
+
+from simstudy.methods.completed import Completed
+from simstudy.methods.models.grouping import Grouping, one_class
+from simstudy.survey.estimands import Estimand
+
+BANDS = 8
+
+
+def cells_of(completed: Completed, estimand: Estimand, classes: list[Grouping]) -> list[Grouping]:
+    """From the finest to the whole sample.
+
+    The finest cross the method's classes, the domain, the strata, and bands in which the sampling fraction
+    halves. Take-all units have a band of their own: they are often far larger, and respond differently.
+    """
+    sample = completed.sample
+    first_stage = sample.draw.stages[0]
+    halvings = np.ceil(-np.log2(np.maximum(sample.draw.fractions, 0.5**BANDS)) - 1e-9)
+    bands = Grouping(halvings.astype(np.int64), BANDS + 1)
+    strata = Grouping(first_stage.spread(first_stage.strata), first_stage.strata_count)
+    by_class = one_class(sample)
+    for grouping in classes:
+        by_class = by_class.crossed(grouping)
+    by_size = by_class.crossed(bands)
+    if estimand.where:
+        by_size = by_size.crossed(Grouping(completed.in_domain(estimand).astype(np.int64), 2))
+    return [by_size.crossed(strata), by_size, by_class, one_class(sample)]
+
+
+def stand_in_shares(cells: list[Grouping], needed: np.ndarray, offered: np.ndarray) -> np.ndarray:
+    """For each unit, the sum of `needed` that it stands in for, per unit of what it has `offered`.
+
+    A unit's need goes to the finest of its cells that offers anything.
+    """
+    shares = np.zeros(needed.shape)
+    for grouping in cells:
+        shares += grouping.ratio(needed, offered)
+        needed = needed * (grouping.sums(offered) == 0)
+        if not needed.any():
+            break
+    return shares

@@ -1,0 +1,44 @@
+"""The variance that nonresponse adds even to a census: the second term of the reverse approach (Shao and Steel, 1999).
+
+It is Σ f E(ξ − u)² over the sample, where f is the share of a unit's variance that the finite-population correction
+takes out of the sampling variance. That holds under the imputation model and under the response model alike.
+"""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from simstudy.methods.completed import Completed
+from simstudy.methods.variance.cells import cells_of, stand_in_shares
+from simstudy.methods.variance.linearisation import Linearisation
+from simstudy.survey.estimands import Estimand
+
+
+def nonresponse_terms(
+    completed: Completed, estimand: Estimand, linearisation: Linearisation, fractions: np.ndarray
+) -> np.ndarray:
+    """What each unit adds to it, for itself and for the nonrespondents that it stands in for.
+
+    A square or product of residuals that is not known is taken from the units of its cell that have it, in
+    proportion to the model's variances. For an estimand of the sample, a nonrespondent's own error counts whole.
+    """
+    terms = np.zeros(fractions.shape)
+    if not linearisation.errors or not (estimand.of_sample or fractions.any()):
+        return terms
+    present = completed.sample.present
+    cells = cells_of(completed, estimand, linearisation.classes)
+    fractions_if_unknown = 1.0 if estimand.of_sample else fractions
+    for first, second in combinations_with_replacement(linearisation.errors, 2):
+        coefficients = first.coefficients * second.coefficients * (1 if first is second else 2)
+        products = first.residuals * second.residuals
+        terms += fractions * coefficients * products
+        known = first.known & second.known
+        if not known.all():
+            scales = np.sqrt(first.variances * second.variances)
+            needed = fractions_if_unknown * coefficients * scales * ~known
+            # Stand-ins count as they would in the sum itself, and by their odds where those are modelled.
+            weights = known * present * completed.sample.weights
+            if (odds := first.odds if first.odds is not None else second.odds) is not None:
+                weights = weights * np.maximum(odds, 1e-3)
+            terms += stand_in_shares(cells, needed, weights * scales) * weights * products
+    return terms
