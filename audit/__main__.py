@@ -18,7 +18,7 @@ from simstudy.study.bundled import bundled_studies
 
 FOR_AUTO = Effort(populations=16, closed_form=100, resampled=10, reference=100)
 FOR_NAMED = Effort(populations=8, closed_form=40, resampled=3, reference=200)
-SECOND_LOOK = 1
+SECOND_LOOK = 5
 SHOWN = ["study", *LABELS, "variance_rb", "mcse", "coverage", "replicates"]
 
 

@@ -131,7 +131,7 @@ def _judged(cells: pd.DataFrame) -> pd.DataFrame:
     wrong = biased | (auto & (cells["coverage"] < MIN_COVERAGE) & cells["exact"].isna())
     conditions = {
         "refused": refused,
-        "biased estimate": cells["estimate_caution"].notna(),
+        "on a biased estimate": cells["estimate_caution"].notna(),
         "cautioned": cells["caution"].notna() & ~(auto & wrong),
         "FAILS": wrong,
     }
