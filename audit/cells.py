@@ -124,8 +124,9 @@ def _run(plan: Plan, cluster: Cluster) -> pd.DataFrame:
 
 def _judged(cells: pd.DataFrame) -> pd.DataFrame:
     """A named estimator may be biased if it says so. `auto` may not, unless the estimate itself is."""
-    refused = cells["replicates"].isna()
     auto = cells["variance_estimator"] == "auto"
+    # In a census, deville_sarndal has nothing to estimate its σ² from, and says so in every replicate.
+    refused = cells["replicates"].isna() | (~auto & (cells["replicates"] == 0))
     # With no error at all, as for the full sample of a census, there is no variance to compare.
     biased = ~(cells["variance_rb"].abs() <= MAX_BIAS + 3 * cells["mcse"]) & cells["exact"].isna()
     wrong = biased | (auto & (cells["coverage"] < MIN_COVERAGE) & cells["exact"].isna())

@@ -20,6 +20,7 @@ from simstudy.methods.variance.linearised import SMALL_FRACTION, Linearised
 from simstudy.methods.variance.naive import weighted_influence
 from simstudy.methods.variance.nonresponse import nonresponse_terms
 from simstudy.methods.variance.replicate_weights import ignores_repetition
+from simstudy.methods.variance.resampling import has_linear_nonresponse
 from simstudy.methods.variance.woodruff import share_below
 from simstudy.survey.estimands import Estimand
 
@@ -115,7 +116,7 @@ def _omitted_share(case: Case) -> list[np.ndarray]:
     if not situation.imputed and not situation.linearisable:
         return [bound - TOLERANCE]
     weighed = completed.sample.wanted
-    if not situation.linearisable:
+    if not has_linear_nonresponse(situation):
         weighed = case.among_first(SIMULATED_REPLICATES) & ((bound > TOLERANCE / 2) | (largest >= 0.5))
     (omitted,) = case.estimator.omitted(completed, [estimand], SIMULATED_SETS, weighed)
     return [np.where(weighed, omitted - TOLERANCE * (case.variance.value + omitted), np.nan)]

@@ -12,6 +12,7 @@ from simstudy.kernels.failures import Failure
 from simstudy.methods.base import first_failure
 from simstudy.methods.completed import Completed, Recipe
 from simstudy.methods.properties import Smoothness
+from simstudy.methods.situation import Situation
 from simstudy.methods.variance.base import Variance, VarianceEstimator
 from simstudy.methods.variance.linearisation import linearise
 from simstudy.methods.variance.linearised import Linearised
@@ -100,7 +101,7 @@ class Resampling(VarianceEstimator):
             situation = completed.situation(estimand)
             if not situation.missing:
                 found[estimand.key] = np.zeros(len(fractions))
-            elif situation.linearisable:
+            elif has_linear_nonresponse(situation):
                 found[estimand.key] = _by_linearisation(completed, estimand, fractions)
             else:
                 to_simulate.append(estimand)
@@ -108,6 +109,11 @@ class Resampling(VarianceEstimator):
             simulated = _by_simulation(completed, alike, fractions, sets, wanted)
             found |= {estimand.key: values for estimand, values in zip(alike, simulated, strict=True)}
         return [found[estimand.key] for estimand in estimands]
+
+
+def has_linear_nonresponse(situation: Situation) -> bool:
+    """After matching the linearisation holds the noise of the choice of donors, which resampling has counted."""
+    return situation.linearisable and not situation.method.matches
 
 
 def _by_linearisation(completed: Completed, estimand: Estimand, fractions: np.ndarray) -> np.ndarray:

@@ -1,0 +1,171 @@
+import numpy as np
+import pandas as pd
+import pytest
+from support import cell, same, study, unequal_sample
+
+import simstudy
+from simstudy import InputError
+
+REGRESSION = {"impute": "regression", "model": "y ~ x"}
+TREE = {"impute": "sklearn", "estimator": "sklearn.tree.DecisionTreeRegressor", "model": "y ~ x"}
+BOOTSTRAP = {"estimator": "bootstrap", "replicates": 10}
+HALF = {"sample": {"design": "srswor", "size": 300}}
+
+
+def nearest(sample, rng):
+    seen = sample.dropna(subset="y")
+    donors = np.abs(sample.x.to_numpy()[:, None] - seen.x.to_numpy()).argmin(axis=1)
+    return sample.assign(y=sample.y.where(sample.y.notna(), seen.y.to_numpy()[donors]))
+
+
+def plain_mean(sample, rng):
+    return sample.fillna({"y": sample.y.mean()})
+
+
+def one(method, population_size=12_000, **changes):
+    base = study(**{"replicates": 30, "sample": {"design": "srswor", "size": 200}, "methods": {"m": method}} | changes)
+    base["population"]["size"] = population_size
+    base["population"]["variables"] |= {"amount": "y * (y > 18)"}
+    return base
+
+
+@pytest.mark.parametrize(
+    ("cautioned", "words", "remedy"),
+    [
+        (one(REGRESSION | {"variance": "naive"}), "as given", {"variance": "auto"}),
+        (
+            one(REGRESSION | {"variance": BOOTSTRAP}, 600, **HALF),
+            "omits the nonresponse variance",
+            {"variance": BOOTSTRAP | {"nonresponse_variance": True}},
+        ),
+        (
+            one({"impute": plain_mean, "variance": BOOTSTRAP}, 600, replicates=6, **HALF),
+            "omits the nonresponse variance",
+            {"variance": BOOTSTRAP | {"nonresponse_variance": True}},
+        ),
+        (
+            one({"impute": "full", "variance": {"estimator": "shao_sitter", "replicates": 10}}, 600, **HALF),
+            "no finite-population correction",
+            {"variance": "auto"},
+        ),
+        (
+            one(
+                {
+                    "impute": "mean",
+                    "classes": {"score": "prediction", "model": "~ x", "count": 5},
+                    "variance": "jackknife",
+                }
+            ),
+            "smooth in the weights",
+            {"variance": "auto"},
+        ),
+        (
+            one(TREE | {"variance": BOOTSTRAP}, replicates=4),
+            "hardly follows",
+            {"variance": BOOTSTRAP | {"estimator": "auto"}},
+        ),
+        (one({"impute": nearest, "variance": BOOTSTRAP}, replicates=4), "hardly follows", {"impute": plain_mean}),
+        (
+            one({"impute": "full", "variance": {"estimator": "jackknife", "groups": 5}}),
+            "degrees of freedom",
+            {"variance": {"estimator": "jackknife", "groups": 5, "interval": "t"}},
+        ),
+        (
+            one(
+                {"impute": "regression", "model": "y ~ x + C(k % 15)", "variance": "linearised"},
+                response={"y": {"probability": "0.4"}},
+            ),
+            "corrected = true",
+            {"variance": {"estimator": "linearised", "corrected": True}},
+        ),
+        (one(REGRESSION, estimands={"share": "mean(y > 25)"}), "vary less than the item", {"residuals": "random"}),
+        (
+            one(
+                {"impute": "regression", "model": "amount ~ x", "scale": "log"},
+                response={"amount": {"probability": "0.7"}},
+                estimands={"mean": "mean(amount)"},
+            ),
+            "never imputes a zero",
+            {"scale": "original"},
+        ),
+        (
+            one({"impute": "propensity_weighting", "response_model": {"estimator": TREE["estimator"], "model": "~ x"}}),
+            "nobody stands for their weight",
+            {
+                "response_model": {
+                    "estimator": TREE["estimator"],
+                    "model": "~ x",
+                    "parameters": {"min_samples_leaf": 40},
+                }
+            },
+        ),
+    ],
+)
+def test_a_caution_stands_beside_its_cell_and_goes_when_its_remedy_is_followed(run, cautioned, words, remedy):
+    result = run(cautioned)
+    assert result.cautions.caution.str.contains(words).sum() == 1
+    cells, _, footnotes = result.table().partition("Monte Carlo standard errors")
+    assert "†1" in cells and words in " ".join(footnotes.split())
+    assert run(cautioned | {"methods": {"m": cautioned["methods"]["m"] | remedy}}).cautions.empty
+
+
+def test_cautions_belong_to_their_scenario_and_are_the_same_after_extending_and_reopening(run, tmp_path):
+    base = one(REGRESSION | {"variance": ["auto", BOOTSTRAP]}, "$N", factors={"N": [400, 40_000], "kind": ["a"]})
+    direct = run(base, replicates=300)
+    assert list(direct.cautions) == ["N", "kind", "method", "estimand", "variance_estimator", "caution"]
+    assert direct.cautions.iloc[:, :5].to_numpy().tolist() == [[400, "a", "m", "total", "bootstrap"]]
+    assert "†" not in direct.table(where={"N": 40_000}) and "auto is linearised" in direct.table()
+    run(base, replicates=7, out=tmp_path / "grown")
+    run(base, replicates=300, out=tmp_path / "grown")
+    same(simstudy.load(tmp_path / "grown").cautions, direct.cautions)
+    assert not direct.diagnostics.diagnostic.str.contains("remark").any()
+
+
+def test_apply_writes_its_cautions_and_its_choice_to_standard_error(command):
+    unequal_sample().to_csv("data.csv", index=False)
+    with open("s.toml", "w") as file:
+        file.write('[estimands]\ne = "mean(y)"\n[methods.m]\nimpute = "mean"\nvariance = ["naive", "auto"]')
+    code, out, err = command("apply s.toml data.csv --weights w --format csv")
+    assert code == 0 and "Caution" not in out and "Caution on naive after m (e)" in err and "auto is linearised" in err
+
+
+def test_auto_says_at_load_where_it_has_no_answer(run):
+    estimands = {"own": {"function": lambda sample: sample.y.mean(), "variables": ["y"]}}
+    with pytest.raises(InputError, match="plug-in estimand after weighting"):
+        run(one({"impute": "calibration", "model": "~ x", "variance": "auto"}, estimands=estimands))
+
+
+def test_a_new_study_gets_no_caution(command):
+    assert command("new mine")[0] == 0
+    code, out, _ = command("run mine.toml --replicates 300")
+    assert code == 0 and "auto is" in out and "Caution" not in out
+
+
+def test_every_row_without_an_interval_has_a_reason(run):
+    variances = ["auto", "naive", BOOTSTRAP | {"interval": "t"}, {"estimator": "pseudo_population", "replicates": 5}]
+    methods = {name: {"impute": name, "variance": variances} for name in ("mean", "hot_deck", "none")}
+    estimands = {"mean": "mean(y, where=g == 'c')", "median": "quantile(y, 0.5, where=g == 'c')"}
+    rows = run(
+        study(replicates=60, sample={"design": "poisson", "size": 7}, methods=methods, estimands=estimands)
+    ).replicates
+    assert 0 < rows.lower.isna().mean() < 1 and (rows.lower.isna() == (rows.error != "")).all()
+
+
+def test_ratios_over_many_populations_are_free_of_the_small_run_bias(run):
+    methods = {"full": {"impute": "full", "variance": "naive"}, "half": {"impute": "none"}}
+    base = study(replicates=6, populations=400, methods=methods, estimands={"mean": "mean(y)"})
+    base |= {
+        "population": {"size": 2000, "variables": {"y": "50 + normal()"}},
+        "response": {"y": {"probability": "0.5"}},
+    }
+    result = run(base)
+    # Means of the ratios would give +67 and 2.5.
+    for measure, method, expected in [
+        ("variance_rb", "full", 0),
+        ("re", "half", (1 / 29.5 - 1 / 2000) / (1 / 60 - 1 / 2000)),
+    ]:
+        found = cell(result, measure, method=method)
+        assert abs(found.value - expected) < 3 * found.mcse < 0.12 * (expected or 100)
+    found = cell(result, "variance_rrmse")
+    assert found.value == pytest.approx(100 * np.sqrt(2 / 59), abs=3 * found.mcse) and found.value < 40
+    assert pd.notna(result.summary.mcse).all()
