@@ -15,10 +15,9 @@ from simstudy.methods.models.response import LOST_WEIGHT_FACT
 from simstudy.methods.properties import ResponseFit
 from simstudy.methods.situation import Situation
 from simstudy.methods.variance.base import degrees_of
-from simstudy.methods.variance.linearisation import linearise
 from simstudy.methods.variance.linearised import SMALL_FRACTION, Linearised
 from simstudy.methods.variance.naive import weighted_influence
-from simstudy.methods.variance.nonresponse import nonresponse_terms
+from simstudy.methods.variance.nonresponse import effective_degrees
 from simstudy.methods.variance.replicate_weights import ignores_repetition
 from simstudy.methods.variance.resampling import has_linear_nonresponse
 from simstudy.methods.variance.woodruff import share_below
@@ -173,15 +172,10 @@ def _few_degrees(case: Case) -> list[np.ndarray]:
 
 
 def _few_units(case: Case) -> list[np.ndarray]:
-    """Whether the nonresponse variance, counted with the rest, has the precision of fewer than four equal terms."""
-    completed, estimand = case.completed, case.estimand
-    draw = completed.sample.draw
-    if not (draw.fractions * completed.sample.present > SMALL_FRACTION).any():
+    sample = case.completed.sample
+    if not (sample.draw.fractions * sample.present > SMALL_FRACTION).any():
         return []
-    linearisation = linearise(completed, estimand)
-    terms = nonresponse_terms(completed, estimand, linearisation, draw.fractions)
-    whole = terms.sum(axis=1) + draw.variance_of_sum(linearisation.terms)
-    return [np.where(whole > 0, (terms**2).sum(axis=1) / whole**2, 0.0) - 1 / 4]
+    return [1 / effective_degrees(case.completed, case.estimand) - 1 / 18]
 
 
 def _zeros(case: Case) -> list[np.ndarray]:
@@ -289,8 +283,8 @@ FEW_DEGREES = Doubt(
     of_any_estimator=True,
 )
 FEW_UNITS = Doubt(
-    "A few large units carry most of the nonresponse variance, so intervals miss when they do not respond; "
-    "make sure of their response.",
+    "A few units carry much of the variance through their nonresponse, so it is unreliable; "
+    "if they are the largest, make sure that they respond and give them a class of their own.",
     _few_units,
     of_any_estimator=True,
 )

@@ -10,10 +10,10 @@ from simstudy.methods.models.donor_fit import DonorFit
 from simstudy.methods.models.response import class_rates
 from simstudy.methods.properties import Noise
 from simstudy.methods.situation import Situation
-from simstudy.methods.variance.base import Variance, VarianceEstimator
+from simstudy.methods.variance.base import Variance, VarianceEstimator, domain_degrees
 from simstudy.methods.variance.imputation_noise import imputation_variance
 from simstudy.methods.variance.linearisation import Form, Linearisation, linearise
-from simstudy.methods.variance.nonresponse import nonresponse_terms
+from simstudy.methods.variance.nonresponse import effective_degrees, nonresponse_terms
 from simstudy.methods.variance.woodruff import woodruff
 from simstudy.survey.estimands import Estimand, Quantile
 from simstudy.survey.sample import Sample
@@ -42,7 +42,10 @@ class Linearised(VarianceEstimator):
     def estimate(self, completed: Completed, estimand: Estimand, level: float) -> Variance:
         if isinstance(estimand, Quantile):
             return woodruff(completed, estimand, self.variance, level if self.interval is None else None)
-        return Variance(self.variance(completed, estimand))
+        variance = Variance(self.variance(completed, estimand))
+        if self.corrected and self.interval == "t":
+            variance.degrees = np.minimum(domain_degrees(completed, estimand), effective_degrees(completed, estimand))
+        return variance
 
     def variance(self, completed: Completed, estimand: Estimand) -> np.ndarray:
         """Of a smooth estimand."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from simstudy.methods.completed import Completed
 from simstudy.methods.variance.cells import cells_of, stand_in_shares
-from simstudy.methods.variance.linearisation import Linearisation
+from simstudy.methods.variance.linearisation import Linearisation, linearise
 from simstudy.survey.estimands import Estimand
 
 
@@ -42,3 +42,22 @@ def nonresponse_terms(
                 weights = weights * np.maximum(odds, 1e-3)
             terms += stand_in_shares(cells, needed, weights * scales) * weights * products
     return terms
+
+
+def effective_degrees(completed: Completed, estimand: Estimand) -> np.ndarray:
+    """Satterthwaite's (1946) degrees of freedom, were the nonresponse variance the only part that is estimated.
+
+    They are many unless a few units carry it, as in a small take-all stratum.
+    """
+
+    def compute() -> np.ndarray:
+        draw = completed.sample.draw
+        linearisation = linearise(completed, estimand)
+        fractions = np.ones(draw.weights.shape) if estimand.of_sample else draw.fractions
+        terms = nonresponse_terms(completed, estimand, linearisation, fractions)
+        whole = terms.sum(axis=1) + (0.0 if estimand.of_sample else draw.variance_of_sum(linearisation.terms))
+        squares = (terms**2).sum(axis=1)
+        # The square of a squared normal residual is on average three times that of its mean.
+        return np.where(squares > 0, np.maximum(3 * whole**2 / squares - 2, 1), np.inf)
+
+    return completed.shared(("effective degrees", estimand.key), compute)
