@@ -16,13 +16,12 @@ from audit.table import write_table
 from simstudy.cluster.options import Cluster
 from simstudy.study.bundled import bundled_studies
 
-FOR_AUTO = Effort(populations=16, closed_form=100, resampled=10, reference=100)
-FOR_NAMED = Effort(populations=8, closed_form=40, resampled=3, reference=200)
 SECOND_LOOK = 5
 SHOWN = ["study", *LABELS, "variance_rb", "mcse", "coverage", "replicates"]
 
 
-def parts(studies: list[str], designs: list[str], methods: list[str]) -> Iterator[Part]:
+def parts(studies: list[str], designs: list[str], methods: list[str]) -> Iterator[tuple[Part, int]]:
+    """Each with its study's number of populations."""
     for name, path in bundled_studies().items():
         folder, _, short = name.partition("/")
         if folder == "audit" and short in (studies or [short]):
@@ -30,7 +29,7 @@ def parts(studies: list[str], designs: list[str], methods: list[str]) -> Iterato
             chosen = tuple(method for method in content["methods"] if method in (methods or [method]))
             for design in content["factors"]["design"]:
                 if chosen and design in (designs or [design]):
-                    yield Part(name, design, chosen)
+                    yield Part(name, design, chosen), content["populations"]
 
 
 def with_second_look(part: Part, estimators: dict[str, Any], effort: Effort, cluster: Cluster) -> pd.DataFrame:
@@ -56,9 +55,12 @@ def main() -> int:
     arguments = parser.parse_args()
     frames = []
     with Cluster().connected(python=True, long=True) as cluster:
-        for part in parts(arguments.study, arguments.design, arguments.method):
+        for part, populations in parts(arguments.study, arguments.design, arguments.method):
             start = time.monotonic()
-            for estimators, effort in [(AUTO, FOR_AUTO), (NAMED, FOR_NAMED)]:
+            # Only `auto` is judged on its coverage, which takes more replicates.
+            for_auto = Effort(populations, closed_form=100, resampled=12, reference=100)
+            for_named = Effort(populations // 2, closed_form=40, resampled=3, reference=200)
+            for estimators, effort in [(AUTO, for_auto), (NAMED, for_named)]:
                 if chosen := {k: v for k, v in estimators.items() if k in (arguments.estimator or [k])}:
                     frames.append(with_second_look(part, chosen, effort, cluster))
             print(f"{part.study}, {part.design}: {time.monotonic() - start:.0f} s", file=sys.stderr)

@@ -9,7 +9,7 @@ from audit.cells import AUTO, NAMED
 
 START = "<!-- scripts/audit writes what follows. -->"
 KINDS = {
-    "Totals, means and ratios": ["total", "domain", "ratio", "difference"],
+    "Totals, means and ratios": ["total", "mean", "domain", "ratio", "difference"],
     "A proportion": ["proportion"],
     "The median": ["median"],
 }

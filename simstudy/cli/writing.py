@@ -34,12 +34,12 @@ def new(
 ) -> None:
     """Write a commented study that runs."""
     from simstudy.api.applying import read_data
-    from simstudy.study.starter import write_starter
+    from simstudy.study.starter import DataFile, write_starter
 
     given = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
     reading = {key: value for key, value in given.items() if value}
     path = Path(name if name.endswith(".toml") else f"{name}.toml")
-    population = (data, read_data(data, **reading), reading) if data else None
+    population = DataFile(data, read_data(data, **reading), reading) if data else None
     write_starter(path, population, item, covariate)
     print(f"Wrote {path}. Run it with: simstudy run {shlex.quote(str(path))}")
 

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -96,18 +97,22 @@ def _choose(table: pd.DataFrame, item: str | None, covariate: str | None) -> tup
     return max(candidates, key=lambda pair: (own := strength.loc[pair]) * (own < 0.9999))
 
 
-def write_starter(
-    path: Path, data: tuple[Path, pd.DataFrame, dict[str, Any]] | None, item: str | None, covariate: str | None
-) -> None:
-    """`data` is a file, its table, and the options that it was read with."""
+@dataclass
+class DataFile:
+    path: Path
+    table: pd.DataFrame
+    reading: dict[str, Any]  # the options that it was read with
+
+
+def write_starter(path: Path, data: DataFile | None, item: str | None, covariate: str | None) -> None:
     y, x, size, population = "y", "x", 200, GENERATED
     if data:
-        file, table, reading = data
+        table = data.table
         y, x = _choose(table, item, covariate)
         if (rows := len(table[[y, x]].dropna())) < 10:
             raise InputError(f'only {rows} rows have both "{y}" and "{x}"', place="--data")
         size = int(np.clip(rows // 4, 8, 200))
-        settings = {"file": Path(os.path.relpath(file, path.parent)).as_posix()} | reading
+        settings = {"file": Path(os.path.relpath(data.path, path.parent)).as_posix()} | data.reading
         lines = [f"{key} = {_quoted(value)}" for key, value in settings.items()]
         if gaps := [name for name in (y, x) if table[name].isna().any()]:
             lines.append(f"drop_incomplete = [{', '.join(map(_quoted, gaps))}]  # {len(table) - rows} rows have gaps")

@@ -59,15 +59,17 @@ class DevilleSarndal(Decomposed):
         return np.where(expected > 1e-9 * without_fit, draw.variance(fit.residuals) / expected, np.nan)
 
 
-def _added_by_fit(draw: Draw, fit: LinearFit, own: np.ndarray | float, fitted: np.ndarray) -> np.ndarray:
-    """E V(own × ε + fitted × x'b) − E V(own × ε) at σ² = 1, for respondents' errors ε and their fit b."""
-    x, q = fit.x, fit.weights[:, None]
-    inverse = np.linalg.pinv((x * q) @ x.mT, rcond=PIVOT_TOLERANCE, hermitian=True)
-    by_error = inverse @ (x * q)  # the derivative of b by each ε
+def _added_by_fit(draw: Draw, fit: LinearFit, on_errors: np.ndarray | float, on_fitted: np.ndarray) -> np.ndarray:
+    """E V(on_errors × ε + on_fitted × x'b) − E V(on_errors × ε) at σ² = 1, for the errors ε and their fit b."""
+    x = fit.x
+    weighted_x = x * fit.weights[:, None]
+    inverse = np.linalg.pinv(weighted_x @ x.mT, rcond=PIVOT_TOLERANCE, hermitian=True)
+    by_error = inverse @ weighted_x  # the derivative of b by each ε
+    # The covariances of b with each unit's error, and with its fitted value.
     with_error = by_error * (fit.variances * np.ones(fit.y.shape))[:, None]
-    spread = (with_error @ by_error.mT) @ x
-    terms = range(x.shape[1])
-    return np.sum(
-        [draw.covariance(fitted * x[:, j], 2 * own * with_error[:, j] + fitted * spread[:, j]) for j in terms],
-        0,
-    )
+    with_fitted = (with_error @ by_error.mT) @ x
+    by_term = [
+        draw.covariance(on_fitted * x[:, j], 2 * on_errors * with_error[:, j] + on_fitted * with_fitted[:, j])
+        for j in range(x.shape[1])
+    ]
+    return np.sum(by_term, axis=0)

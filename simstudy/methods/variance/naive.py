@@ -14,11 +14,10 @@ class Naive(VarianceEstimator):
     kind = "naive"
 
     def estimate(self, completed: Completed, estimand: Estimand, level: float) -> Variance:
-        if not isinstance(estimand, Quantile):
+        if not isinstance(estimand, Quantile) or self.interval:
             return Variance(design_variance(completed, estimand))
-        level_of_limits = level if self.interval is None else None
-        each = [woodruff(member, estimand, design_variance, level_of_limits) for member in completed.members()]
-        limits = np.mean([variance.limits for variance in each], axis=0) if level_of_limits else None  # type: ignore[arg-type]
+        each = [woodruff(member, estimand, design_variance, level) for member in completed.members()]
+        limits = np.array([variance.limits for variance in each]).mean(axis=0)
         return Variance(np.mean([variance.value for variance in each], axis=0), limits=limits)
 
 

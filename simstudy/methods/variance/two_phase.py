@@ -21,11 +21,15 @@ class TwoPhase(Decomposed):
 
     def estimate(self, completed: Completed, estimand: Estimand, level: float) -> Variance:
         ((item, imputed),) = completed.items(estimand).items()
-        draw, fit = completed.sample.draw, imputed.fit
+        draw = completed.sample.draw
+        fit = imputed.fit
         influence, slopes = estimand.linearise(completed.columns, completed.weights(estimand))
-        w, odds = draw.weights, fit.propensity.odds
-        inverse, excess = fit.responded * (1 + odds), odds * (1 + odds)  # a/p and a (1 − p)/p²
+        odds = fit.propensity.odds
+        inverse = fit.responded * (1 + odds)  # a/p
+        excess = odds * (1 + odds)  # a (1 − p)/p²
         sampling = draw.variance(inverse * influence) - (draw.diagonal() * excess * influence**2).sum(axis=1)
-        imputation = (excess * (w * slopes[item] * fit.residuals) ** 2).sum(axis=1)
-        scale = (w.sum(axis=1) / (w * inverse).sum(axis=1)) ** 2 if self.version == "V2" else 1.0
+        imputation = (excess * (draw.weights * slopes[item] * fit.residuals) ** 2).sum(axis=1)
+        if self.version == "V1":
+            return self.combine(sampling, imputation)
+        scale = (draw.weights.sum(axis=1) / (draw.weights * inverse).sum(axis=1)) ** 2
         return self.combine(scale * sampling, scale * imputation)
