@@ -13,6 +13,7 @@ from simstudy.engine.layout import Layout, Task
 from simstudy.engine.population import PreparedPopulation
 from simstudy.engine.results import SAMPLE, Results
 from simstudy.errors import RunError
+from simstudy.methods.procedure import OutputValues
 
 POPULATIONS_KEPT = 2
 
@@ -88,11 +89,21 @@ class Job:
             sample.wanted[in_block] = needed[number, in_task]
             share = procedure.completion_key in group.common_completions
             outcome = procedure.run(sample, points_only=task.reference, share_completion=share)
-            for row, (*computed, failure) in zip(layout.rows[number], outcome.rows, strict=True):
+            for row, computed in zip(layout.rows[number], outcome.rows, strict=True):
                 truth = population.truth_for(procedure.estimands[layout.cells[row].estimand], sample)
-                for column, series in enumerate([*computed, truth]):
+                truth = _without_rounding_error(truth, computed)
+                for column, series in enumerate([*computed[:4], truth]):
                     if series is not None:
                         results.values[column, row, in_task] = series[in_block]
-                results.failures[row, in_task] = failure[in_block]
+                results.failures[row, in_task] = computed.failure[in_block]
             for name, series in outcome.facts.items():
                 results.fact(layout.procedures[number], name)[in_task] = series[in_block]
+
+
+def _without_rounding_error(truth: np.ndarray, computed: OutputValues) -> np.ndarray:
+    """An exact estimate, as of a take-all domain, sums in another order than its truth. It must not miss by that."""
+    if computed.lower is None or computed.upper is None:
+        return truth
+    slack = 1e-11 * np.abs(truth)
+    exact = (computed.upper - computed.lower <= slack) & (np.abs(computed.estimate - truth) <= slack)
+    return np.where(exact, computed.estimate, truth)

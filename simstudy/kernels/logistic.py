@@ -89,11 +89,11 @@ def _newton(
 
 
 @kernel
-def _fit_odds(x: np.ndarray, responded: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _fit_odds(x: np.ndarray, responded: np.ndarray, weights: np.ndarray, warm: bool) -> tuple[np.ndarray, np.ndarray]:
     """Under separation the steps do not shrink, or the information matrix loses rank. Both are failures here,
     which leave the odds of the last step.
 
-    A fit first starts near the mean of the earlier replicates' coefficients. If that does not converge
+    A `warm` fit first starts near the mean of the earlier replicates' coefficients. If that does not converge
     soon, it starts again from 0, so the outcome is that of a start from 0.
     """
     replicates, terms, units = x.shape
@@ -106,7 +106,7 @@ def _fit_odds(x: np.ndarray, responded: np.ndarray, weights: np.ndarray) -> tupl
             answered += responded[r, i] & (weights[r, i] != 0)
             missing += ~responded[r, i] & (weights[r, i] != 0)
         converged = False
-        for attempt in range(int(fitted == 0), 2 if missing and answered else 0):
+        for attempt in range(int(fitted == 0 or not warm), 2 if missing and answered else 0):
             for j in range(terms):
                 coefficients[j] = SHRINKAGE * total[j] / fitted if attempt == 0 else 0.0
             converged = _newton(x, r, responded, weights, coefficients, attempt == 0, work, system, pivoted)
@@ -122,19 +122,23 @@ def _fit_odds(x: np.ndarray, responded: np.ndarray, weights: np.ndarray) -> tupl
     return odds, failure
 
 
-def fit_odds(x: np.ndarray, responded: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def fit_odds(
+    x: np.ndarray, responded: np.ndarray, weights: np.ndarray, warm: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     """The fitted odds of nonresponse (1 − p)/p, where p solves Σ w x (a − p) = 0, and a failure code.
 
     Where the model separates some units, such as a category in which all respond, the likelihood has its
     maximum in the limit: their odds are 0, or infinite for nonrespondents, and the rest are fitted without them.
     It is a failure if no unit is left to fit, since then no respondent stands for any nonrespondent.
+
+    Without a `warm` start, not even the rounding of a replicate's fit depends on the earlier ones.
     """
-    odds, failure = _fit_odds(x, responded, weights)
+    odds, failure = _fit_odds(x, responded, weights, warm)
     rows = np.flatnonzero(failure == Failure.SEPARATION.value)
     if rows.size:
         answered, present = responded[rows], weights[rows] != 0
         settled = present & np.where(answered, odds[rows] < SETTLED_ODDS, odds[rows] > 1 / SETTLED_ODDS)
-        refitted, again = _fit_odds(x[rows], answered, weights[rows] * ~settled)
+        refitted, again = _fit_odds(x[rows], answered, weights[rows] * ~settled, False)
         usable = (again == 0) & (present & ~settled & ~answered).any(axis=1)
         odds[rows] = np.where(usable[:, None], np.where(settled & ~answered, np.inf, refitted), 0.0)
         failure[rows[usable]] = 0

@@ -97,6 +97,11 @@ class Completed(Memo):
         present = self.sample.draw.weights != 0
         return present & (self.sample.values(estimand.where) != 0) if estimand.where else present
 
+    def contributing(self, estimand: Estimand) -> np.ndarray:
+        """The units whose values are in the estimate: those of the domain, less the nonrespondents under weighting."""
+        inside = self.in_domain(estimand)
+        return inside & self.sample.observed(estimand.variables) if self.reweighting(estimand) else inside
+
     def base_weights(self, estimand: Estimand) -> np.ndarray:
         """Before the domain and the method's factors.
 

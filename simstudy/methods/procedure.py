@@ -17,7 +17,8 @@ from simstudy.methods.remarks import CAUTION, CHOICE, Remark
 from simstudy.methods.situation import Situation
 from simstudy.methods.variance.auto import describe_choice
 from simstudy.methods.variance.base import VarianceEstimator
-from simstudy.methods.variance.doubts import WEIGHED_REPLICATES, Case, Doubt
+from simstudy.methods.variance.doubts import Doubt
+from simstudy.methods.variance.evidence import WEIGHED_REPLICATES, Case
 from simstudy.methods.variance.suitability import doubts_of_estimate, judge
 from simstudy.survey.estimands import Estimand, Total
 from simstudy.survey.population import Population
@@ -193,7 +194,7 @@ def _in_one_cluster(completed: Completed, estimand: Estimand) -> np.ndarray | bo
     if not estimand.where or estimand.of_sample or isinstance(estimand, Total):
         return False
     stage = completed.sample.draw.stages[0]
-    has_units = stage.totals(1.0 * completed.in_domain(estimand)) > 0
+    has_units = stage.totals(1.0 * completed.contributing(estimand)) > 0
     return (has_units.sum(axis=1) == 1) & (has_units & stage.random).any(axis=1)
 
 

@@ -41,6 +41,7 @@ class Properties:
     completions: int = 1  # how many times each sample is imputed
     within_classes: bool = False
     response_fit: ResponseFit = ResponseFit.NONE
+    response_classes_of: str = ""  # where that is the item itself, the fit is ITERATED
     donates: bool = False  # each imputed value is a respondent's own, so any function of the item is imputed with it
     matches: bool = False  # it takes the nearest donors, and has no expected values to offer
     predicts: bool = False  # it imputes predictions, which vary less than the item does

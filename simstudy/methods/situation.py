@@ -1,9 +1,9 @@
 """A method with one estimand: the facts that decide how its variance can be estimated."""
 
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from simstudy.methods.properties import Noise, Properties
+from simstudy.methods.properties import Noise, Properties, ResponseFit, Smoothness
 from simstudy.survey.estimands import Estimand, Quantile
 
 
@@ -16,6 +16,8 @@ class Situation:
     @classmethod
     def of(cls, method: Properties, estimand: Estimand, items: Container[str]) -> "Situation":
         missing = [name for name in estimand.variables if name in items and method.meets_nonresponse]
+        if method.response_classes_of in missing:
+            method = replace(method, response_fit=ResponseFit.ITERATED, smoothness=Smoothness.STEPPED)
         return cls(method, estimand, tuple(missing))
 
     @property

@@ -151,6 +151,10 @@ class Draw:
         """The coefficient of each squared value in `variance`."""
         return self.weights**2 * sum(stage.diagonal for stage in self.stages)
 
+    def varies(self) -> np.ndarray:
+        """Samples that are not a census."""
+        return np.any([stage.random.any(axis=1) for stage in self.stages], axis=0)
+
     def lone(self) -> np.ndarray:
         """Samples with no variance estimate, because a stratum has one random sampling unit."""
         return np.any([stage.lone for stage in self.stages], axis=0)

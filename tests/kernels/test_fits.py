@@ -30,7 +30,7 @@ def test_fits_match_statsmodels_with_unequal_weights_and_huge_covariates(scale, 
     ("x", "a", "expected"),
     [
         ([1, 2, 3, 4, 5, 6], [0, 0, 0, 1, 1, 1], Failure.SEPARATION),
-        ([0, 0, 0, 0, 1, 1], [0, 1, 0, 1, 1, 1], Failure.SEPARATION),
+        ([0, 0, 0, 0, 1, 1], [0, 1, 0, 1, 1, 1], Failure.NONE),
         ([1, 2, 3, 4, 5, 6], [0, 0, 0, 0, 0, 0], Failure.NO_RESPONDENTS),
         ([1, 2, 3, 4, 5, 6], [1, 1, 1, 1, 1, 1], Failure.NONE),
         ([2, 2, 2, 2, 2, 2], [1, 0, 1, 1, 0, 1], Failure.NONE),
@@ -39,6 +39,13 @@ def test_fits_match_statsmodels_with_unequal_weights_and_huge_covariates(scale, 
 def test_degenerate_response_has_a_stated_outcome(x, a, expected):
     odds, failure = fit_odds(np.array([[np.ones(6), x]]), np.array([a], bool), np.ones((1, 6)))
     assert failure[0] == expected and np.isfinite(odds).all()
+
+
+def test_categories_in_which_all_or_none_respond_get_their_limits_and_leave_the_rest_alone():
+    category = np.array([0, 0, 0, 0, 1, 1, 2, 2])
+    responded = np.array([[0, 1, 1, 1, 1, 1, 0, 0]], bool)
+    odds, failure = fit_odds(np.array([[np.ones(8), category == 1, category == 2]]), responded, np.ones((1, 8)))
+    assert not failure[0] and odds[0] == pytest.approx([1 / 3] * 4 + [0, 0, np.inf, np.inf])
 
 
 @pytest.mark.parametrize(("last", "expected"), [(0.0, Failure.NONE), (1.0, Failure.SINGULAR)])

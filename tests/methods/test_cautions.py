@@ -169,3 +169,71 @@ def test_ratios_over_many_populations_are_free_of_the_small_run_bias(run):
     found = cell(result, "variance_rrmse")
     assert found.value == pytest.approx(100 * np.sqrt(2 / 59), abs=3 * found.mcse) and found.value < 40
     assert pd.notna(result.summary.mcse).all()
+
+
+@pytest.mark.parametrize(
+    ("method", "changes", "words"),
+    [
+        ({"impute": "full"}, {"estimands": {"e": "mean(y, where=k < 3)"}}, "fewer than 15 units"),
+        ({"impute": "hot_deck"}, {"estimands": {"e": "mean(y > 42)"}}, "rarer outcome"),
+        ({"impute": "full"}, {"estimands": {"e": "quantile(y, 0.97)"}}, "beyond this quantile"),
+        (
+            {"impute": "propensity_weighting", "response_model": "~ x"},
+            {"response": {"y": {"mechanism": "logistic", "score": "-0.6 * x", "rate": 0.7}}},
+            "extreme weights",
+        ),
+    ],
+)
+def test_auto_too_gets_a_caution_where_the_data_are_too_thin(run, method, changes, words):
+    (caution,) = run(one(method | {"variance": "auto"}, **changes)).cautions.caution
+    assert words in caution
+
+
+@pytest.mark.parametrize(
+    ("method", "item"),
+    [
+        (REGRESSION, "5 + 2*x + 0.3 * x**1.5 * normal()"),
+        (REGRESSION | {"scale": "log"}, "exp(0.15*x + normal(sd=0.3))"),
+        ({"impute": "nearest_neighbour", "model": "y ~ x + z"}, "z * (x - 6) + normal()"),
+    ],
+)
+def test_auto_is_right_where_nonrespondents_vary_more_than_respondents_or_the_mean_is_curved(run, method, item):
+    population = {
+        "size": 330,
+        "redraw": True,
+        "variables": {"x": "uniform(low=1, high=11)", "z": "uniform(low=-1, high=1)", "y": item},
+    }
+    base = study(replicates=150, reference_replicates=3000, population=population, **HALF)
+    base["response"]["y"]["score"] = "-0.3 * x"
+    found = cell(
+        run(base | {"methods": {"m": method | {"variance": {"estimator": "auto", "replicates": 20}}}}), "variance_rb"
+    )
+    assert abs(found.value) < 5 + 3 * found.mcse < 20
+
+
+def test_an_exact_estimate_of_a_take_all_domain_covers(run):
+    base = study(replicates=40, sample={"design": "pps", "proportional_to": "x", "size": 400})
+    result = run(
+        base | {"estimands": {"e": "mean(y, where=x > 11)"}, "methods": {"m": {"impute": "full", "variance": "auto"}}}
+    )
+    assert cell(result, "coverage").value == 100 and result.cautions.empty
+
+
+def test_variances_are_the_same_however_the_replicates_are_cut_into_tasks(run, tmp_path):
+    auto = {"variance": {"estimator": "auto", "replicates": 4}}
+    methods = {"own": {"impute": plain_mean} | auto, "pmm": {"impute": "pmm", "model": "y ~ x"} | auto}
+    base = study(sample={"design": "poisson", "size": 200}, methods=methods)
+    run(base, replicates=7, out=tmp_path / "grown")
+    grown, direct = run(base, replicates=18, out=tmp_path / "grown"), run(base, replicates=18)
+    same(grown.replicates, direct.replicates)
+    same(
+        run(base | {"methods": {"pmm": methods["pmm"]}}, replicates=18).replicates,
+        direct.replicates.query("method == 'pmm'"),
+    )
+
+
+def test_the_with_replacement_approximation_gets_a_caution_where_it_matters(run):
+    sample = {"design": "pps", "proportional_to": "x", "size": 200, "approximation": "$approximation"}
+    factors = {"N": [600, 30_000], "approximation": ["with_replacement", "hajek"]}
+    cautions = run(one({"impute": "full", "variance": "auto"}, "$N", sample=sample, factors=factors)).cautions
+    assert cautions[["N", "approximation"]].to_numpy().tolist() == [[600, "with_replacement"]]

@@ -121,6 +121,15 @@ def test_multiple_imputation_covers_at_about_its_nominal_rate_and_the_naive_vari
     [
         ({"impute": "regression", "variance": "rubin"}, "several imputations"),
         ({"impute": "regression", "imputations": 5, "variance": "rao_shao"}, "after one hot deck"),
+        (
+            {
+                "impute": "mean",
+                "model": "y ~ 1",
+                "response_model": {"classes_of": "y", "cuts": [9]},
+                "variance": "linearised",
+            },
+            "robust iteration",
+        ),
         ({"impute": "pmm", "variance": "jackknife"}, "cannot tell the noise"),
         ({"impute": "regression", "scale": "log", "variance": "linearised"}, "log scale"),
         ({"impute": "calibration", "model": "~ x", "variance": "deville_sarndal"}, "for imputation"),

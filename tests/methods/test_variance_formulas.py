@@ -59,7 +59,9 @@ def test_calibrated_regression_is_linearised_with_its_response_model():
 def test_in_a_census_the_variance_is_that_of_the_prediction_error():
     fit = sm.OLS(Y[A], Z[A]).fit()
     missing, hat = Z[~A].sum(axis=0), fit.get_influence().hat_matrix_diag
-    expected = missing @ fit.cov_HC2 @ missing + (~A).sum() * np.mean(fit.resid**2 / (1 - hat))
+    scores = stats.norm.ppf((stats.rankdata(fit.predict(Z)) - 0.5) / 80)
+    odds = 1 / sm.Logit(1.0 * A, sm.add_constant(scores)).fit(disp=0).predict()[A] - 1
+    expected = missing @ fit.cov_HC2 @ missing + (~A).sum() * np.average(fit.resid**2 / (1 - hat), weights=odds)
     method = {"impute": "regression", "model": "y ~ x + z", "variance": CORRECTED}
     assert applied(CENSUS, method, fpc=["N"]).variance == pytest.approx(expected)
     # The same error is all that an estimand of the sample has.
@@ -178,6 +180,10 @@ def test_t_intervals_have_the_degrees_of_freedom_of_their_domain_or_their_groups
     assert multiple_of(grouped) == pytest.approx(stats.t.ppf(0.975, 4))
     alone = applied(data, t, "mean(x, where=k == 3)", strata="h", clusters=["k"])
     assert np.isnan(alone.lower) and "one sampled cluster" in alone.error
+    one_respondent = data.assign(
+        y=data.y.where((data.k != 3) | (np.arange(80) == 12), np.nan).mask(np.arange(80) == 12, 9.0)
+    )
+    assert "one sampled cluster or unit" in applied(one_respondent, t, "mean(y, where=k == 3)").error
 
 
 def test_rubins_interval_in_a_take_all_stratum_has_the_degrees_of_freedom_of_its_imputations():
@@ -203,3 +209,13 @@ def test_a_few_failed_sets_of_weights_are_counted_and_many_are_a_failure():
     assert sample.estimates().variance[0] > 0 and facts["failed sets of weights (jackknife)"] == 1
     row = applied(data, {"impute": "mean", "classes": "g", "variance": "bootstrap"})
     assert np.isnan(row.variance) and "too many sets" in row.error and "no respondents" in row.error
+
+
+def test_a_random_plug_ins_noise_counts_in_a_census():
+    def noise(sample, rng):
+        return sample.fillna({"y": pd.Series(rng.normal(0, 3, len(sample)))})
+
+    found = [
+        applied(CENSUS, {"impute": noise, "variance": "bootstrap"}, fpc=["N"], seed=seed).variance for seed in range(10)
+    ]
+    assert np.mean(found) == pytest.approx(9 * (~A).sum(), rel=0.25)

@@ -16,11 +16,10 @@ from simstudy.methods.models.response import (
     RESPONSE_MODELS,
     ResponseModel,
     fit_response,
-    kind_of_fit,
     parse_response_model,
-    smoothness_of,
+    with_response_model,
 )
-from simstudy.methods.properties import Properties, ResponseFit
+from simstudy.methods.properties import Properties
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
@@ -42,16 +41,12 @@ class CalibratedRegression(WeightedModel):
 
     @cached_property
     def properties(self) -> Properties:
-        response_fit = kind_of_fit(self.response_model, self.model)
         properties = Properties(
-            response_fit=response_fit,
             predicts=True,
             calibrated=True,
-            smoothness=smoothness_of(self.response_model, self.model),
             linear=True,
-            python=response_fit is ResponseFit.LEARNED,
         )
-        return self.with_classes(properties)
+        return self.with_classes(with_response_model(properties, self.response_model))
 
     def check(self, population: Population, item: str) -> None:
         super().check(population, item)

@@ -19,9 +19,9 @@ from simstudy.methods.models.linear_fit import LinearFit, WeightedItem
 from simstudy.methods.models.options import Repeatable, WeightedModel
 from simstudy.methods.models.parameter_draw import bayesian_bootstrap, posterior_draw
 from simstudy.methods.models.residuals import donor_residuals
-from simstudy.methods.models.response import Propensity, fit_response, is_robust, kind_of_fit, smoothness_of
+from simstudy.methods.models.response import Propensity, fit_response, is_robust, with_response_model
 from simstudy.methods.models.scale import Scale, check_scale, half_variance, on_scale
-from simstudy.methods.properties import Noise, Properties, ResponseFit
+from simstudy.methods.properties import Noise, Properties
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
@@ -65,21 +65,17 @@ class Regression(WeightedModel, Repeatable):
 
     @cached_property
     def properties(self) -> Properties:
-        response_fit = kind_of_fit(self.response_model, self.model)
         one_plain_fit = not (self.fallback or self.optimal or isinstance(self.fit_weights, MeanWeights))
         noise = {"none": Noise.NONE, "random": Noise.INDEPENDENT, "balanced": Noise.BALANCED}[self.residuals]
         properties = Properties(
             completions=self.imputations,
-            response_fit=response_fit,
             predicts=self.residuals == "none" and self.imputations == 1,
             logged=self.scale == "log",
             bias_adjusted=self.bias_adjusted,
             noise=Noise.DEPENDENT if self.imputations > 1 else noise,
-            smoothness=smoothness_of(self.response_model, self.model),
             linear=one_plain_fit and self.scale == "original",
-            python=response_fit is ResponseFit.LEARNED,
         )
-        return self.with_classes(properties)
+        return self.with_classes(with_response_model(properties, self.response_model))
 
     @property
     def weighting(self) -> FitWeights:

@@ -10,7 +10,9 @@ from simstudy.kernels.sampling import group_sums, masked, select, spread
 from simstudy.methods.models.grouping import Grouping, one_class
 from simstudy.survey.sample import Sample
 
-LOCAL_RESPONDENTS = 12
+LOCAL_SIZES = (12, 4, 2, 1)  # respondents in a local mean
+CLEARLY_BETTER = 0.9
+MAX_QUADRATIC_COORDINATES = 6
 
 
 @dataclass
@@ -74,7 +76,9 @@ class Matches:
     """The donors that matching chose, which are taken as given (Abadie and Imbens, 2006; Yang and Kim, 2020).
 
     The item's mean function is a regression on the matching coordinates plus a local mean of its residuals, so
-    it need not be linear. A respondent counts half in its own local mean. The error of that mean then
+    it need not be linear. Cross-validation says how local.
+
+    A respondent counts half in its own local mean. The error of that mean then
     cancels from the variance, which it would lower at a count of 1 and raise at a count of 0.
     """
 
@@ -89,9 +93,8 @@ class Matches:
         y = masked(self.responded, np.ascontiguousarray(y), 0.0)
         gives = self.responded & self.sample.present
         takes = ~self.responded & self.sample.present
-        x = np.concatenate([self.sample.intercept, self.points - self.points[:, :, :1]], axis=1)
-        trend = one_class(self.sample).project(x, 1.0 * gives, gives * y).values
-        fitted = trend + self._local_mean(y - trend)
+        trend = self._trend(y, gives)
+        fitted = trend + self._best_local_mean(y - trend, gives)
         all_donors = [np.where(takes, matches.donors, 0).clip(0) for matches in (self, *others)]
 
         def leverage(coefficients: np.ndarray) -> np.ndarray:
@@ -100,24 +103,59 @@ class Matches:
 
         # A donor is only near its recipient.
         gaps = np.array([takes * (spread(trend, donors) - trend) for donors in all_donors])
-        variances = self._local_mean((y - fitted) ** 2)
+        variances = self._local_mean((y - fitted) ** 2, LOCAL_SIZES[0], own_count=0.5)
         shifts = gaps if others else None
         return DonorFit(
             y, self.responded, self.grouping, fitted, leverage, gaps.mean(axis=0) ** 2, variances, shifts=shifts
         )
 
-    def _local_mean(self, values: np.ndarray) -> np.ndarray:
-        neighbours, shares = self._neighbourhoods
-        return (np.take_along_axis(values[:, None], neighbours, 2) * shares).sum(axis=1)
+    def _trend(self, y: np.ndarray, gives: np.ndarray) -> np.ndarray:
+        """Linear in the coordinates, unless a quadratic is clearly better by generalised cross-validation."""
+        count = gives.sum(axis=1, keepdims=True)
+
+        def fit(terms: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+            x = np.concatenate([self.sample.intercept, *terms], axis=1)
+            fitted = one_class(self.sample).project(x, 1.0 * gives, gives * y).values
+            squares = (gives * (y - fitted) ** 2).sum(axis=1, keepdims=True)
+            return fitted, squares / np.maximum(count - x.shape[1], 1e-9) ** 2
+
+        centred = (
+            self.points - (self.points * gives[:, None]).sum(axis=2, keepdims=True) / np.maximum(count, 1)[:, None]
+        )
+        linear, linear_error = fit([centred])
+        if centred.shape[1] > MAX_QUADRATIC_COORDINATES:
+            return linear
+        first, second = np.triu_indices(centred.shape[1])
+        quadratic, error = fit([centred, centred[:, first] * centred[:, second]])
+        enough = count > 4 * len(first)
+        return np.where(enough & (error < CLEARLY_BETTER * linear_error), quadratic, linear)
+
+    def _best_local_mean(self, values: np.ndarray, gives: np.ndarray) -> np.ndarray:
+        """The widest, unless a narrower one clearly predicts the respondents better from the others."""
+        best = np.zeros(values.shape)
+        least_error = np.full((len(values), 1), np.inf)
+        for size in LOCAL_SIZES:
+            error = (gives * (values - self._local_mean(values, size, own_count=0)) ** 2).sum(axis=1, keepdims=True)
+            better = error < CLEARLY_BETTER * least_error
+            if better.any():
+                best = np.where(better, self._local_mean(values, size, own_count=0.5), best)
+                least_error = np.where(better, error, least_error)
+        return best
+
+    def _local_mean(self, values: np.ndarray, size: int, own_count: float) -> np.ndarray:
+        neighbours, in_class = (array[:, : size + 1] for array in self._neighbourhoods)
+        counts = in_class * np.where(neighbours == np.arange(values.shape[1]), own_count, 1.0)
+        sums = (np.take_along_axis(values[:, None], neighbours, 2) * counts).sum(axis=1)
+        return sums / np.maximum(counts.sum(axis=1), 0.5)
 
     @cached_property
     def _neighbourhoods(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each unit's nearest respondents in its class, and their shares of its local mean: (replicates, k, units)."""
+        """Each unit's nearest respondents, and whether they are in its class: (replicates, k, units)."""
         from scipy.spatial import KDTree
 
         replicates, _, units = self.points.shape
-        neighbours = np.zeros((replicates, LOCAL_RESPONDENTS + 1, units), np.int64)
-        counts = np.zeros(neighbours.shape)
+        neighbours = np.zeros((replicates, LOCAL_SIZES[0] + 1, units), np.int64)
+        in_class = np.zeros(neighbours.shape, bool)
         gives = self.responded & self.sample.present
         # Without it, all the units at one point would get the same few of their many equally near respondents.
         jitter = 1e-7 * np.arange(units) / units
@@ -125,8 +163,8 @@ class Matches:
             classes = self.grouping.codes[r]
             points = np.column_stack([self.points[r].T - self.points[r, :, 0], 1e4 * classes, jitter])
             respondents = np.flatnonzero(gives[r])
-            count = min(LOCAL_RESPONDENTS + 1, len(respondents))
+            count = min(LOCAL_SIZES[0] + 1, len(respondents))
             nearest = respondents[KDTree(points[respondents]).query(points, list(range(1, count + 1)))[1].T]
             neighbours[r, :count] = nearest
-            counts[r, :count] = np.where(nearest == np.arange(units), 0.5, classes[nearest] == classes)
-        return neighbours, counts / np.maximum(counts.sum(axis=1, keepdims=True), 0.5)
+            in_class[r, :count] = classes[nearest] == classes
+        return neighbours, in_class

@@ -1,7 +1,6 @@
 """Response probabilities as a method estimates them: `response_model` in the study file."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, Literal
 
@@ -16,7 +15,7 @@ from simstudy.methods.base import Facts
 from simstudy.methods.models.classes import FixedClasses, check_covariates, logistic_odds
 from simstudy.methods.models.grouping import Grouping, one_class
 from simstudy.methods.models.implicit_regression import ResponseEquations
-from simstudy.methods.properties import ResponseFit, Smoothness
+from simstudy.methods.properties import Properties, ResponseFit, Smoothness
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
@@ -74,18 +73,14 @@ def is_robust(model: ResponseModel | None, item: str) -> bool:
     return isinstance(model, FixedClasses) and model.classes_of == item
 
 
-def kind_of_fit(model: ResponseModel | None, items: Iterable[str]) -> ResponseFit:
+def with_response_model(properties: Properties, model: ResponseModel | None) -> Properties:
+    """A method's properties, with what its response model changes in them."""
     if model is None:
-        return ResponseFit.NONE
+        return properties
     if isinstance(model, LearnedResponse):
-        return ResponseFit.LEARNED
-    return ResponseFit.ITERATED if any(is_robust(model, item) for item in items) else ResponseFit.EQUATIONS
-
-
-def smoothness_of(model: ResponseModel | None, items: Iterable[str]) -> Smoothness:
-    if isinstance(model, LearnedResponse):
-        return model.smoothness
-    return Smoothness.STEPPED if any(is_robust(model, item) for item in items) else Smoothness.SMOOTH
+        return replace(properties, response_fit=ResponseFit.LEARNED, smoothness=model.smoothness, python=True)
+    classes_of = model.classes_of if isinstance(model, FixedClasses) else ""
+    return replace(properties, response_fit=ResponseFit.EQUATIONS, response_classes_of=classes_of)
 
 
 def fits_with_weights(model: ResponseModel | None) -> bool:

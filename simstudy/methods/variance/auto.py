@@ -1,6 +1,6 @@
 """Choosing a variance estimator."""
 
-from functools import cached_property
+from collections.abc import Iterator
 from typing import Literal
 
 from pydantic import Field
@@ -12,7 +12,7 @@ from simstudy.methods.variance.linearised import Linearised
 from simstudy.methods.variance.naive import Naive
 from simstudy.methods.variance.pseudo_population import PseudoPopulation
 from simstudy.methods.variance.suitability import judge
-from simstudy.survey.estimands import Quantile
+from simstudy.survey.estimands import Estimand, Quantile
 
 
 class Auto(VarianceEstimator):
@@ -31,23 +31,17 @@ class Auto(VarianceEstimator):
 
     def chosen_for(self, situation: Situation) -> VarianceEstimator:
         """The estimator itself where none is valid, which `judge` refuses."""
-        for candidate in self._candidates[isinstance(situation.estimand, Quantile)]:
-            if judge(candidate, situation).valid:
-                return candidate
-        return self
+        return next((one for one in self._candidates(situation.estimand) if judge(one, situation).valid), self)
 
-    @cached_property
-    def _candidates(self) -> dict[bool, list[VarianceEstimator]]:
-        """For a quantile, and for other estimands."""
+    def _candidates(self, estimand: Estimand) -> Iterator[VarianceEstimator]:
         interval = self.interval or "t"
-        resampling = [
-            Bootstrap(interval=interval, replicates=self.replicates, nonresponse_variance=True),
-            PseudoPopulation(interval=interval, replicates=self.replicates),
-        ]
-        return {
-            quantile: [Naive(interval=closed), Linearised(interval=closed, corrected=True), *resampling]
-            for quantile, closed in [(True, self.interval), (False, interval)]
-        }
+        of_closed_form = self.interval if isinstance(estimand, Quantile) else interval
+        yield Naive(interval=of_closed_form)
+        yield Linearised(interval=of_closed_form, corrected=True)
+        # A plug-in estimand need not be smooth.
+        if not estimand.python:
+            yield Bootstrap(interval=interval, replicates=self.replicates, nonresponse_variance=True)
+        yield PseudoPopulation(interval=interval, replicates=self.replicates)
 
 
 def describe_choice(estimator: VarianceEstimator) -> str:

@@ -73,10 +73,13 @@ class Decomposed(VarianceEstimator):
 
 
 def domain_degrees(completed: Completed, estimand: Estimand) -> np.ndarray:
-    """The design's degrees of freedom, from the clusters and strata in which the estimand's domain has units."""
-    inside = completed.in_domain(estimand) if estimand.where else None
-    key = ("degrees", estimand.where and estimand.where.key)
-    return completed.sample.shared(key, lambda: completed.sample.draw.degrees_of_freedom(inside))
+    """The design's degrees of freedom; for a domain, from the clusters and strata in which it has values."""
+    sample = completed.sample
+    if not estimand.where:
+        return sample.shared("degrees", sample.draw.degrees_of_freedom)
+    return completed.shared(
+        ("degrees", estimand.key), lambda: sample.draw.degrees_of_freedom(completed.contributing(estimand))
+    )
 
 
 def degrees_of(completed: Completed, estimand: Estimand, variance: Variance) -> np.ndarray:

@@ -24,6 +24,10 @@ class ByWholeUnits(Resampling):
     def sets(self) -> int:
         return self.replicates
 
+    def fractions(self, draw: Draw, estimand: Estimand) -> np.ndarray:
+        """An estimand of the sample keeps its units, so the replicates show its imputation variance alone."""
+        return np.ones(draw.weights.shape) if estimand.of_sample else super().fractions(draw, estimand)
+
     def families(self) -> list[int]:
         """The sizes of the runs of bootstrap samples that share a centre."""
         return [self.replicates]
@@ -49,7 +53,11 @@ class ByWholeUnits(Resampling):
         draw = sample.draw.rows(slice(r, r + 1))
         rng = sample.stream(f"resample:{r}")
         sample.reasons.last_refit = 0
-        families = (self.copies(draw, size, rng) for size in self.families())
+        if recipe.estimands[0].of_sample:
+            once_each = np.ones((self.replicates, draw.units.shape[1]), np.int64)
+            families: Iterable[Copies] = [Copies(once_each, 1.0 * once_each)]
+        else:
+            families = (self.copies(draw, size, rng) for size in self.families())
         estimates = np.hstack(
             [
                 recipe.complete(sample.copied(r, copies, f"{recipe.label}:{number}")[0]).estimates()

@@ -36,6 +36,7 @@ class ErrorTerm:
     known: np.ndarray
     variances: np.ndarray | float = 1.0  # up to a constant
     odds: np.ndarray | None = None  # of nonresponse, where the method has a model for them
+    predictions: np.ndarray | None = None  # of the item
 
 
 @dataclass
@@ -133,7 +134,9 @@ def _add_fit(result: Linearisation, sample: Sample, argument: ImputedArgument, f
     through_fit = fit.leverage(slopes * (1 - own_weight))
     residuals = form.residuals(fit.residuals, fit)
     result.terms = result.terms + through_fit * residuals
-    error = ErrorTerm(through_fit + slopes * (own_weight - 1), residuals, fit.responded, fit.variances)
+    error = ErrorTerm(
+        through_fit + slopes * (own_weight - 1), residuals, fit.responded, fit.variances, predictions=fit.fitted
+    )
     result.errors.append(error)
     if with_odds and with_odds.propensity:
         error.odds = with_odds.propensity.odds

@@ -97,7 +97,7 @@ def _printed_term(sample: Sample, linearisation: Linearisation) -> np.ndarray:
     """
     weights = np.where(sample.present, sample.weights, np.inf)
     scaled_down = (weights < 1 - 1e-9).any(axis=1) | (sample.weights <= 1).all(axis=1)
-    fractions = np.where(scaled_down[:, None], sample.draw.fractions, 1 / weights)
+    fractions = np.where(np.reshape(scaled_down, (-1, 1)), sample.draw.fractions, 1 / weights)
     (argument,) = linearisation.arguments
     error = linearisation.errors[0]
     odds = class_rates(sample, argument.item, argument.fit.grouping).odds if error.odds is None else error.odds

@@ -9,9 +9,10 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from simstudy.methods.completed import Completed
-from simstudy.methods.variance.cells import cells_of, stand_in_shares
-from simstudy.methods.variance.linearisation import Linearisation, linearise
+from simstudy.methods.variance.cells import cells_of, odds_by_prediction, stand_in_shares
+from simstudy.methods.variance.linearisation import ErrorTerm, Linearisation, linearise
 from simstudy.survey.estimands import Estimand
+from simstudy.survey.sample import Sample
 
 
 def nonresponse_terms(
@@ -19,13 +20,13 @@ def nonresponse_terms(
 ) -> np.ndarray:
     """What each unit adds to it, for itself and for the nonrespondents that it stands in for.
 
-    A square or product of residuals that is not known is taken from the units of its cell that have it, in
-    proportion to the model's variances. For an estimand of the sample, a nonrespondent's own error counts whole.
+    A square or product of residuals that is not known is taken from the units of its cell that have it, by
+    their odds and in proportion to the model's variances. For an estimand of the sample, a nonrespondent's own
+    error counts whole.
     """
     terms = np.zeros(fractions.shape)
     if not linearisation.errors or not (estimand.of_sample or fractions.any()):
         return terms
-    present = completed.sample.present
     cells = cells_of(completed, estimand, linearisation.classes)
     fractions_if_unknown = 1.0 if estimand.of_sample else fractions
     for first, second in combinations_with_replacement(linearisation.errors, 2):
@@ -36,12 +37,17 @@ def nonresponse_terms(
         if not known.all():
             scales = np.sqrt(first.variances * second.variances)
             needed = fractions_if_unknown * coefficients * scales * ~known
-            # Stand-ins count as they would in the sum itself, and by their odds where those are modelled.
-            weights = known * present * completed.sample.weights
-            if (odds := first.odds if first.odds is not None else second.odds) is not None:
-                weights = weights * np.maximum(odds, 1e-3)
+            weights = known * completed.sample.weights * _odds(completed.sample, second if first.known.all() else first)
             terms += stand_in_shares(cells, needed, weights * scales) * weights * products
     return terms
+
+
+def _odds(sample: Sample, error: ErrorTerm) -> np.ndarray:
+    """How many nonrespondents each respondent is like, up to a constant in each cell."""
+    if error.odds is not None:
+        return np.maximum(error.odds, 1e-3)
+    assert error.predictions is not None
+    return np.maximum(odds_by_prediction(sample, error.known, error.predictions), 1e-3)
 
 
 def effective_degrees(completed: Completed, estimand: Estimand) -> np.ndarray:

@@ -54,8 +54,12 @@ class Resampling(VarianceEstimator):
         """The design whose variance it estimates."""
         return draw
 
+    def fractions(self, draw: Draw, estimand: Estimand) -> np.ndarray:
+        """The share of each unit's variance that the replicates leave out."""
+        return self.design(draw).fractions
+
     def replicate(self, completed: Completed, estimands: Sequence[Estimand]) -> list[Replicated | None]:
-        """For each sample of the block that `samples_to_redo` lists; None for the others."""
+        """For each sample of the block; None for one that is not wanted, or has nothing to resample."""
         raise NotImplementedError
 
     def left_out_noise(self, completed: Completed, estimand: Estimand) -> np.ndarray | float:
@@ -93,20 +97,20 @@ class Resampling(VarianceEstimator):
         self, completed: Completed, estimands: Sequence[Estimand], sets: int, wanted: np.ndarray | None = None
     ) -> list[np.ndarray]:
         """The nonresponse variance of each estimand. A simulation makes up to `sets` runs for each `wanted` sample."""
-        fractions = self.design(completed.sample.draw).fractions
+        draw = completed.sample.draw
         wanted = completed.sample.wanted if wanted is None else wanted
         found: dict[str, np.ndarray] = {}
         to_simulate = []
         for estimand in estimands:
             situation = completed.situation(estimand)
             if not situation.missing:
-                found[estimand.key] = np.zeros(len(fractions))
+                found[estimand.key] = np.zeros(len(wanted))
             elif has_linear_nonresponse(situation):
-                found[estimand.key] = _by_linearisation(completed, estimand, fractions)
+                found[estimand.key] = _by_linearisation(completed, estimand, self.fractions(draw, estimand))
             else:
                 to_simulate.append(estimand)
         for alike in _alike(completed, to_simulate, by_domain=True):
-            simulated = _by_simulation(completed, alike, fractions, sets, wanted)
+            simulated = _by_simulation(completed, alike, self.fractions(draw, alike[0]), sets, wanted)
             found |= {estimand.key: values for estimand, values in zip(alike, simulated, strict=True)}
         return [found[estimand.key] for estimand in estimands]
 
@@ -152,8 +156,8 @@ def _alike(completed: Completed, estimands: Sequence[Estimand], by_domain: bool 
     lists: dict[Any, list[Estimand]] = defaultdict(list)
     for estimand in estimands:
         situation = completed.situation(estimand)
-        units = (estimand.of_sample, estimand.weighted, estimand.where and estimand.where.key) if by_domain else None
-        lists[situation.has_expectation, units].append(estimand)
+        units = (estimand.weighted, situation.linear, estimand.where and estimand.where.key) if by_domain else None
+        lists[situation.has_expectation, estimand.of_sample, units].append(estimand)
     return list(lists.values())
 
 
@@ -167,8 +171,8 @@ def recipe_for(completed: Completed, estimands: Sequence[Estimand]) -> Recipe:
 
 def samples_to_redo(sample: Sample, estimates: np.ndarray) -> list[int]:
     """Those that have an estimate and a sampling variance."""
-    varies = np.any([stage.random.any(axis=1) for stage in sample.draw.stages], axis=0)
-    return np.flatnonzero(sample.wanted & varies & ~sample.draw.lone() & np.isfinite(estimates).any(axis=0)).tolist()
+    estimable = sample.draw.varies() & ~sample.draw.lone()
+    return np.flatnonzero(sample.wanted & estimable & np.isfinite(estimates).any(axis=0)).tolist()
 
 
 def over_usable_sets(sample: Sample, estimates: np.ndarray, squares: np.ndarray, shares: np.ndarray) -> Replicated:

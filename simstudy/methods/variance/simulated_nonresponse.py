@@ -15,7 +15,8 @@ import numpy as np
 from numpy.random import Generator
 
 from simstudy.methods.completed import Completed, Recipe
-from simstudy.methods.variance.cells import cells_of, stand_in_shares
+from simstudy.methods.models.linear_fit import LinearFit
+from simstudy.methods.variance.cells import cells_of, odds_by_prediction, stand_in_shares
 from simstudy.survey.replicate_weights import batches
 from simstudy.survey.sample import Sample
 from simstudy.survey.whole_units import Copies
@@ -66,7 +67,7 @@ class NonresponseSimulation:
         changes = []
         for run, completed in zip(self._runs, self._completed, strict=True):
             redone = run.once(altered)
-            as_they_were = {name: values[r][positions] for name, values in completed.columns.items()}
+            as_they_were = {name: values[r][positions] for name, values in _imputed_columns(completed).items()}
             changes.append(redone.estimates() - _estimates(redone, as_they_were))
         return np.array(changes)
 
@@ -79,7 +80,28 @@ class NonresponseSimulation:
         needed = squares * ~complete * (1.0 if estimand.of_sample else self.fractions)
         classes = [imputed.fit.grouping for imputed in completed.imputed.values() if imputed.fit]
         cells = cells_of(completed, estimand, classes)
-        return complete * stand_in_shares(cells, needed, complete * squares)
+        predictions = self._predictions(self._items[0])
+        odds = np.maximum(odds_by_prediction(self.sample, self.sample.observed(self._items), predictions), 1e-3)
+        # On the log scale the errors of a linear estimand grow with the prediction.
+        grow = completed.method.properties.logged and completed.situation(estimand).linear
+        variances = np.nan_to_num(predictions) ** 2 if grow else 1.0
+        offered = complete * odds * squares * variances
+        return complete * odds * stand_in_shares(cells, needed * variances, offered)
+
+    def _predictions(self, item: str) -> np.ndarray:
+        """For every unit. Without a fit to read them from, each half of the respondents is imputed from the other."""
+        completed = self._completed[0]
+        imputed = completed.imputed[item]
+        if imputed.values.dtype.kind != "f":
+            return np.zeros(imputed.values.shape)
+        if isinstance(imputed.fit, LinearFit):
+            return np.exp(imputed.fit.fitted) if completed.method.properties.logged else imputed.fit.fitted
+        even = np.broadcast_to(np.arange(imputed.values.shape[1]) % 2 == 0, imputed.values.shape)
+        recipe = self.recipe.relabelled("halves")
+        from_even, from_odd = (
+            recipe.once(self.sample.hiding({item: kept})).imputed[item].values for kept in (even, ~even)
+        )
+        return np.where(even, from_odd, from_even)
 
     def _lost(self, r: int, chances: np.ndarray, sets: int, rng: Generator, name: str) -> np.ndarray:
         """Half of the hidden units count with a minus sign, so that the error of the refitted model cancels."""
@@ -99,13 +121,22 @@ class NonresponseSimulation:
             learns = hidden | (in_first_half if number else ~in_first_half) | (not self.twice)
             repeated = sample.reweighted(r, np.ones(shape), f"lost:{name}")
             redone = run.once(repeated.hiding({item: kept[item] & learns for item in self._items}))
+            reimputed = _imputed_columns(redone)
             with_added, with_others = (
-                {name: np.where(chosen, redone.columns[name], values[r]) for name, values in completed.columns.items()}
+                {
+                    name: np.where(chosen, reimputed[name], values[r])
+                    for name, values in _imputed_columns(completed).items()
+                }
                 for chosen in (added, hidden & ~added)
             )
             change = _estimates(redone, with_added, repeated) - _estimates(redone, with_others, repeated)
             changes.append(np.where(np.isnan(redone.estimates()), np.nan, change))
         return np.array(changes)
+
+
+def _imputed_columns(completed: Completed) -> dict[Any, np.ndarray]:
+    """Without the pseudo-values of a bias adjustment, which is part of what nonresponse does to the estimate."""
+    return completed.columns | {item: imputed.values for item, imputed in completed.imputed.items()}
 
 
 def _estimates(completed: Completed, columns: dict[Any, np.ndarray], sample: Sample | None = None) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Whether a variance estimator is valid, open to doubt or meaningless, for a method and an estimand.
 
 `auto`, the errors at load and the cautions all come from `judge`. How much a doubt matters depends on the design
-and the data, so it is weighed on the samples themselves (doubts.py).
+and the data, so it is weighed on the samples themselves (evidence.py).
 """
 
 from collections.abc import Callable
@@ -53,6 +53,10 @@ def _of_any_estimator(estimator: VarianceEstimator, situation: Situation) -> lis
             doubts.FEW_DEGREES,
             estimator.interval in ("normal", "percentile") or (estimator.interval is None and estimand.smooth),
         ),
+        (doubts.WITH_REPLACEMENT, not estimand.of_sample),
+        (doubts.SMALL_DOMAIN, bool(estimand.where) and estimand.smooth and not estimand.of_sample),
+        (doubts.RARE_OUTCOME, estimand.of_totals and len(estimand.arguments) == 1),
+        (doubts.UNSTABLE_WEIGHTS, situation.method.adjusts_weights and not situation.untouched),
         (doubts.FEW_UNITS, bool(situation.missing) and situation.linearisable and estimand.smooth),
     )
 
@@ -61,11 +65,11 @@ def _auto(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     """What is left of `auto` where it has found nothing."""
     if situation.estimand.python:
         return Verdict("no estimator has the nonresponse variance of a plug-in estimand after weighting; name one")
-    return Verdict("no estimator is valid for an estimand of the sample after this method; name one")
+    return Verdict("no estimator is valid for an estimand of the sample after calibration to the population; name one")
 
 
 def _plug_in(situation: Situation) -> Verdict:
-    if situation.method.bias_adjusted and not situation.method.donates:
+    if situation.method.bias_adjusted:
         return Verdict("a bias-adjusted estimate does not follow from the completed sample alone")
     return Verdict()
 
@@ -146,14 +150,22 @@ def _rubin(estimator: VarianceEstimator, situation: Situation) -> Verdict:
 
 def _resampling(estimator: Any, situation: Situation, *more: tuple[Doubt, bool]) -> Verdict:
     """What every bootstrap and jackknife needs. `more` are doubts of its own."""
-    if estimator.nonresponse_variance and situation.missing:
-        if estimator.interval == "percentile":
-            return Verdict('a percentile interval cannot hold the nonresponse variance; use interval = "t"')
-        if not situation.imputed and not situation.linearisable:
-            return Verdict("the nonresponse variance of this estimand after weighting is not known; leave it out")
-    omits = bool(situation.missing) and not estimator.nonresponse_variance
-    omission = doubts.OMITS_FROM_PERCENTILES if estimator.interval == "percentile" else doubts.OMITS_NONRESPONSE
-    return Verdict(doubts=_those_that_apply((omission, omits), *more))
+    if not situation.missing:
+        return Verdict(doubts=_those_that_apply(*more))
+    if not situation.imputed and not situation.linearisable:
+        refusal = (
+            "the nonresponse variance of this estimand after weighting is not known; set nonresponse_variance = false"
+        )
+        omission = doubts.OMITS_THE_UNKNOWN
+    elif estimator.interval == "percentile":
+        refusal = 'a percentile interval cannot hold the nonresponse variance; use interval = "t"'
+        omission = doubts.OMITS_FROM_PERCENTILES
+    else:
+        refusal = ""
+        omission = doubts.OMITS_NONRESPONSE
+    if estimator.nonresponse_variance:
+        return Verdict(refusal, _those_that_apply(*more))
+    return Verdict(doubts=[omission, *_those_that_apply(*more)])
 
 
 def _smoothness(situation: Situation) -> Smoothness:
@@ -170,7 +182,7 @@ def _bootstrap(estimator: VarianceEstimator, situation: Situation) -> Verdict:
         estimator,
         situation,
         (doubts.ROUGH_METHOD, smoothness is Smoothness.ROUGH),
-        (doubts.ROUGH_PLUG_IN, smoothness is Smoothness.UNKNOWN and not of_sample),
+        (doubts.ROUGH_PLUG_IN, smoothness is Smoothness.UNKNOWN),
         (
             doubts.SHRUNKEN_WEIGHTS,
             not of_sample and (smoothness is Smoothness.STEPPED or not situation.estimand.smooth),
@@ -205,10 +217,10 @@ def _rao_shao(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     return _jackknife(estimator, situation, (doubts.IGNORES_BALANCING, random and method.noise is Noise.BALANCED))
 
 
-def _in_whole_units(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+def _shao_sitter(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     if situation.estimand.of_sample:
         return Verdict('an estimand of the sample has no sampling variance; use "auto"')
-    return _resampling(estimator, situation, (doubts.NO_CORRECTION, estimator.kind == "shao_sitter"))
+    return _resampling(estimator, situation, (doubts.NO_CORRECTION, True))
 
 
 _RULES: dict[str, Callable[[VarianceEstimator, Situation], Verdict]] = {
@@ -222,6 +234,6 @@ _RULES: dict[str, Callable[[VarianceEstimator, Situation], Verdict]] = {
     "bootstrap": _bootstrap,
     "jackknife": _jackknife,
     "rao_shao": _rao_shao,
-    "shao_sitter": _in_whole_units,
-    "pseudo_population": _in_whole_units,
+    "shao_sitter": _shao_sitter,
+    "pseudo_population": _resampling,
 }

@@ -1,6 +1,7 @@
 """Weighting by the inverse of the response probability."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Annotated
 
 import numpy as np
@@ -23,11 +24,10 @@ from simstudy.methods.models.response import (
     fit_propensity,
     fits_with_weights,
     is_robust,
-    kind_of_fit,
     parse_response_model,
-    smoothness_of,
+    with_response_model,
 )
-from simstudy.methods.properties import Properties, ResponseFit
+from simstudy.methods.properties import Properties
 from simstudy.methods.weighting.respondents import RespondentsOnly
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
@@ -41,17 +41,10 @@ class PropensityWeighting(RespondentsOnly):
 
     response_model: Annotated[ResponseModel, parsed_by(parse_response_model)] = Field(description=RESPONSE_MODELS)
 
-    @property
+    @cached_property
     def properties(self) -> Properties:
-        response_fit = kind_of_fit(self.response_model, items=[])
-        return Properties(
-            imputes=False,
-            adjusts_weights=True,
-            response_fit=response_fit,
-            smoothness=smoothness_of(self.response_model, items=[]),
-            needs_numbers=False,
-            python=response_fit is ResponseFit.LEARNED,
-        )
+        properties = Properties(imputes=False, adjusts_weights=True, needs_numbers=False)
+        return with_response_model(properties, self.response_model)
 
     def check(self, population: Population, item: str) -> None:
         with at("response_model"):

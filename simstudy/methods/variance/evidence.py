@@ -1,0 +1,232 @@
+"""How much a doubt matters in these samples.
+
+Evidence is one or more series with a number for each replicate, and a cell gets the caution if the sum of a series
+is positive. Most are a part of the variance less what is tolerated, so a fault that is harmless here gets no caution.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from simstudy.methods.completed import Completed
+from simstudy.methods.models.response import LOST_WEIGHT_FACT
+from simstudy.methods.properties import ResponseFit
+from simstudy.methods.situation import Situation
+from simstudy.methods.variance.base import degrees_of
+from simstudy.methods.variance.linearised import SMALL_FRACTION, Linearised
+from simstudy.methods.variance.naive import weighted_influence
+from simstudy.methods.variance.nonresponse import effective_degrees
+from simstudy.methods.variance.refit import ignores_repetition
+from simstudy.methods.variance.resampling import has_linear_nonresponse
+from simstudy.methods.variance.woodruff import share_below
+from simstudy.survey.estimands import Estimand, Total
+
+TOLERANCE = 0.05
+# Estimators that differ by chance from the reference need more room, and on one real sample more still.
+LOOSE_TOLERANCE = 0.08
+ONE_SAMPLE_TOLERANCE = 0.25
+# Only the first replicates, of the first populations, are weighed, so a long run does not pay for it.
+WEIGHED_REPLICATES = 256
+SIMULATED_REPLICATES = 24
+SIMULATED_SETS = 16
+
+REFERENCE = Linearised(corrected=True)
+
+
+@dataclass
+class Case:
+    """One cell in one block of samples. A doubt of the estimate itself has no estimator or variance."""
+
+    completed: Completed
+    estimand: Estimand
+    estimator: Any = None
+    variance: Any = None
+
+    @property
+    def situation(self) -> Situation:
+        return self.completed.situation(self.estimand)
+
+    def among_first(self, count: int) -> np.ndarray:
+        sample = self.completed.sample
+        return sample.wanted & (sample.place_in_run + np.arange(len(sample.weights)) < count)
+
+    def missing_share(self) -> np.ndarray:
+        """Of the domain's weight."""
+        sample = self.completed.sample
+        weights = sample.weights * self.completed.in_domain(self.estimand)
+        return (weights * ~sample.observed(self.estimand.variables)).sum(axis=1) / weights.sum(axis=1)
+
+    def smooth(self) -> tuple[Completed, Estimand]:
+        """For a quantile, the distribution function at it."""
+        return (self.completed, self.estimand) if self.estimand.smooth else share_below(self.completed, self.estimand)
+
+
+def always(case: Case) -> list[np.ndarray]:
+    return [np.ones(len(case.completed.sample.weights))]
+
+
+def some_nonresponse(case: Case) -> list[np.ndarray]:
+    return [case.missing_share() - 0.02] if case.situation.missing else always(case)
+
+
+def against_reference(case: Case, tolerance: float = TOLERANCE) -> list[np.ndarray]:
+    """How far the variance lies above and below the general linearisation, where there is one."""
+    situation = case.situation
+    differentiable = situation.method.response_fit not in (ResponseFit.LEARNED, ResponseFit.ITERATED)
+    if not situation.linearisable or not differentiable:
+        return some_nonresponse(case)
+    completed, estimand = case.completed, case.estimand
+    reference = completed.shared(
+        ("reference", estimand.key), lambda: REFERENCE.estimate(completed, estimand, 0.95).value
+    )
+    excess = case.variance.value - reference
+    return [excess - tolerance * reference, -excess - tolerance * reference]
+
+
+def loosely_against_reference(case: Case) -> list[np.ndarray]:
+    return against_reference(case, ONE_SAMPLE_TOLERANCE if case.completed.sample.real else LOOSE_TOLERANCE)
+
+
+def uncongenial(case: Case) -> list[np.ndarray]:
+    """Rubin's rules hold where the analysis is the imputer's own: a mean or total of all units, equally weighted."""
+    weights = np.where(case.completed.sample.present, case.completed.sample.weights, np.nan)
+    unequal = np.nanmax(weights, axis=1, initial=0) > 1.5 * np.nanmin(weights, axis=1, initial=np.inf)
+    clustered = case.completed.sample.draw.clustered
+    open_to_doubt = unequal | bool(clustered or case.estimand.where or not case.situation.linear)
+    return [np.where(open_to_doubt, series, np.nan) for series in loosely_against_reference(case)]
+
+
+def omitted_share(case: Case) -> list[np.ndarray]:
+    completed, estimand, situation = case.completed, case.estimand, case.situation
+    fractions = case.estimator.design(completed.sample.draw).fractions
+    largest = 1.0 if estimand.of_sample else (fractions * completed.sample.present).max(axis=1)
+    # The term is at most about this share of the variance.
+    bound = largest * case.missing_share()
+    if not situation.imputed and not situation.linearisable:
+        return [bound - TOLERANCE]
+    weighed = completed.sample.wanted
+    if not has_linear_nonresponse(situation):
+        weighed = case.among_first(SIMULATED_REPLICATES) & ((bound > TOLERANCE / 2) | (largest >= 0.5))
+    (omitted,) = case.estimator.omitted(completed, [estimand], SIMULATED_SETS, weighed)
+    return [np.where(weighed, omitted - TOLERANCE * (case.variance.value + omitted), np.nan)]
+
+
+def correction_left_out(case: Case) -> list[np.ndarray]:
+    """What the estimator's own design adds to the variance of the completed data."""
+    draw = case.completed.sample.draw
+    assumed = case.estimator.design(draw)
+    if assumed is draw:
+        return []
+    if case.estimand.python:
+        squares = draw.weights**2 * case.completed.in_domain(case.estimand)
+        first_stage = draw.stages[0].spread(draw.stages[0].fraction * draw.stages[0].random)
+        return [(squares * (np.maximum(first_stage, draw.fractions - assumed.fractions) - TOLERANCE)).sum(axis=1)]
+    terms = weighted_influence(*case.smooth())
+    return [assumed.variance_of_sum(terms) - (1 + TOLERANCE) * draw.variance_of_sum(terms)]
+
+
+def with_replacement(case: Case) -> list[np.ndarray]:
+    """For a simulated design whose variance leaves out its own selection probabilities."""
+    sample = case.completed.sample
+    left_out = sample.present * (1 / np.where(sample.present, sample.weights, 1) - sample.draw.fractions)
+    if sample.real or not (left_out > 1e-9).any():
+        return []
+    if case.estimand.python:
+        return [(sample.weights**2 * (left_out - TOLERANCE)).sum(axis=1)]
+    (stage,) = sample.draw.stages
+    corrected = replace(stage, fraction=np.minimum(stage.fraction + left_out, 1))
+    terms = weighted_influence(*case.smooth())
+    return [stage.variance(terms) - (1 + TOLERANCE) * corrected.variance(terms)]
+
+
+def large_fractions(case: Case) -> list[np.ndarray]:
+    draw = case.completed.sample.draw
+    squares = draw.weights**2 * case.completed.in_domain(case.estimand) * (draw.fractions < 1)
+    return [(squares * (draw.fractions - 0.25)).sum(axis=1)]
+
+
+def rough_plug_in(case: Case) -> list[np.ndarray]:
+    completed = case.completed
+
+    def probe() -> np.ndarray:
+        evidence = np.full(len(completed.sample.weights), np.nan)
+        for r in np.flatnonzero(case.among_first(SIMULATED_REPLICATES)).tolist():
+            evidence[r] = ignores_repetition(completed, r) - 0.5
+        return evidence
+
+    return [completed.shared(("rough", completed.sample.wanted.tobytes()), probe)]
+
+
+def negative_variances(case: Case) -> list[np.ndarray]:
+    return [(case.variance.value < 0) - 0.02]
+
+
+def thin_tail(case: Case) -> list[np.ndarray]:
+    """Whether fewer than twenty respondents of the domain lie on one side of the quantile, by its share."""
+    count = (case.completed.in_domain(case.estimand) & case.completed.sample.observed(case.estimand.variables)).sum(
+        axis=1
+    )
+    share = case.estimand.p  # type: ignore[attr-defined]
+    return [20 - count * min(share, 1 - share)]
+
+
+def few_degrees(case: Case) -> list[np.ndarray]:
+    """With 9 or fewer, a normal 95% interval covers less than 92%."""
+    return [1 / degrees_of(case.completed, case.estimand, case.variance) - 1 / 9.5]
+
+
+def few_units(case: Case) -> list[np.ndarray]:
+    sample = case.completed.sample
+    matters = (sample.draw.fractions * sample.present > SMALL_FRACTION).any(axis=1) | case.estimand.of_sample
+    if not matters.any():
+        return []
+    return [np.where(matters, 1 / effective_degrees(case.completed, case.estimand) - 1 / 18, np.nan)]
+
+
+def small_domain(case: Case) -> list[np.ndarray]:
+    """A domain that is made of whole strata has a fixed size, and with it the design's exact variance."""
+    completed = case.completed
+    stage = completed.sample.draw.stages[0]
+    contributing = completed.contributing(case.estimand)
+    in_its_strata = stage.spread(stage.stratum_sums(stage.totals(1.0 * contributing))) > 0
+    by_chance = completed.sample.draw.fractions < 1
+    random_size = (in_its_strata & by_chance & ~contributing).any(axis=1) & (by_chance & contributing).any(axis=1)
+    return [np.where(random_size, 15 - contributing.sum(axis=1), np.nan)]
+
+
+def rare_outcome(case: Case) -> list[np.ndarray]:
+    completed, estimand = case.completed, case.estimand
+    values = completed.columns[estimand.arguments[0]]
+    seen = completed.in_domain(estimand) & completed.sample.observed(estimand.variables)
+    with_one, with_zero = ((seen & (values == outcome)).sum(axis=1) for outcome in (1, 0))
+    binary = with_one + with_zero == seen.sum(axis=1)
+    # A count of the whole domain is no proportion.
+    rarer = with_one if isinstance(estimand, Total) else np.minimum(with_one, with_zero)
+    return [np.where(binary, 10 - rarer, -10)]
+
+
+def unstable_weights(case: Case) -> list[np.ndarray]:
+    """Whether a factor in the domain is far from the usual: in a twentieth of the samples, or hugely in a few."""
+    completed, estimand = case.completed, case.estimand
+    factors = completed.factors(estimand)
+    weights = completed.sample.weights * completed.sample.observed(estimand.variables)
+    relative = factors * (weights.sum(axis=1) / (weights * factors).sum(axis=1))[:, None]
+    relative = completed.contributing(estimand) * relative
+    largest = relative.max(axis=1)
+    return [((largest > 6) | (relative.min(axis=1) < -1)) - 0.05, largest**2 - 6**2]
+
+
+def zeros(case: Case) -> list[np.ndarray]:
+    sample = case.completed.sample
+    by_item = []
+    for item in case.situation.imputed:
+        weights = sample.weights * sample.response[item]
+        zero_share = (weights * (sample.zero_filled(item) == 0)).sum(axis=1) / weights.sum(axis=1)
+        by_item.append(zero_share * case.missing_share() - 0.002)
+    return by_item
+
+
+def lost_weight(case: Case) -> list[np.ndarray]:
+    reweighting = case.completed.reweighting(case.estimand)
+    return [reweighting.facts[LOST_WEIGHT_FACT] - 0.5] if reweighting and LOST_WEIGHT_FACT in reweighting.facts else []

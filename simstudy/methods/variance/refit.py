@@ -1,0 +1,107 @@
+"""Redoing a method on one sample under other weights, also where its code takes no weights."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from simstudy.methods.completed import Completed, Recipe
+from simstudy.survey.replicate_weights import WeightSets
+from simstudy.survey.sample import Sample
+
+# The error that rounding may leave in the factors, beside their spread.
+ROUNDING_TOLERANCE = 0.03
+
+
+@dataclass
+class Weighting:
+    """The sets of weights of one sample."""
+
+    sets: Callable[[], Iterator[WeightSets]]  # the same at each call
+    stretch: float = 1.0  # of the factors about 1, which the deviations are divided by
+    rounds_at_random: bool = False
+
+    def factors(self) -> Iterator[np.ndarray]:
+        for batch in self.sets():
+            yield batch.factors if self.stretch == 1 else np.maximum(1 + self.stretch * (batch.factors - 1), 0)
+
+
+@dataclass
+class Refit:
+    """The method on one sample under other weights."""
+
+    recipe: Recipe
+    sample: Sample
+    replicate: int
+    offsets: dict[Any, np.ndarray]
+
+    def under(self, weighting: Weighting) -> np.ndarray:
+        return self._estimates(weighting.factors(), weighting.rounds_at_random)
+
+    def repeated(self, count: int) -> np.ndarray:
+        """Under the design weights, with other random numbers each time."""
+        return self._estimates([np.ones((count, self.sample.weights.shape[1]))])
+
+    def _estimates(self, batches: Iterable[np.ndarray], rounds_at_random: bool = False) -> np.ndarray:
+        """(estimands, sets)."""
+        recipe = self.recipe
+        if not self.offsets:
+            quick = recipe.method.resample(self.sample, self.replicate, batches, recipe.estimands)
+            if quick is not None:
+                return quick
+        estimates = []
+        for number, factors in enumerate(batches):
+            estimates.append(self.completed(factors, f"{recipe.label}:{number}", rounds_at_random).estimates())
+        return np.hstack(estimates)
+
+    def completed(self, factors: np.ndarray, name: str, rounds_at_random: bool = False) -> Completed:
+        method = self.recipe.method.under_replicate_weights(self.sample, self.replicate, self.recipe.variables)
+        reweighted = self.sample.reweighted(self.replicate, factors, name)
+        reweighted.rounds_at_random = rounds_at_random
+        completed = replace(self.recipe, method=method).once(reweighted)
+        for column, offset in self.offsets.items():
+            completed.columns[column] = completed.columns[column] + offset
+        return completed
+
+    def takes_weights(self, completed: Completed) -> bool:
+        """Code that does not gets repeated rows in their place."""
+        if not self.recipe.method.takes_weights(self.sample, self.replicate, self.recipe.variables):
+            return False
+        plug_ins = [estimand for estimand in self.recipe.estimands if estimand.python]
+        return all(e.takes_weights(completed.columns, completed.weights(e), self.replicate) for e in plug_ins)
+
+
+def suit_to_whole_rows(weighting: Weighting, present: np.ndarray) -> None:
+    """A finite-population correction draws the factors towards 1, where rounding to whole rows would spoil them.
+
+    They are then stretched until the least is 0. What rounding would still spoil is rounded at random.
+    """
+
+    def rounds_well() -> bool:
+        error = spread_of_factors = 0.0
+        for factors in weighting.factors():
+            exact = factors[:, present] / factors[:, present].mean(axis=1, keepdims=True)
+            rounded = np.rint(factors[:, present])
+            error += ((rounded / rounded.mean(axis=1, keepdims=True) - exact) ** 2).sum()
+            spread_of_factors += ((exact - 1) ** 2).sum()
+        return error <= ROUNDING_TOLERANCE**2 * spread_of_factors
+
+    if not rounds_well():
+        weighting.stretch = max(1 / max((1 - factors).max() for factors in weighting.factors()), 1.0)
+        weighting.rounds_at_random = not rounds_well()
+
+
+def ignores_repetition(completed: Completed, r: int) -> bool:
+    """Whether doubling some units moves the imputed values far less than deleting them does."""
+    sample = completed.sample
+    refit = Refit(Recipe(completed.method, completed.label, completed.estimands, completed.variables), sample, r, {})
+    chosen = np.arange(sample.weights.shape[1]) % 8 == 0
+    altered = refit.completed(np.array([1.0 + chosen, 1.0 - chosen]), "repetition")
+    doubled = deleted = 0.0
+    for item, imputed in altered.imputed.items():
+        before = completed.imputed[item].values[r]
+        changes = (imputed.values - before) ** 2 if before.dtype.kind == "f" else imputed.values != before
+        moved = changes[:, sample.recipients(item)[r] & ~chosen].sum(axis=1)
+        doubled, deleted = doubled + moved[0], deleted + moved[1]
+    return doubled < 0.1 * deleted
