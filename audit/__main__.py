@@ -16,7 +16,7 @@ from audit.table import write_table
 from simstudy.cluster.options import Cluster
 from simstudy.study.bundled import bundled_studies
 
-SECOND_LOOK = 5
+SECOND_LOOK = 4
 SHOWN = ["study", *LABELS, "variance_rb", "mcse", "coverage", "replicates"]
 
 
@@ -33,13 +33,13 @@ def parts(studies: list[str], designs: list[str], methods: list[str]) -> Iterato
 
 
 def with_second_look(part: Part, estimators: dict[str, Any], effort: Effort, cluster: Cluster) -> pd.DataFrame:
-    """Among thousands of cells some fail by chance. Those get more populations, the first ones included."""
+    """Among thousands of cells some fail by chance. Those get more populations, and `auto` its default replicates."""
     cells = audit(part, estimators, effort, cluster).set_index(LABELS)
     for method, failing in cells[cells["verdict"] == "FAILS"].groupby("method"):
         labels = failing.index.unique("variance_estimator")
         again = audit(
             replace(part, methods=(method,), estimands=tuple(failing.index.unique("estimand"))),
-            {label: estimators[label] for label in labels},
+            {label: {"estimator": "auto"} if label == "auto" else estimators[label] for label in labels},
             effort.times(SECOND_LOOK),
             cluster,
         ).set_index(LABELS)

@@ -28,9 +28,9 @@ def _figures(cells: pd.DataFrame) -> list[str]:
     counts = cells["verdict"].value_counts()
     judged = cells[cells["exact"].isna() & cells["verdict"].isin(["valid", "cautioned", "FAILS"])]
     auto = judged[judged["variance_estimator"] == "auto"]
+    passed = [f"{count:,} are {verdict}" for verdict, count in counts.items() if verdict != "FAILS"]
     lines = [
-        f"Of {len(cells):,} cells, " + ", ".join(f"{count:,} are {verdict}" for verdict, count in counts.items()) + ".",
-        f"{counts.get('FAILS', 0)} fail.",
+        f"Of {len(cells):,} cells, {', '.join(passed)}. {counts.get('FAILS', 0)} fail.",
         "",
         f"| Over {len(auto):,} cells of `auto` | Least | 5th percentile | Median | 95th percentile | Most |",
         "|---|--:|--:|--:|--:|--:|",

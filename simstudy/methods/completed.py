@@ -178,6 +178,9 @@ class Recipe:
             return self.once(sample)
         return Pooled([self.relabelled(str(number)).once(sample) for number in range(count)], self.label)
 
+    def of_replicate(self, replicate: int) -> "Recipe":
+        return replace(self, estimands=[estimand.of_replicate(replicate) for estimand in self.estimands])
+
     def relabelled(self, suffix: str) -> "Recipe":
         """The same, with random numbers of its own."""
         return replace(self, label=f"{self.label}:{suffix}")

@@ -69,6 +69,10 @@ class Estimand:
         """`estimate` on a block of samples, with failure codes of its own."""
         return self.estimate(columns, weights), 0
 
+    def of_replicate(self, replicate: int) -> "Estimand":
+        """For samples that are made from one replicate. It differs where a setting was estimated in each."""
+        return self
+
     def takes_weights(self, columns: Columns, weights: np.ndarray, replicate: int) -> bool:
         """Whether other weights give this replicate another value."""
         return True

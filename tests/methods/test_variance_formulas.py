@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 import twins
 from scipy import stats
-from support import applied, real, unequal_sample
+from support import applied, real, study, unequal_sample
 
 from simstudy.methods.variance.linearisation import Form, linearise
 
@@ -219,3 +219,13 @@ def test_a_random_plug_ins_noise_counts_in_a_census():
         applied(CENSUS, {"impute": noise, "variance": "bootstrap"}, fpc=["N"], seed=seed).variance for seed in range(10)
     ]
     assert np.mean(found) == pytest.approx(9 * (~A).sum(), rel=0.25)
+
+
+def test_resampling_the_distribution_function_gives_woodruffs_limits_in_every_replicate(run):
+    variances = ["naive", {"estimator": "pseudo_population", "replicates": 2000}]
+    base = study(
+        replicates=4, estimands={"q": "quantile(y, 0.7)"}, methods={"m": {"impute": "full", "variance": variances}}
+    )
+    rows = run(base | {"sample": {"design": "srswor", "size": 400}}).replicates.set_index("variance_estimator")
+    closed, resampled = (rows.loc[name, ["lower", "upper"]].to_numpy() for name in ("naive", "pseudo_population"))
+    np.testing.assert_allclose(resampled, closed, atol=0.1 * np.ptp(closed, axis=1).mean())

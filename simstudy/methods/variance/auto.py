@@ -25,7 +25,7 @@ class Auto(VarianceEstimator):
     kind = "auto"
 
     interval: Literal["normal", "t"] | None = Field(
-        default=None, description='"normal" or "t"; by default t, and Woodruff\'s for a quantile where it can be'
+        default=None, description='"normal" or "t"; by default t, and Woodruff\'s for a quantile'
     )
     replicates: int = Field(default=200, ge=2, le=1_000_000, description="where it takes a bootstrap")
 
@@ -34,13 +34,13 @@ class Auto(VarianceEstimator):
         return next((one for one in self._candidates(situation.estimand) if judge(one, situation).valid), self)
 
     def _candidates(self, estimand: Estimand) -> Iterator[VarianceEstimator]:
-        interval = self.interval or "t"
-        of_closed_form = self.interval if isinstance(estimand, Quantile) else interval
-        yield Naive(interval=of_closed_form)
-        yield Linearised(interval=of_closed_form, corrected=True)
+        symmetric = self.interval or "t"
+        interval = self.interval if isinstance(estimand, Quantile) else symmetric
+        yield Naive(interval=interval)
+        yield Linearised(interval=interval, corrected=True)
         # A plug-in estimand need not be smooth.
-        if not estimand.python:
-            yield Bootstrap(interval=interval, replicates=self.replicates, nonresponse_variance=True)
+        if estimand.smooth and not estimand.python:
+            yield Bootstrap(interval=symmetric, replicates=self.replicates, nonresponse_variance=True)
         yield PseudoPopulation(interval=interval, replicates=self.replicates)
 
 

@@ -14,6 +14,8 @@ from simstudy.methods.completed import Completed
 from simstudy.methods.situation import Situation
 from simstudy.survey.estimands import Estimand
 
+NORMAL_OR_WOODRUFF = '"normal" or "t"; by default normal, and Woodruff\'s for a quantile'
+
 
 @dataclass
 class Variance:
@@ -27,9 +29,7 @@ class Variance:
 
 class VarianceEstimator(Options):
     label: str | None = Field(default=None, description="its name in the output")
-    interval: Literal["normal", "t"] | None = Field(
-        default=None, description='"normal" or "t"; by default normal, and Woodruff\'s for a quantile'
-    )
+    interval: Literal["normal", "t"] | None = Field(default=None, description=NORMAL_OR_WOODRUFF)
 
     slow: ClassVar[bool] = False  # works one sample at a time, so a task holds one block
     python: ClassVar[bool] = False  # runs a user's code

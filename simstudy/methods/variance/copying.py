@@ -44,7 +44,7 @@ class ByWholeUnits(Resampling):
             full = np.array([completed.estimate(estimand).values for estimand in estimands])
             replicated: list[Replicated | None] = [None] * len(sample.weights)
             for r in np.flatnonzero(sample.wanted & ~sample.draw.lone() & np.isfinite(full).any(axis=0)).tolist():
-                replicated[r] = self._replicate_one(recipe, sample, r)
+                replicated[r] = self._replicate_one(recipe.of_replicate(r), sample, r)
             return replicated
 
         return completed.shared((self.key, identity(estimands), sample.wanted.tobytes()), compute)

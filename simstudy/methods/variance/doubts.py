@@ -53,8 +53,8 @@ RESTS_ON_MODEL = Doubt(
     evidence.loosely_against_reference,
 )
 UNCONGENIAL = Doubt(
-    "Rubin's rules can be biased where the analysis has weights, clusters, a domain or a form that the imputation "
-    f"lacks; {USE_AUTO}",
+    "Rubin's rules can be biased where the analysis has weights, clusters, a domain, a variable or a form that the "
+    f"imputation lacks; {USE_AUTO}",
     evidence.uncongenial,
 )
 

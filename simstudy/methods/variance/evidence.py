@@ -89,11 +89,14 @@ def loosely_against_reference(case: Case) -> list[np.ndarray]:
 
 
 def uncongenial(case: Case) -> list[np.ndarray]:
-    """Rubin's rules hold where the analysis is the imputer's own: a mean or total of all units, equally weighted."""
+    """Rubin's rules hold for the imputer's own analysis: one item's mean or total, equally weighted."""
     weights = np.where(case.completed.sample.present, case.completed.sample.weights, np.nan)
     unequal = np.nanmax(weights, axis=1, initial=0) > 1.5 * np.nanmin(weights, axis=1, initial=np.inf)
     clustered = case.completed.sample.draw.clustered
-    open_to_doubt = unequal | bool(clustered or case.estimand.where or not case.situation.linear)
+    estimand = case.estimand
+    open_to_doubt = unequal | bool(
+        clustered or estimand.where or len(estimand.variables) > 1 or not case.situation.linear
+    )
     return [np.where(open_to_doubt, series, np.nan) for series in loosely_against_reference(case)]
 
 

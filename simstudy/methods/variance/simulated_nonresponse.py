@@ -66,7 +66,7 @@ class NonresponseSimulation:
         altered, positions = self.sample.copied(r, Copies(counts, np.ones(counts.shape)), f"passed on:{name}")
         changes = []
         for run, completed in zip(self._runs, self._completed, strict=True):
-            redone = run.once(altered)
+            redone = run.of_replicate(r).once(altered)
             as_they_were = {name: values[r][positions] for name, values in _imputed_columns(completed).items()}
             changes.append(redone.estimates() - _estimates(redone, as_they_were))
         return np.array(changes)
@@ -120,7 +120,7 @@ class NonresponseSimulation:
             # Two runs learn from different halves of the other respondents.
             learns = hidden | (in_first_half if number else ~in_first_half) | (not self.twice)
             repeated = sample.reweighted(r, np.ones(shape), f"lost:{name}")
-            redone = run.once(repeated.hiding({item: kept[item] & learns for item in self._items}))
+            redone = run.of_replicate(r).once(repeated.hiding({item: kept[item] & learns for item in self._items}))
             reimputed = _imputed_columns(redone)
             with_added, with_others = (
                 {

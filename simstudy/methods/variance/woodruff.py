@@ -1,6 +1,7 @@
 """A quantile's interval and variance, from those of the distribution function at it: Woodruff (1952)."""
 
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from statistics import NormalDist
 from typing import Any
 
@@ -19,12 +20,12 @@ class _AtMost(Expression):
     """Whether an estimand's argument is at most each replicate's own bound."""
 
     def __init__(self, estimand: Estimand, bounds: np.ndarray) -> None:
-        self._estimand = estimand
-        self._bounds = bounds
+        self.estimand = estimand
+        self.bounds = bounds
         self.variables = estimand.variables
 
     def settings(self) -> Any:
-        return {"at most": self._estimand}
+        return {"at most": self.estimand}
 
     def linear_in(self, names: Collection[str]) -> bool:
         return set(names).isdisjoint(self.variables)
@@ -32,9 +33,16 @@ class _AtMost(Expression):
     def evaluate(
         self, columns: Mapping[str, np.ndarray], size: tuple[int, ...], rng: Generator | None = None
     ) -> np.ndarray:
-        (name,) = self._estimand.arguments
-        values = self._estimand.derived[name].evaluate(columns, size) if self._estimand.derived else columns[name]
-        return 1.0 * (values <= self._bounds[:, None])
+        (name,) = self.estimand.arguments
+        values = self.estimand.derived[name].evaluate(columns, size) if self.estimand.derived else columns[name]
+        return 1.0 * (values <= self.bounds[:, None])
+
+
+class _ShareBelow(Mean):
+    def of_replicate(self, replicate: int) -> Estimand:
+        ((name, at_most),) = self.derived.items()
+        assert isinstance(at_most, _AtMost)
+        return replace(self, derived={name: _AtMost(at_most.estimand, at_most.bounds[[replicate]])})
 
 
 def share_below(completed: Completed, quantile: Estimand) -> tuple[Completed, Estimand]:
@@ -43,7 +51,7 @@ def share_below(completed: Completed, quantile: Estimand) -> tuple[Completed, Es
     def make() -> tuple[Completed, Estimand]:
         name = "(at most the quantile)"
         derived: dict[str, Expression] = {name: _AtMost(quantile, completed.estimate(quantile).values)}
-        share = Mean([name], quantile.where, derived, quantile.of_sample, quantile.weighted)
+        share = _ShareBelow([name], quantile.where, derived, quantile.of_sample, quantile.weighted)
         return completed.instead(share, quantile), share
 
     return completed.shared(("share below", quantile.key), make)
