@@ -9,13 +9,15 @@ import pytest
 INDEPENDENT = pd.read_csv(Path(__file__).parent / "fixtures/independent.csv")
 
 
-def with_printed_errors(summary, replicates):
-    """Beaumont's SE columns, which follow from RB and RRMSE."""
-    wide = summary.pivot(index="method", columns="measure", values="value")
-    for target, prefix in [("mean", ""), ("variance", "variance_")]:
-        error = np.sqrt((wide[f"{prefix}rrmse"] ** 2 - wide[f"{prefix}rb"] ** 2) / (replicates - 1))
-        summary = pd.concat([summary, error.rename("value").reset_index().assign(measure=f"printed_se_{target}")])
-    return summary
+def printed_errors(replicates):
+    """Beaumont's SE columns, the Monte Carlo errors of his RBs, on each population and then averaged."""
+    groups = replicates.groupby(["method", "population"], observed=True)
+    relative = {
+        "printed_se_mean": groups.estimate.std() / groups.truth.first(),
+        "printed_se_variance": groups.variance.std() / groups.estimate.var(),
+    }
+    errors = 100 * pd.DataFrame(relative).div(np.sqrt(groups.size()), axis=0)
+    return errors.groupby("method", observed=True).mean().reset_index().melt("method", var_name="measure")
 
 
 @pytest.mark.parametrize(
@@ -35,9 +37,10 @@ def with_printed_errors(summary, replicates):
 def test_every_cell_agrees_with_the_independent_implementation(run, name, cells, populations, theirs, limit, changes):
     # The 20 scenarios of section 8 take a fifth of their replicates here, and their own SEs allow for that.
     shortened = name.endswith("section8")
-    summary = run(name, populations=populations, set=changes, replicates=1000 if shortened else None).summary
+    result = run(name, populations=populations, set=changes, replicates=1000 if shortened else None)
+    summary = result.summary
     if name.startswith("beaumont"):
-        summary = with_printed_errors(summary, 5000)
+        summary = pd.concat([summary, printed_errors(result.replicates)])
     if "level" in summary:
         both = summary.query("measure == 'coverage'")
         summary = pd.concat([summary, both.assign(measure="both_errors", value=100 - both.value)]).astype(
