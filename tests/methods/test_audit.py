@@ -42,6 +42,7 @@ def test_the_audit_fails_without_the_nonresponse_variance_or_without_the_caution
     assert set(cells.verdict) == {"FAILS"}
     monkeypatch.undo()
     monkeypatch.setattr(suitability, "_those_that_apply", lambda *cases: [])
+    monkeypatch.setitem(suitability._RULES, "bootstrap", lambda estimator, situation: suitability.Verdict())
     cells = audit(census, AUTO | NAMED, FOR_NAMED, cluster)
     assert cells.set_index("variance_estimator").verdict["bootstrap"] == "FAILS"
     (page := tmp_path / "page.md").write_text(f"Kept.\n{START}\nStale.", encoding="utf-8")
