@@ -57,6 +57,10 @@ class Case:
         weights = sample.weights * self.completed.in_domain(self.estimand)
         return (weights * ~sample.observed(self.estimand.variables)).sum(axis=1) / weights.sum(axis=1)
 
+    def respondents(self) -> np.ndarray:
+        """Those of the domain."""
+        return self.completed.in_domain(self.estimand) & self.completed.sample.observed(self.estimand.variables)
+
     def smooth(self) -> tuple[Completed, Estimand]:
         """For a quantile, the distribution function at it."""
         return (self.completed, self.estimand) if self.estimand.smooth else share_below(self.completed, self.estimand)
@@ -167,9 +171,7 @@ def negative_variances(case: Case) -> list[np.ndarray]:
 
 def thin_tail(case: Case) -> list[np.ndarray]:
     """Whether fewer than twenty respondents of the domain lie on one side of the quantile, by its share."""
-    count = (case.completed.in_domain(case.estimand) & case.completed.sample.observed(case.estimand.variables)).sum(
-        axis=1
-    )
+    count = case.respondents().sum(axis=1)
     share = case.estimand.p  # type: ignore[attr-defined]
     return [20 - count * min(share, 1 - share)]
 
@@ -201,7 +203,7 @@ def small_domain(case: Case) -> list[np.ndarray]:
 def rare_outcome(case: Case) -> list[np.ndarray]:
     completed, estimand = case.completed, case.estimand
     values = completed.columns[estimand.arguments[0]]
-    seen = completed.in_domain(estimand) & completed.sample.observed(estimand.variables)
+    seen = case.respondents()
     with_one, with_zero = ((seen & (values == outcome)).sum(axis=1) for outcome in (1, 0))
     binary = with_one + with_zero == seen.sum(axis=1)
     # A count of the whole domain is no proportion.

@@ -92,10 +92,9 @@ def item_slopes(completed: Completed, estimand: Estimand, slopes: dict[str, np.n
                 found[name] += slope
             continue
         at_zero = completed.columns | dict.fromkeys(items, zeros)
+        intercept = completed.evaluate(expression, at_zero)
         for item in set(items).intersection(expression.variables):
-            per_unit = completed.evaluate(expression, at_zero | {item: zeros + 1}) - completed.evaluate(
-                expression, at_zero
-            )
+            per_unit = completed.evaluate(expression, at_zero | {item: zeros + 1}) - intercept
             found[item] += slope * per_unit
     return {name: found[name] for name in [*items, *estimand.arguments] if name in found}
 

@@ -49,20 +49,17 @@ class Linearised(VarianceEstimator):
 
     def variance(self, completed: Completed, estimand: Estimand) -> np.ndarray:
         """Of a smooth estimand."""
-        draw = completed.sample.draw
         linearisation = linearise(completed, estimand, Form(self.refits_response, self.corrected))
         noise = _noise(completed, estimand, linearisation)
-        if estimand.of_sample:
-            return noise + nonresponse_terms(completed, estimand, linearisation, np.ones(draw.weights.shape)).sum(
-                axis=1
-            )
-        return draw.variance_of_sum(linearisation.terms) + self._nonresponse(completed, estimand, linearisation) + noise
+        sampling = 0.0 if estimand.of_sample else completed.sample.draw.variance_of_sum(linearisation.terms)
+        return sampling + self._nonresponse(completed, estimand, linearisation) + noise
 
     def _nonresponse(self, completed: Completed, estimand: Estimand, linearisation: Linearisation) -> np.ndarray:
         sample = completed.sample
 
         def general() -> np.ndarray:
-            return nonresponse_terms(completed, estimand, linearisation, sample.draw.fractions).sum(axis=1)
+            fractions = np.ones(sample.draw.weights.shape) if estimand.of_sample else sample.draw.fractions
+            return nonresponse_terms(completed, estimand, linearisation, fractions).sum(axis=1)
 
         if self.corrected or not has_printed_term(completed.situation(estimand)):
             return general()
