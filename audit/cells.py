@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.analysis.dominance import WILD_ESTIMATES, WILD_VARIANCES
 from simstudy.cluster.options import Cluster
 from simstudy.language.options import choose
 from simstudy.methods.procedure import Procedure
@@ -116,6 +117,7 @@ def _run(plan: Plan, cluster: Cluster) -> pd.DataFrame:
     cells = cells.merge(coverage[[*LABELS, "coverage", "coverage_mcse"]], on=LABELS)
     exact = summary.query("measure == 'rrmse' and value < 1e-9")[LABELS[:3]].assign(exact=True)
     cautions = cautions_of(tables.remarks)
+    cautions = cautions[~cautions["caution"].isin([WILD_ESTIMATES, WILD_VARIANCES])]  # Bad luck excuses no cell.
     on_cell = cautions.groupby(LABELS, as_index=False)["caution"].agg(" ".join)
     on_estimate = on_cell[on_cell["variance_estimator"] == ""].drop(columns="variance_estimator")
     cells = cells.merge(on_cell, "left", LABELS).merge(exact.drop_duplicates(), "left", LABELS[:3])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.analysis.diagnostics import DIAGNOSTIC_COLUMNS, Diagnostics, Tally, tally
+from simstudy.analysis.dominance import dominated_cells
 from simstudy.analysis.measures import Sums, accumulate, measures, merge
 from simstudy.analysis.moments import Measured
 from simstudy.analysis.pooling import pool
@@ -96,10 +97,11 @@ class Summary:
         finished = 0
         for group, populations in self._measured.items():
             replicates = sum(population.replicates for population in populations.values())
-            pooled = pool([population.measures for population in populations.values()])
-            summary += _summary_rows(self._layouts[group], pooled, replicates)
+            each = [population.measures for population in populations.values()]
+            summary += _summary_rows(self._layouts[group], pool(each), replicates)
             diagnostics += self._diagnostics[group].rows(replicates)
             remarks += self._diagnostics[group].remarks()
+            remarks += dominated_cells(self._layouts[group], each)
             finished += replicates
         return SummaryTables(
             in_study_order(summary, self._swept, _COLUMNS),

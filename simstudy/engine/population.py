@@ -19,6 +19,9 @@ from simstudy.survey.population import Population, require_finite
 from simstudy.survey.response import Mechanism, Patterns
 from simstudy.survey.sample import Sample
 
+# A population counts as this many replicates in `place_in_run`, so that cautions rest on several populations.
+POPULATION_PLACES = 4
+
 
 class PreparedPopulation:
     """One numbered population of a setting. Where the study redraws it, those of one block."""
@@ -112,7 +115,7 @@ class PreparedPopulation:
         padding = draw.weights == 0
         response = {item: responded | padding for item, responded in response.items()}
         sample = Sample(self.population, draw, response, streams, drawn)
-        sample.place_in_run = block * setting.block_size + 4 * (self.number - 1)
+        sample.place_in_run = block * setting.block_size + POPULATION_PLACES * (self.number - 1)
         return sample
 
 

@@ -78,6 +78,15 @@ class Method(Options):
         """Methods that impute items together override this instead of `impute`."""
         return {item: self.impute(sample, item, label) for item in items}
 
+    def predictors(self, item: str) -> set[str] | None:
+        """The variables that the item is imputed from. None stands for all, or for not known."""
+        return None
+
+    def imputed_apart(self, sample: Sample, item: str, other: str) -> np.ndarray:
+        """The units whose item is imputed without regard to their value of the other variable."""
+        predictors = self.predictors(item)
+        return sample.recipients(item) & (predictors is not None and other not in predictors)
+
     def reweight(self, sample: Sample, variables: list[str]) -> Reweighting | None:
         """Methods that do not impute may weight the units that have all of an estimand's variables."""
         return None

@@ -67,6 +67,9 @@ class Completed(Memo):
         other._derive(estimand)
         return other
 
+    def recipe(self) -> "Recipe":
+        return Recipe(self.method, self.label, self.estimands, self.variables)
+
     def facts(self) -> Facts:
         facts: Facts = {}
         for item, imputed in self.imputed.items():
@@ -97,10 +100,13 @@ class Completed(Memo):
         present = self.sample.draw.weights != 0
         return present & (self.sample.values(estimand.where) != 0) if estimand.where else present
 
+    def respondents(self, estimand: Estimand) -> np.ndarray:
+        """The units of the domain that have all the estimand's variables."""
+        return self.in_domain(estimand) & self.sample.observed(estimand.variables)
+
     def contributing(self, estimand: Estimand) -> np.ndarray:
         """The units whose values are in the estimate: those of the domain, less the nonrespondents under weighting."""
-        inside = self.in_domain(estimand)
-        return inside & self.sample.observed(estimand.variables) if self.reweighting(estimand) else inside
+        return self.respondents(estimand) if self.reweighting(estimand) else self.in_domain(estimand)
 
     def base_weights(self, estimand: Estimand) -> np.ndarray:
         """Before the domain and the method's factors.

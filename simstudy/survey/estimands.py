@@ -43,6 +43,7 @@ class Estimand:
     arity: ClassVar[int] = 1
     smooth: ClassVar[bool] = True
     of_totals: ClassVar[bool] = True
+    relates: ClassVar[bool] = False  # it measures how its variables go together
     python: ClassVar[bool] = False  # runs a user's code
 
     def settings(self) -> dict[str, Any]:
@@ -160,6 +161,7 @@ class Correlation(Estimand):
     usage = "correlation(x, y)"
     arity = 2
     of_totals = False
+    relates = True
 
     def _parts(self, columns: Columns, weights: np.ndarray) -> list[np.ndarray]:
         """The two centred variables, then their sums of squares and of products."""

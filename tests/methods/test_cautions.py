@@ -237,3 +237,65 @@ def test_the_with_replacement_approximation_gets_a_caution_where_it_matters(run)
     factors = {"N": [600, 30_000], "approximation": ["with_replacement", "hajek"]}
     cautions = run(one({"impute": "full", "variance": "auto"}, "$N", sample=sample, factors=factors)).cautions
     assert cautions[["N", "approximation"]].to_numpy().tolist() == [[600, "with_replacement"]]
+
+
+def matched(method, x, y, score, estimand):
+    variables = {"x": x, "z": "uniform(low=-1, high=1)", "y": y}
+    return study(
+        replicates=60,
+        population={"size": 6000, "variables": variables},
+        sample={"design": "srswor", "size": 300},
+        response={"y": {"mechanism": "logistic", "score": score, "rate": 0.65}},
+        estimands={"e": estimand},
+        methods={"m": method | {"variance": "auto"}},
+    )
+
+
+def test_donors_to_one_side_get_a_caution_and_regression_removes_their_bias(run):
+    setting = ("lognormal(meanlog=0, sdlog=1)", "5 + 2*x + normal()", "-0.6 * x", "mean(y)")
+    cautioned, remedied = (run(matched(REGRESSION | {"impute": name}, *setting)) for name in ("pmm", "regression"))
+    assert cautioned.cautions.caution.str.contains("to one side").any() and remedied.cautions.empty
+    assert abs(cell(remedied, "bias").value) < 0.2 * abs(cell(cautioned, "bias").value)
+
+
+def test_an_item_too_curved_for_its_neighbours_gets_a_caution(run):
+    setting = ("uniform(low=1, high=11)", "3 * z * sin(x) + normal(sd=0.5)", "-0.2 * x", "mean(y, of='sample')")
+    cautioned = run(matched({"impute": "nearest_neighbour", "model": "y ~ x + z"}, *setting))
+    assert cautioned.cautions.caution.str.contains("too curved").any()
+    assert run(matched({"impute": "pmm", "model": "y ~ z:sin(x)"}, *setting)).cautions.empty
+
+
+@pytest.mark.parametrize(
+    ("donors", "patterns", "biased"),
+    [
+        ("common", {"rr": 0.6, "mm": 0.4}, False),
+        ("marginal", {"rr": 0.6, "mm": 0.4}, True),
+        ("common", {"rr": 0.6, "rm": 0.2, "mm": 0.2}, True),
+        ("hybrid", {"rr": 0.6, "mr": 0.2, "mm": 0.2}, True),
+    ],
+)
+def test_a_correlation_gets_a_caution_just_where_its_donors_bias_it(run, donors, patterns, biased):
+    result = run(
+        one(
+            {"impute": "hot_deck", "donors": donors},
+            response={},
+            response_patterns={"items": ["x", "y"], "probabilities": patterns},
+            estimands={"r": "correlation(x, y)"},
+        )
+    )
+    assert result.cautions.caution.str.contains("without regard").any() == biased == (cell(result, "rb").value < -8)
+
+
+def test_a_wild_replicate_late_in_a_run_gets_a_caution():
+    rng = np.random.default_rng(1)
+    rows = pd.DataFrame({"method": "m", "estimate": rng.normal(size=3000), "se": rng.uniform(0.8, 1.2, 3000)})
+
+    def cautions():
+        return simstudy.summarise(rows, estimate="estimate", truth=0.0, se="se").cautions
+
+    assert cautions().empty
+    rows.loc[[1700, 2900], ["estimate", "se"]] = [60.0, 70.0]
+    assert [text.split(",")[0] for text in cautions().caution] == [
+        "A few replicates carry most of the squared error",
+        "A few replicates carry most of the mean variance",
+    ]

@@ -99,6 +99,11 @@ class HotDeck(Classed, Repeatable):
             self._donate(sample, donation, weights, label, imputed)
         return imputed
 
+    def imputed_apart(self, sample: Sample, item: str, other: str) -> np.ndarray:
+        """Two values from one donor keep their relation, and (7) corrects for the others."""
+        together = ~sample.observed([other]) & (self.donors != "marginal")
+        return super().imputed_apart(sample, item, other) & ~together & (not self.bias_adjusted)
+
     def _rounds(self, sample: Sample, items: list[str]) -> list[_Round]:
         if self.donors == "marginal":
             return [_Round([item], sample.recipients(item), common=False) for item in items]

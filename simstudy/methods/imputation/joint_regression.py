@@ -68,6 +68,9 @@ class JointRegression(LinearModel):
             population.numeric(name)
             super().check(population, name)
 
+    def predictors(self, item: str) -> set[str]:
+        return {*self.model, *self.formula(item).variables}
+
     def expected(self) -> "ExpectedJointRegression":
         return ExpectedJointRegression.model_construct(model=self.model, model_variance=self.model_variance)
 

@@ -55,6 +55,10 @@ class FixedClasses(Options):
             population.numeric(self.classes_of)
 
     @property
+    def variables(self) -> list[str]:
+        return [self.classes_of]
+
+    @property
     def count(self) -> int:
         """How many classes the study asks for by number."""
         return len(self.cuts or []) + 1
@@ -77,6 +81,10 @@ class ScoreClasses(Options):
     count: int = Field(ge=1)
     by: Literal["kmeans", "quantiles"] = "kmeans"
     updates: int = Field(default=1, ge=0, le=1000)
+
+    @property
+    def variables(self) -> list[str]:
+        return self.model.variables
 
     def check(self, population: Population) -> None:
         check_covariates(self.model, population)

@@ -27,7 +27,9 @@ class DonorFit:
     noise_variance: np.ndarray  # of each imputed value, which `leverage` does not account for
     variances: np.ndarray | float = 1.0
     hat_values: np.ndarray | float = 0.0
-    shifts: np.ndarray | None = None  # over several imputations, (imputations, replicates, units)
+    # After matching: each donor's expected value less its recipient's, (imputations, replicates, units).
+    gaps: np.ndarray | None = None
+    curvature: np.ndarray | float = 0.0  # the share of the trend's residual variance that local means explain
 
     @cached_property
     def residuals(self) -> np.ndarray:
@@ -94,7 +96,8 @@ class Matches:
         gives = self.responded & self.sample.present
         takes = ~self.responded & self.sample.present
         trend = self._trend(y, gives)
-        fitted = trend + self._best_local_mean(y - trend, gives)
+        local_mean, local_error = self._best_local_mean(y - trend, gives)
+        fitted = trend + local_mean
         all_donors = [np.where(takes, matches.donors, 0).clip(0) for matches in (self, *others)]
 
         def leverage(coefficients: np.ndarray) -> np.ndarray:
@@ -104,10 +107,10 @@ class Matches:
         # A donor is only near its recipient.
         gaps = np.array([takes * (spread(trend, donors) - trend) for donors in all_donors])
         variances = self._local_mean((y - fitted) ** 2, LOCAL_SIZES[0], own_count=0.5)
-        shifts = gaps if others else None
-        return DonorFit(
-            y, self.responded, self.grouping, fitted, leverage, gaps.mean(axis=0) ** 2, variances, shifts=shifts
-        )
+        fit = DonorFit(y, self.responded, self.grouping, fitted, leverage, gaps.mean(axis=0) ** 2, variances, gaps=gaps)
+        if self.points.shape[1] > 1:  # Along one coordinate the local means follow any curve.
+            fit.curvature = 1 - local_error[:, 0] / (gives * (y - trend) ** 2).sum(axis=1)
+        return fit
 
     def _trend(self, y: np.ndarray, gives: np.ndarray) -> np.ndarray:
         """Linear in the coordinates, unless a quadratic is clearly better by generalised cross-validation."""
@@ -130,8 +133,8 @@ class Matches:
         enough = count > 4 * len(first)
         return np.where(enough & (error < CLEARLY_BETTER * linear_error), quadratic, linear)
 
-    def _best_local_mean(self, values: np.ndarray, gives: np.ndarray) -> np.ndarray:
-        """The widest, unless a narrower one clearly predicts the respondents better from the others."""
+    def _best_local_mean(self, values: np.ndarray, gives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The widest, unless a narrower one clearly predicts the respondents better from the others; and that error."""
         best = np.zeros(values.shape)
         least_error = np.full((len(values), 1), np.inf)
         for size in LOCAL_SIZES:
@@ -140,7 +143,7 @@ class Matches:
             if better.any():
                 best = np.where(better, self._local_mean(values, size, own_count=0.5), best)
                 least_error = np.where(better, error, least_error)
-        return best
+        return best, least_error
 
     def _local_mean(self, values: np.ndarray, size: int, own_count: float) -> np.ndarray:
         neighbours, in_class = (array[:, : size + 1] for array in self._neighbourhoods)

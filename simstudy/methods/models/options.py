@@ -54,6 +54,9 @@ class FormulaModel(Method):
             raise InputError(f'no formula has "{item}" on its left', hint)
         return self.model[item]
 
+    def predictors(self, item: str) -> set[str] | None:
+        return set(self.formula(item).variables)
+
     def check_formula(self, population: Population, item: str) -> None:
         hint = "To impute from a variable that has gaps itself, give the method a fallback."
         check_covariates(self.formula(item), population, hint)
@@ -108,6 +111,9 @@ class Classed(Method):
                 self.classes.check(population)
                 if isinstance(self.classes, ScoreClasses) and self.classes.score == "prediction":
                     population.numeric(item)
+
+    def predictors(self, item: str) -> set[str] | None:
+        return {*(super().predictors(item) or []), *(self.classes.variables if self.classes else [])}
 
     def with_classes(self, properties: Properties) -> Properties:
         """A method's properties, with what its classes change in them."""

@@ -28,6 +28,11 @@ PREDICTIONS = Doubt(
     "use a method that draws its values, such as pmm.",
     evidence.some_nonresponse,
 )
+UNRELATED = Doubt(
+    "An item is imputed without regard to another of the estimand's variables, which can bias their relation; "
+    'put them in its model, or use impute = "chained".',
+    evidence.unrelated,
+)
 LOST_WEIGHT = Doubt(
     "The response model gives some nonrespondents no chance, so nobody stands for their weight; "
     "use a coarser model, such as one with larger leaves.",
@@ -88,6 +93,10 @@ NOISY_COVARIANCE = Doubt(
     "The imputation's noise makes some of its estimates negative; add replicates, or use pseudo_population.",
     evidence.negative_variances,
 )
+MATCHED_COPIES = Doubt(
+    f"Copies of a donor are all equally near, which misstates the variance of matching here; {USE_AUTO}",
+    evidence.loosely_against_reference,
+)
 JACKKNIFE_OF_ROUGH = Doubt(
     f"The jackknife needs a method that is smooth in the weights, and this one is not; {USE_AUTO}",
     evidence.some_nonresponse,
@@ -137,5 +146,17 @@ FEW_UNITS = Doubt(
     "A few units carry much of the variance through their nonresponse, so it is unreliable; "
     "if they are the largest, make sure that they respond and give them a class of their own.",
     evidence.few_units,
+    of_any_estimator=True,
+)
+DISTANT_DONORS = Doubt(
+    "Donors lie to one side of their recipients, which biases the estimate, so intervals cover too seldom; "
+    "impute by regression, which can go beyond the respondents.",
+    evidence.distant_donors,
+    of_any_estimator=True,
+)
+CURVED_ITEM = Doubt(
+    "The item is too curved in the matching coordinates for its noise to be measured, so the nonresponse variance is "
+    "unreliable; use pmm, with the curves among its terms.",
+    evidence.curved_item,
     of_any_estimator=True,
 )

@@ -4,19 +4,23 @@ Evidence is one or more series with a number for each replicate, and a cell gets
 is positive. Most are a part of the variance less what is tolerated, so a fault that is harmless here gets no caution.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 
 from simstudy.methods.completed import Completed
+from simstudy.methods.models.donor_fit import DonorFit
 from simstudy.methods.models.response import LOST_WEIGHT_FACT
 from simstudy.methods.properties import ResponseFit
 from simstudy.methods.situation import Situation
 from simstudy.methods.variance.base import degrees_of
+from simstudy.methods.variance.linearisation import linearise
 from simstudy.methods.variance.linearised import SMALL_FRACTION, Linearised
 from simstudy.methods.variance.naive import weighted_influence
-from simstudy.methods.variance.nonresponse import effective_degrees
+from simstudy.methods.variance.nonresponse import effective_degrees, own_nonresponse_terms
 from simstudy.methods.variance.refit import ignores_repetition
 from simstudy.methods.variance.resampling import has_linear_nonresponse
 from simstudy.methods.variance.woodruff import share_below
@@ -56,10 +60,6 @@ class Case:
         sample = self.completed.sample
         weights = sample.weights * self.completed.in_domain(self.estimand)
         return (weights * ~sample.observed(self.estimand.variables)).sum(axis=1) / weights.sum(axis=1)
-
-    def respondents(self) -> np.ndarray:
-        """Those of the domain."""
-        return self.completed.in_domain(self.estimand) & self.completed.sample.observed(self.estimand.variables)
 
     def smooth(self) -> tuple[Completed, Estimand]:
         """For a quantile, the distribution function at it."""
@@ -101,6 +101,8 @@ def uncongenial(case: Case) -> list[np.ndarray]:
     open_to_doubt = unequal | bool(
         clustered or estimand.where or len(estimand.variables) > 1 or not case.situation.linear
     )
+    if not open_to_doubt.any():
+        return []
     return [np.where(open_to_doubt, series, np.nan) for series in loosely_against_reference(case)]
 
 
@@ -171,7 +173,7 @@ def negative_variances(case: Case) -> list[np.ndarray]:
 
 def thin_tail(case: Case) -> list[np.ndarray]:
     """Whether fewer than twenty respondents of the domain lie on one side of the quantile, by its share."""
-    count = case.respondents().sum(axis=1)
+    count = case.completed.respondents(case.estimand).sum(axis=1)
     share = case.estimand.p  # type: ignore[attr-defined]
     return [20 - count * min(share, 1 - share)]
 
@@ -189,6 +191,36 @@ def few_units(case: Case) -> list[np.ndarray]:
     return [np.where(matters, 1 / effective_degrees(case.completed, case.estimand) - 1 / 18, np.nan)]
 
 
+def _matched(case: Case) -> Iterator[tuple[np.ndarray, DonorFit]]:
+    """The estimate's derivative by each matched value, with the model of those values."""
+    for argument in linearise(case.completed, case.estimand).arguments:
+        assert isinstance(argument.fit, DonorFit)
+        yield argument.slopes, argument.fit
+
+
+def distant_donors(case: Case) -> list[np.ndarray]:
+    """The matching discrepancy (Abadie and Imbens, 2006). At 0.4 SE a 95% interval covers 93%."""
+    bias = sum((slopes * fit.gaps).sum(axis=2).mean(axis=0) for slopes, fit in _matched(case))
+    tolerated = 0.4 * np.sqrt(case.variance.value)
+    return [bias - tolerated, -bias - tolerated]
+
+
+def curved_item(case: Case) -> list[np.ndarray]:
+    nonresponse = own_nonresponse_terms(case.completed, case.estimand).sum(axis=1)
+    return [fit.curvature * nonresponse - TOLERANCE * case.variance.value for _, fit in _matched(case)]
+
+
+def unrelated(case: Case) -> list[np.ndarray]:
+    """The share of the domain's weight with a value that is imputed without regard to another of the variables."""
+    completed, sample = case.completed, case.completed.sample
+    affected = np.zeros(sample.weights.shape, bool)
+    for item, other in permutations(case.estimand.variables, 2):
+        if item in completed.imputed:
+            affected |= completed.method.imputed_apart(sample, item, other)
+    weights = sample.weights * completed.in_domain(case.estimand)
+    return [(weights * affected).sum(axis=1) / weights.sum(axis=1) - 0.02]
+
+
 def small_domain(case: Case) -> list[np.ndarray]:
     """A domain that is made of whole strata has a fixed size, and with it the design's exact variance."""
     completed = case.completed
@@ -203,7 +235,7 @@ def small_domain(case: Case) -> list[np.ndarray]:
 def rare_outcome(case: Case) -> list[np.ndarray]:
     completed, estimand = case.completed, case.estimand
     values = completed.columns[estimand.arguments[0]]
-    seen = case.respondents()
+    seen = case.completed.respondents(case.estimand)
     with_one, with_zero = ((seen & (values == outcome)).sum(axis=1) for outcome in (1, 0))
     binary = with_one + with_zero == seen.sum(axis=1)
     # A count of the whole domain is no proportion.

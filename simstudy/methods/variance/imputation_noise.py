@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simstudy.methods.completed import Completed, Recipe
+from simstudy.methods.completed import Completed
 from simstudy.methods.models.donor_fit import DonorFit
 from simstudy.methods.properties import Noise
 from simstudy.methods.variance.linearisation import item_slopes, model_of
@@ -39,6 +39,6 @@ def _variances(completed: Completed, estimand: Estimand, name: str) -> np.ndarra
 
 
 def _by_imputing_again(completed: Completed) -> np.ndarray:
-    recipe = Recipe(completed.method, completed.label, completed.estimands, completed.variables)
+    recipe = completed.recipe()
     estimates = [recipe.relabelled(f"noise:{k}").once(completed.sample).estimates() for k in range(REPEATS)]
     return np.var(estimates, axis=0, ddof=1)

@@ -13,7 +13,7 @@ from simstudy.methods.situation import Situation
 from simstudy.methods.variance.base import Variance, VarianceEstimator, domain_degrees
 from simstudy.methods.variance.imputation_noise import imputation_variance
 from simstudy.methods.variance.linearisation import Form, Linearisation, linearise
-from simstudy.methods.variance.nonresponse import effective_degrees, nonresponse_terms
+from simstudy.methods.variance.nonresponse import effective_degrees, own_nonresponse_terms
 from simstudy.methods.variance.woodruff import woodruff
 from simstudy.survey.estimands import Estimand, Quantile
 from simstudy.survey.sample import Sample
@@ -58,8 +58,7 @@ class Linearised(VarianceEstimator):
         sample = completed.sample
 
         def general() -> np.ndarray:
-            fractions = np.ones(sample.draw.weights.shape) if estimand.of_sample else sample.draw.fractions
-            return nonresponse_terms(completed, estimand, linearisation, fractions).sum(axis=1)
+            return own_nonresponse_terms(completed, estimand, Form(self.refits_response, self.corrected)).sum(axis=1)
 
         if self.corrected or not has_printed_term(completed.situation(estimand)):
             return general()
@@ -108,9 +107,10 @@ def _noise(completed: Completed, estimand: Estimand, linearisation: Linearisatio
         return imputation_variance(completed, estimand)
     noise = np.zeros(len(linearisation.terms))
     for argument in linearisation.arguments:
-        assert isinstance(argument.fit, DonorFit)
-        if argument.fit.shifts is None:
+        assert isinstance(argument.fit, DonorFit) and argument.fit.gaps is not None
+        gaps = argument.fit.gaps
+        if len(gaps) == 1:
             noise += (argument.slopes**2 * argument.fit.noise_variance).sum(axis=1)
         else:
-            noise += (argument.slopes * argument.fit.shifts).sum(axis=2).var(axis=0, ddof=1) / len(argument.fit.shifts)
+            noise += (argument.slopes * gaps).sum(axis=2).var(axis=0, ddof=1) / len(gaps)
     return noise

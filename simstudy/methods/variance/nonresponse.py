@@ -10,7 +10,7 @@ import numpy as np
 
 from simstudy.methods.completed import Completed
 from simstudy.methods.variance.cells import cells_of, odds_by_prediction, stand_in_shares
-from simstudy.methods.variance.linearisation import ErrorTerm, Linearisation, linearise
+from simstudy.methods.variance.linearisation import ErrorTerm, Form, Linearisation, linearise
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.sample import Sample
 
@@ -42,6 +42,16 @@ def nonresponse_terms(
     return terms
 
 
+def own_nonresponse_terms(completed: Completed, estimand: Estimand, form: Form | None = None) -> np.ndarray:
+    """`nonresponse_terms` at the design's own sampling fractions."""
+    draw = completed.sample.draw
+    fractions = np.ones(draw.weights.shape) if estimand.of_sample else draw.fractions
+    return completed.shared(
+        ("nonresponse terms", estimand.key, form or Form()),
+        lambda: nonresponse_terms(completed, estimand, linearise(completed, estimand, form), fractions),
+    )
+
+
 def _odds(sample: Sample, error: ErrorTerm) -> np.ndarray:
     """How many nonrespondents each respondent is like, up to a constant in each cell."""
     if error.odds is not None:
@@ -59,8 +69,7 @@ def effective_degrees(completed: Completed, estimand: Estimand) -> np.ndarray:
     def compute() -> np.ndarray:
         draw = completed.sample.draw
         linearisation = linearise(completed, estimand)
-        fractions = np.ones(draw.weights.shape) if estimand.of_sample else draw.fractions
-        terms = nonresponse_terms(completed, estimand, linearisation, fractions)
+        terms = own_nonresponse_terms(completed, estimand)
         whole = terms.sum(axis=1) + (0.0 if estimand.of_sample else draw.variance_of_sum(linearisation.terms))
         squares = (terms**2).sum(axis=1)
         # The square of a squared normal residual is on average three times that of its mean.

@@ -95,7 +95,7 @@ def suit_to_whole_rows(weighting: Weighting, present: np.ndarray) -> None:
 def ignores_repetition(completed: Completed, r: int) -> bool:
     """Whether doubling some units moves the imputed values far less than deleting them does."""
     sample = completed.sample
-    refit = Refit(Recipe(completed.method, completed.label, completed.estimands, completed.variables), sample, r, {})
+    refit = Refit(completed.recipe(), sample, r, {})
     chosen = np.arange(sample.weights.shape[1]) % 8 == 0
     altered = refit.completed(np.array([1.0 + chosen, 1.0 - chosen]), "repetition")
     doubled = deleted = 0.0

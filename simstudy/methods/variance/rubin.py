@@ -38,7 +38,7 @@ def _observed_degrees(completed: Completed, estimand: Estimand, lost: np.ndarray
     """
     sample = completed.sample
     inside = completed.in_domain(estimand)
-    response_rate = (inside & sample.observed(estimand.variables)).sum(axis=1) / inside.sum(axis=1)
+    response_rate = completed.respondents(estimand).sum(axis=1) / inside.sum(axis=1)
     large_fractions = (inside & (sample.draw.fractions >= LARGE_FRACTION)).any(axis=1)
     kept = np.maximum(1 - lost, large_fractions * response_rate / 2)
     complete = domain_degrees(completed, estimand)

@@ -37,6 +37,7 @@ def doubts_of_estimate(situation: Situation) -> list[Doubt]:
     return _those_that_apply(
         (doubts.ZEROS, bool(situation.imputed) and method.logged),
         (doubts.PREDICTIONS, bool(situation.imputed) and method.predicts and not situation.linear),
+        (doubts.UNRELATED, bool(situation.imputed) and situation.estimand.relates),
         (doubts.LOST_WEIGHT, bool(situation.missing) and method.adjusts_weights),
     )
 
@@ -58,7 +59,14 @@ def _of_any_estimator(estimator: VarianceEstimator, situation: Situation) -> lis
         (doubts.RARE_OUTCOME, estimand.of_totals and len(estimand.arguments) == 1),
         (doubts.UNSTABLE_WEIGHTS, situation.method.adjusts_weights and not situation.untouched),
         (doubts.FEW_UNITS, bool(situation.missing) and situation.linearisable and estimand.smooth),
+        (doubts.DISTANT_DONORS, _matched(situation) and estimand.smooth),
+        (doubts.CURVED_ITEM, _matched(situation) and estimand.smooth and estimator.kind == "linearised"),
     )
+
+
+def _matched(situation: Situation) -> bool:
+    """Whether there is a linearisation after matching."""
+    return bool(situation.imputed) and situation.method.matches and situation.linearisable
 
 
 def _auto(estimator: VarianceEstimator, situation: Situation) -> Verdict:
@@ -220,7 +228,11 @@ def _rao_shao(estimator: VarianceEstimator, situation: Situation) -> Verdict:
 def _shao_sitter(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     if situation.estimand.of_sample:
         return Verdict('an estimand of the sample has no sampling variance; use "auto"')
-    return _resampling(estimator, situation, (doubts.NO_CORRECTION, True))
+    return _whole_units(estimator, situation, (doubts.NO_CORRECTION, True))
+
+
+def _whole_units(estimator: VarianceEstimator, situation: Situation, *more: tuple[Doubt, bool]) -> Verdict:
+    return _resampling(estimator, situation, (doubts.MATCHED_COPIES, _matched(situation)), *more)
 
 
 _RULES: dict[str, Callable[[VarianceEstimator, Situation], Verdict]] = {
@@ -235,5 +247,5 @@ _RULES: dict[str, Callable[[VarianceEstimator, Situation], Verdict]] = {
     "jackknife": _jackknife,
     "rao_shao": _rao_shao,
     "shao_sitter": _shao_sitter,
-    "pseudo_population": _resampling,
+    "pseudo_population": _whole_units,
 }

@@ -1,0 +1,49 @@
+"""A caution on the measures that a few replicates dominate, whatever made those replicates wild.
+
+It reads the sums of the whole run, so it sees trouble that is too rare for the first replicates to show.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from simstudy.analysis.moments import Measured
+from simstudy.analysis.rows import ScenarioRow
+from simstudy.engine.layout import Layout
+from simstudy.methods.remarks import CAUTION, Remark
+
+# Of the squared errors or the variance estimates over the replicates. Normal errors give 1.4.
+MAX_COEFFICIENT_OF_VARIATION = 7
+WILD_ESTIMATES = (
+    "A few replicates carry most of the squared error, so the SE, MSE and RE describe those and are unstable; "
+    "compare median_absolute_error, and if weights explode use a coarser model."
+)
+WILD_VARIANCES = (
+    "A few replicates carry most of the mean variance, so its RB describes those and is unstable; "
+    "judge it by its coverage, and if weights explode use a coarser model."
+)
+
+
+def dominated_cells(layout: Layout, populations: Sequence[dict[str, Measured]]) -> Iterator[ScenarioRow]:
+    # An exact estimate has errors of rounding alone, which may be anything.
+    rounding = (1e-9 * populations[0]["estimate_mean"].value) ** 2
+    wild_estimates = _dominated([measures["mse"] for measures in populations], rounding)
+    wild_variances = _dominated([measures["variance_mean"] for measures in populations], rounding)
+    for number, cell in enumerate(layout.cells):
+        scenario = layout.scenarios[cell.scenario]
+        first_of_estimate = number == 0 or layout.cells[number - 1][:3] != cell[:3]
+        if wild_estimates[number] and first_of_estimate:
+            yield ScenarioRow(scenario, Remark(CAUTION, cell.estimand, "", WILD_ESTIMATES).row(cell.method))
+        if wild_variances[number] and not cell.component:
+            remark = Remark(CAUTION, cell.estimand, cell.variance_estimator, WILD_VARIANCES)
+            yield ScenarioRow(scenario, remark.row(cell.method))
+
+
+def _dominated(means: Sequence[Measured], floor: np.ndarray) -> np.ndarray:
+    counts = np.array([mean.count for mean in means])
+    values = np.nan_to_num([mean.value for mean in means])
+    errors = np.nan_to_num([mean.error for mean in means])
+    count = counts.sum(axis=0)
+    total = (counts * values).sum(axis=0)
+    squares = (counts * values**2 + counts * (counts - 1) * errors**2).sum(axis=0)
+    return (count * squares > (1 + MAX_COEFFICIENT_OF_VARIATION**2) * total**2) & (total > count * floor)
