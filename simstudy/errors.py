@@ -39,6 +39,6 @@ def unknown(kind: str, name: str, known: Iterable[str], place: str = "") -> Inpu
     listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
     hint = f"Expected one of: {listed}." if names else "None is defined."
     folded = {candidate.lower(): candidate for candidate in names}
-    for nearest in get_close_matches(name.lower(), folded, n=1, cutoff=0.5):
+    for nearest in get_close_matches(name.lower(), folded, n=1, cutoff=0.5 if len(name) < 4 else 0.6):
         hint += f' Did you mean "{folded[nearest]}"?'
     return InputError(f'unknown {kind} "{name}"', hint, place)

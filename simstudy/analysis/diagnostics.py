@@ -8,7 +8,7 @@ import numpy as np
 
 from simstudy.analysis.rows import ScenarioRow
 from simstudy.engine.layout import Layout, ScenarioLabels
-from simstudy.engine.results import SAMPLE, Results
+from simstudy.engine.results import MEASURE, SAMPLE, Results
 from simstudy.methods.remarks import Remark, standing_remarks
 
 DIAGNOSTIC_COLUMNS = ["method", "diagnostic", "diagnostic_mean", "diagnostic_max", "nonzero", "replicates"]
@@ -36,7 +36,7 @@ class Tally:
 
 def tally(results: Results) -> dict[tuple[str, str], Tally]:
     """By procedure and name."""
-    facts = dict(sorted(results.facts.items()))
+    facts = {key: results.facts[key] for key in sorted(results.facts) if not key[1].startswith(MEASURE)}
     for procedure, rows in results.rows.items():
         codes = results.failures[rows]
         if codes.any():

@@ -31,8 +31,7 @@ def dominated_cells(layout: Layout, populations: Sequence[dict[str, Measured]]) 
     wild_variances = _dominated([measures["variance_mean"] for measures in populations], rounding)
     for number, cell in enumerate(layout.cells):
         scenario = layout.scenarios[cell.scenario]
-        first_of_estimate = number == 0 or layout.cells[number - 1][:3] != cell[:3]
-        if wild_estimates[number] and first_of_estimate:
+        if wild_estimates[number] and number in layout.estimates:
             yield ScenarioRow(scenario, Remark(CAUTION, cell.estimand, "", WILD_ESTIMATES).row(cell.method))
         if wild_variances[number] and not cell.component:
             remark = Remark(CAUTION, cell.estimand, cell.variance_estimator, WILD_VARIANCES)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from simstudy.analysis.moments import Measured
-from simstudy.study.measures import MEASURES
 
 
 def average(populations: Sequence[Measured]) -> Measured:
@@ -37,7 +36,7 @@ def _ratio_of_means(populations: Sequence[Measured]) -> Measured:
 
 def pool(populations: Sequence[dict[str, Measured]]) -> dict[str, Measured]:
     pooled = {}
-    for name in MEASURES:
+    for name in populations[0]:
         each = [measures[name] for measures in populations]
         with np.errstate(all="ignore"):
             pooled[name] = _ratio_of_means(each) if len(each) > 1 and each[0].quotient else average(each)

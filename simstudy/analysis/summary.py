@@ -11,14 +11,15 @@ import pandas as pd
 from simstudy.analysis.diagnostics import DIAGNOSTIC_COLUMNS, Diagnostics, Tally, tally
 from simstudy.analysis.dominance import dominated_cells
 from simstudy.analysis.measures import Sums, accumulate, measures, merge
-from simstudy.analysis.moments import Measured
+from simstudy.analysis.medians import Medians
+from simstudy.analysis.moments import Measured, Moments
 from simstudy.analysis.pooling import pool
 from simstudy.analysis.rows import ScenarioRow, in_study_order
 from simstudy.engine.layout import Layout, Task
-from simstudy.engine.results import Results
+from simstudy.engine.results import Results, measure_fact
 from simstudy.methods.remarks import REMARK_COLUMNS
 from simstudy.store.manifest import Manifest
-from simstudy.study.measures import POINT_MEASURES, VARIANCE_MEASURES
+from simstudy.study.measures import OPTIONAL_MEASURES, POINT_MEASURES, VARIANCE_MEASURES
 
 _LABELS = ["method", "estimand", "variance_estimator", "measure"]
 _COLUMNS = [*_LABELS, "value", "mcse", "replicates", "failures"]
@@ -28,10 +29,22 @@ _COLUMNS = [*_LABELS, "value", "mcse", "replicates", "failures"]
 class Share:
     sums: Sums
     tallies: dict[tuple[str, str], Tally]
+    errors: np.ndarray  # (estimates, replicates), for their medians
 
 
 def share_of(layout: Layout, results: Results, reference: str | None = None) -> Share:
-    return Share(accumulate(results.values, layout.references(reference)), tally(results))
+    sums = accumulate(results.values, layout.references(reference))
+    for name, rows in layout.optional.items():
+        series = np.full(results.failures.shape, np.nan)
+        for row in rows:
+            cell = layout.cells[row]
+            series[row] = results.facts.get(
+                (layout.procedures[cell.procedure], measure_fact(name, cell.position)), np.nan
+            )
+        with np.errstate(all="ignore"):
+            sums[name] = Moments.of([series], ~np.isnan(series))
+    estimates, *_, truths = results.values
+    return Share(sums, tally(results), estimates[layout.estimates] - truths[layout.estimates])
 
 
 @dataclass
@@ -48,6 +61,7 @@ class _OpenPopulation:
 
     group: int
     number: int
+    medians: Medians
     sums: Sums | None = None
     reference_sums: Sums | None = None
     replicates: int = 0
@@ -65,18 +79,19 @@ class Summary:
     def __init__(self, manifest: Manifest) -> None:
         self._layouts = manifest.layouts
         self._swept = manifest["swept"]
-        self._open = _OpenPopulation(group=-1, number=0)
+        self._open = _OpenPopulation(group=-1, number=0, medians=Medians(0))
         self._measured: dict[int, dict[int, _MeasuredPopulation]] = defaultdict(dict)  # by group and population
         self._diagnostics = [Diagnostics(layout) for layout in manifest.layouts]
 
     def add(self, task: Task, share: Share) -> None:
         if (self._open.group, self._open.number) != (task.group, task.population):
             self._measure_open_population()
-            self._open = _OpenPopulation(task.group, task.population)
+            self._open = _OpenPopulation(task.group, task.population, Medians(len(share.errors)))
         if task.reference:
             self._open.reference_sums = merge(self._open.reference_sums, share.sums)
         else:
             self._open.sums = merge(self._open.sums, share.sums)
+            self._open.medians.add(share.errors)
             self._open.replicates += task.size
             self._diagnostics[task.group].add(share.tallies)
 
@@ -86,6 +101,10 @@ class Summary:
             layout = self._layouts[current.group]
             against_mse = np.array([layout.scenarios[cell.scenario].against_mse for cell in layout.cells])
             measured = measures(current.sums, current.reference_sums, against_mse)
+            measured |= current.medians.measures(
+                np.searchsorted(layout.estimates, range(len(layout.cells)), "right") - 1
+            )
+            measured |= {name: current.sums[name].measure(np.positive) for name in layout.optional}
             self._measured[current.group][current.number] = _MeasuredPopulation(measured, current.replicates)
 
     def tables(self) -> SummaryTables:
@@ -129,17 +148,19 @@ def cell_index(layouts: list[Layout], swept: dict[str, list[Any]]) -> pd.DataFra
 
 def _labelled_rows(layout: Layout) -> Iterator[tuple[int, ScenarioRow]]:
     """The labels of each row of the summary, with the number of its cell."""
-    seen = set()
+    first_of_estimate = set(layout.estimates)
+    optional = {name: set(layout.optional.get(name, [])) for name in OPTIONAL_MEASURES}
     for number, cell in enumerate(layout.cells):
-        scenario = layout.scenarios[cell.scenario]
-        estimate = (cell.scenario, cell.method, cell.estimand)
-        if estimate not in seen:
-            seen.add(estimate)
-            for measure in POINT_MEASURES:
-                yield number, ScenarioRow(scenario, [cell.method, cell.estimand, "", measure])
+        labelled = [("", measure) for measure in POINT_MEASURES] if number in first_of_estimate else []
         if cell.variance_estimator:
-            for measure in ["variance_mean"] if cell.component else VARIANCE_MEASURES:
-                yield number, ScenarioRow(scenario, [cell.method, cell.estimand, cell.variance_estimator, measure])
+            names = ["variance_mean"] if cell.component else VARIANCE_MEASURES
+            labelled += [(cell.variance_estimator, measure) for measure in names]
+        for estimator, measure in labelled:
+            if measure not in optional or number in optional[measure]:
+                yield (
+                    number,
+                    ScenarioRow(layout.scenarios[cell.scenario], [cell.method, cell.estimand, estimator, measure]),
+                )
 
 
 def _summary_rows(layout: Layout, by_measure: dict[str, Measured], replicates: int) -> Iterator[ScenarioRow]:

@@ -9,11 +9,14 @@ import pandas as pd
 
 from simstudy.errors import unknown
 from simstudy.files.export import export
+from simstudy.language.options import at
 from simstudy.methods.remarks import cautions_of
+from simstudy.report.derived import with_expressions
 from simstudy.report.formats import render
 from simstudy.report.run_tables import run_tables
 from simstudy.runner.stored import StoredRun
 from simstudy.study.load import Source, plain
+from simstudy.study.measures import MEDIANS, measures_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,9 +53,14 @@ class Result:
         """The study's tables with their notes, or one table laid out anew. CSV and JSON keep the summary's shape."""
         run, given = self._run, {"rows": rows, "columns": columns, "measures": measures}
         changes: dict[str, Any] = {k: [v] if isinstance(v, str) else list(v) for k, v in given.items() if v is not None}
-        summary = run.select(run.summarise(reference).summary if reference else run.summary, plain(where))
+        with at("measures"):
+            wanted = measures_in(changes.get("measures", []))
+        # A run of 0.2.0 has no medians in its summary.
+        from_replicates = reference or set(MEDIANS).intersection(wanted) - set(run.summary["measure"])
+        summary = run.select(run.summarise(reference).summary if from_replicates else run.summary, plain(where))
         if format in ("csv", "json"):
             run_tables(run, summary.head(0), changes, mcse, [])
+            summary = with_expressions(summary, changes.get("measures", []))
             return export(summary[summary["measure"].isin(changes["measures"])] if measures else summary, format)
         notes = [f"RE is against {reference}."] * bool(reference)
         for name, levels in plain(where or {}).items():

@@ -11,6 +11,7 @@ import pyarrow as pa
 from simstudy.errors import InputError
 from simstudy.report.tables import Table, columns_before, plain_entries
 from simstudy.store.folder import read_summary
+from simstudy.study.measures import LATER_MEASURES
 
 # In Monte Carlo SEs. Another CPU's rounding can change a random choice here and there, and no more.
 TOLERANCE = 0.02
@@ -46,8 +47,10 @@ def require_replaceable(path: Path) -> None:
 
 
 def moved_cells(recorded: pd.DataFrame, summary: pd.DataFrame, tolerance: float) -> pd.DataFrame:
-    """Every cell of either, with its change in Monte Carlo SEs and a verdict."""
+    """Every cell of either, with its change in Monte Carlo SEs and a verdict. Measures that came later are left out."""
     labels = columns_before(summary, "value")
+    if not recorded["measure"].isin(LATER_MEASURES).any():
+        summary = summary[~summary["measure"].isin(LATER_MEASURES)]
     both = _side_by_side(summary, recorded, labels)
     change = both["value"] - both["value_recorded"]
     error = both["mcse_recorded"].fillna(0)

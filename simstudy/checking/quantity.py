@@ -23,17 +23,14 @@ class Quantity:
 
     def __init__(self, text: str, labels: Mapping[str, Any], index: pd.DataFrame) -> None:
         resolver = _MeasureResolver(labels, index)
-        self._tree = resolver.visit(parse_tree(text, {}))
-        self._expression = Expression(self._tree)
+        self._expression = Expression(resolver.visit(parse_tree(text, {})))
         self.rows = resolver.rows
         if not self.rows or not self._expression.pointwise:
             raise InputError(f'"{text}" must use a measure, and none of mean(), sd() and row()')
 
     @property
     def is_condition(self) -> bool:
-        if isinstance(self._tree, ast.UnaryOp):
-            return isinstance(self._tree.op, ast.Not)
-        return isinstance(self._tree, ast.Compare | ast.BoolOp)
+        return self._expression.is_condition
 
     def evaluate(self, values: np.ndarray) -> np.ndarray:
         """From (cells, populations) to one value a population; NaN where a measure is undefined."""

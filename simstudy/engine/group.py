@@ -19,6 +19,7 @@ class Group:
     procedures: list[Procedure] = field(default_factory=list)
     scenarios: list[ScenarioLabels] = field(default_factory=list)
     cells: list[Cell] = field(default_factory=list)
+    optional: dict[str, list[int]] = field(default_factory=dict)
     numbers: dict[str, int] = field(default_factory=dict)  # of the procedures, by digest
 
     def add(self, labels: ScenarioLabels, procedures: list[Procedure]) -> None:
@@ -27,7 +28,9 @@ class Group:
             if number == len(self.procedures):
                 self.procedures.append(procedure)
             for position, output in enumerate(procedure.outputs()):
-                self.cells.append(Cell(len(self.scenarios), procedure.label, *output, number, position))
+                for measure in output.measures:
+                    self.optional.setdefault(measure, []).append(len(self.cells))
+                self.cells.append(Cell(len(self.scenarios), procedure.label, *output[:3], number, position))
         self.scenarios.append(labels)
 
     @property
@@ -42,4 +45,4 @@ class Group:
 
     def layout(self, task_size: int) -> Layout:
         source = digest_of([__version__, self.setting])
-        return Layout(source, list(self.numbers), self.scenarios, self.cells, task_size)
+        return Layout(source, list(self.numbers), self.scenarios, self.cells, task_size, optional=self.optional)

@@ -11,7 +11,7 @@ from simstudy.engine.frames import Columns
 from simstudy.engine.group import Group
 from simstudy.engine.layout import Layout, Task
 from simstudy.engine.population import PreparedPopulation
-from simstudy.engine.results import SAMPLE, Results
+from simstudy.engine.results import SAMPLE, Results, measure_fact
 from simstudy.errors import RunError
 from simstudy.methods.procedure import OutputValues
 
@@ -76,7 +76,7 @@ class Job:
         active = np.flatnonzero(needed[:, in_task].any(axis=1)).tolist()
         if not active:
             return
-        population = population.of_block(block, group.procedures)
+        population = population.of_block(block, group.procedures, task.reference)
         sample = population.sample(block, last - block_start, task.reference)
         sample.reasons = results.reasons
         for item, rate in sample.response_rates().items():
@@ -96,6 +96,10 @@ class Job:
                     if series is not None:
                         results.values[column, row, in_task] = series[in_block]
                 results.failures[row, in_task] = computed.failure[in_block]
+                for name, series in (computed.measures or {}).items():
+                    outcome.facts[measure_fact(name, layout.cells[row].position)] = np.where(
+                        series > 1e30, np.inf, series
+                    )
             for name, series in outcome.facts.items():
                 results.fact(layout.procedures[number], name)[in_task] = series[in_block]
 

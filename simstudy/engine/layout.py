@@ -1,7 +1,7 @@
 """Which cells a run has. It is plain data, so a stored run can be read without its study or plug-ins."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -41,6 +41,7 @@ class Layout:
     cells: list[Cell]
     task_size: int
     replicates: int | None = None  # where it differs between layouts, as in estimates made elsewhere
+    optional: dict[str, list[int]] = field(default_factory=dict)  # the cells that have each optional measure
 
     @cached_property
     def rows(self) -> list[list[int]]:
@@ -49,6 +50,11 @@ class Layout:
         for row, cell in enumerate(self.cells):
             found[cell.procedure].setdefault(cell.position, row)
         return [list(positions.values()) for positions in found]
+
+    @cached_property
+    def estimates(self) -> list[int]:
+        """The first cell of each estimate. The cells of its other variance estimators follow it."""
+        return [row for row, cell in enumerate(self.cells) if row == 0 or self.cells[row - 1][:3] != cell[:3]]
 
     def references(self, method: str | None = None) -> list[int]:
         """Each cell's counterpart under the reference method; −1 where that has none."""

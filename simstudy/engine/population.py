@@ -1,12 +1,10 @@
 """A population made ready to sample, and one block of samples from it."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 from numpy.random import Generator
 
-from simstudy.engine.frames import Columns, CompleteColumns, to_columns
+from simstudy.engine.frames import Columns
+from simstudy.engine.generation import generate
 from simstudy.engine.setting import Setting
 from simstudy.engine.streams import stream
 from simstudy.errors import InputError
@@ -14,8 +12,9 @@ from simstudy.language.options import at
 from simstudy.methods.completed import Completed
 from simstudy.methods.procedure import Procedure
 from simstudy.methods.weighting.full import Full
+from simstudy.survey.designs import Sampler
 from simstudy.survey.estimands import Estimand
-from simstudy.survey.population import Population, require_finite
+from simstudy.survey.population import Population
 from simstudy.survey.response import Mechanism, Patterns
 from simstudy.survey.sample import Sample
 
@@ -24,13 +23,28 @@ POPULATION_PLACES = 4
 
 
 class PreparedPopulation:
-    """One numbered population of a setting. Where the study redraws it, those of one block."""
+    """One numbered population of a setting. Where the study redraws it, those of one block.
 
-    def __init__(self, setting: Setting, frame: Columns, number: int, block: int = 0) -> None:
+    With a `reference`, it is the independent samples of one block, and has the reference's true values.
+    """
+
+    def __init__(
+        self,
+        setting: Setting,
+        frame: Columns,
+        number: int,
+        block: int = 0,
+        reference: "PreparedPopulation | None" = None,
+        stream_prefix: str = "",
+    ) -> None:
         self.setting = setting
         self.frame = frame
         self.number = number
-        self.population = _generate(setting, frame, partial(stream, setting.seed, number, block))
+
+        def streams(name: str) -> Generator:
+            return stream(setting.seed, number, block, stream_prefix + name)
+
+        self.population: Population = generate(setting, frame, streams, reference.population if reference else None)
         for item, mechanism in setting.response.items():
             with at(f"response.{item}"):
                 self._add_mechanism(item, mechanism)
@@ -38,7 +52,7 @@ class PreparedPopulation:
             with at("response_patterns.items"):
                 self._add_patterns(setting.patterns)
         with at("sample"):
-            self.sampler = setting.design.prepare(self.population)
+            self.sampler: Sampler = reference.sampler if reference else setting.design.prepare(self.population)
 
     def _add_mechanism(self, item: str, mechanism: Mechanism) -> None:
         population = self.population
@@ -60,6 +74,8 @@ class PreparedPopulation:
         """Find every mistake that needs the data, by building all that the procedures will use."""
         draw = self.sampler(1, stream(self.setting.seed, self.number, 0, "sample"))
         sample_size = max(self.setting.sample_size, draw.units.shape[1])
+        if self.setting.independent:
+            self.of_block(0, [])
         for procedure in procedures:
             procedure.check(self.population, sample_size)
             for name, estimand in procedure.estimands.items():
@@ -71,7 +87,8 @@ class PreparedPopulation:
                 raise InputError(problem, "Sample two units in it, or merge it with another.", "sample.size")
 
     def _truth(self, estimand: Estimand) -> np.ndarray:
-        return self.population.shared(("truth", estimand.key), lambda: estimand.truth(self.population))
+        population = self.population.reference
+        return population.shared(("truth", estimand.key), lambda: estimand.in_population(population).truth(population))
 
     def truth_for(self, estimand: Estimand, sample: Sample) -> np.ndarray:
         """Each replicate's true value."""
@@ -80,12 +97,16 @@ class PreparedPopulation:
             if not estimand.of_sample:
                 return np.broadcast_to(self._truth(estimand), self.setting.block_size)[: len(sample.weights)]
             with np.errstate(all="ignore"):
-                return Completed(Full(), "", sample, [estimand]).estimate(estimand).values
+                coded = estimand.in_population(sample.reference)
+                return Completed(Full(), "", sample, [coded]).estimate(coded).values
 
         wanted = sample.wanted.tobytes() if estimand.python else None
         return sample.shared(("truth", estimand.key, wanted), compute)
 
-    def of_block(self, block: int, procedures: list[Procedure]) -> "PreparedPopulation":
+    def of_block(self, block: int, procedures: list[Procedure], reference_run: bool = False) -> "PreparedPopulation":
+        if self.setting.independent:
+            prefix = "reference:iid:" if reference_run else "iid:"
+            return PreparedPopulation(self.setting, self.frame, self.number, block, self, prefix)
         if not self.setting.population.redraw:
             return self
         redrawn = PreparedPopulation(self.setting, self.frame, self.number, block)
@@ -103,8 +124,8 @@ class PreparedPopulation:
             return stream(setting.seed, self.number, block, f"reference:{name}" if reference else name)
 
         draw = self.sampler(setting.block_size, streams("sample")).rows(slice(count))
-        if setting.population.redraw:
-            draw.units = draw.units + setting.population_size * np.arange(count)[:, None]
+        if setting.population.redraw or setting.independent:
+            draw.units = draw.units + self.population.size * np.arange(count)[:, None]
         response: dict[str, np.ndarray] = {}
         drawn: dict[str, np.ndarray] = {}
         if setting.patterns:
@@ -117,23 +138,3 @@ class PreparedPopulation:
         sample = Sample(self.population, draw, response, streams, drawn)
         sample.place_in_run = block * setting.block_size + POPULATION_PLACES * (self.number - 1)
         return sample
-
-
-def _generate(setting: Setting, frame: Columns, streams: Callable[[str], Generator]) -> Population:
-    copies = setting.block_size if setting.population.redraw else 1
-    size = setting.population_size
-    if generator := setting.population.generator:
-        with at("population.generator"):
-            tables = [to_columns(generator.generate(size, streams(f"generator:{k}"))) for k in range(copies)]
-        frame = {name: np.vstack([table[name] for table in tables]) for name in tables[0]}
-    elif copies > 1:
-        frame = {name: np.tile(values, (copies, 1)) for name, values in frame.items()}
-    columns = CompleteColumns(frame)
-    for name, expression in setting.population.variables.items():
-        with at(f"population.variables.{name}"):
-            values = np.array(expression.evaluate(columns, (copies, size), streams(f"variable:{name}")), order="C")
-            require_finite(expression, values)
-        columns[name] = values
-        columns.gaps[name] = 0
-    items = [*setting.response, *(setting.patterns.items if setting.patterns else [])]
-    return Population(columns, (copies, size), items)

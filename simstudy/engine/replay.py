@@ -34,8 +34,9 @@ class Replay:
 
     def __init__(self, group: Group, frame: Columns, population: int, replicate: int) -> None:
         block, self._row = divmod(replicate - 1, group.setting.block_size)
-        self._population = PreparedPopulation(group.setting, frame, population).of_block(block, [])
-        self._population.check(group.procedures)
+        whole = PreparedPopulation(group.setting, frame, population)
+        whole.check(group.procedures)
+        self._population = whole.of_block(block, group.procedures)
         self._sample = self._population.sample(block, self._row + 1)
         self._sample.wanted = np.arange(self._row + 1) == self._row
 

@@ -9,6 +9,12 @@ from simstudy.kernels.failures import Reasons
 
 VALUES = ["estimate", "variance", "lower", "upper", "truth"]
 SAMPLE = ""  # stands for a procedure's digest in facts about the sample itself
+MEASURE = "measure: "  # begins the name of a fact that holds an optional measure
+
+
+def measure_fact(name: str, position: int) -> str:
+    """`position` is the cell's among its procedure's outputs."""
+    return f"{MEASURE}{name} {position}"
 
 
 @dataclass

@@ -6,7 +6,7 @@ from typing import Any
 from simstudy.errors import InputError
 from simstudy.methods.procedure import Procedure
 from simstudy.study.schema import PopulationSpec
-from simstudy.survey.designs import Design
+from simstudy.survey.designs import Design, Independent
 from simstudy.survey.response import Mechanism, Patterns
 
 # These fix which random numbers a replicate gets, so changing them changes every result.
@@ -47,6 +47,10 @@ class Setting:
         return self.design.typical_size(self.population_size)
 
     @property
+    def independent(self) -> bool:
+        return isinstance(self.design, Independent)
+
+    @property
     def block_size(self) -> int:
         size = min(MAX_BLOCK, BLOCK_VALUES // self.sample_size)
         if self.population.redraw:
@@ -56,12 +60,13 @@ class Setting:
     def check_memory(self, procedures: list[Procedure]) -> None:
         """Refuse, before anything is generated, what no ordinary worker could hold."""
         copies = self.block_size if self.population.redraw else 1
-        columns = len(self.population.variables) + 2 * len(self.response)
+        columns = len(self.population.variable_names()) + 2 * len(self.response)
         completions = max(procedure.method.properties.completions for procedure in procedures)
-        sampled = self.block_size * min(self.sample_size, self.population_size)
+        units = self.sample_size if self.independent else min(self.sample_size, self.population_size)
+        sampled = self.block_size * units
         needed_bytes = {
             "population": 8 * copies * self.population_size * columns,
-            "sample": 8 * sampled * (WORKING_ARRAYS + 8 * completions),
+            "sample": 8 * sampled * (WORKING_ARRAYS + 8 * completions + columns * self.independent),
         }
         for place, needed in needed_bytes.items():
             if needed > MAX_BYTES:

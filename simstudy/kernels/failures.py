@@ -20,6 +20,10 @@ class Failure(IntEnum):
     RANDOM_PLUGIN = 12
     NO_INTERVAL = 13
     ONE_CLUSTER = 14
+    NO_COEFFICIENT = 15
+    SEPARATED_OUTCOME = 16
+    NOT_BINARY = 17
+    UNDEFINED_TERM = 18
 
 
 REASONS = {
@@ -37,6 +41,10 @@ REASONS = {
     Failure.RANDOM_PLUGIN: "no variance: a random method needs the bootstrap, with a normal or t interval",
     Failure.NO_INTERVAL: "no interval: its limits are undefined",
     Failure.ONE_CLUSTER: "no variance: the domain lies in one sampled cluster or unit",
+    Failure.NO_COEFFICIENT: "the sample does not determine the coefficient, or a term is not a number",
+    Failure.SEPARATED_OUTCOME: "the estimand's logistic model did not converge (separation)",
+    Failure.NOT_BINARY: "an imputed outcome of a logistic model lies outside 0 to 1",
+    Failure.UNDEFINED_TERM: "a term of an imputation model is not a number at the imputed values",
 }
 
 

@@ -213,3 +213,32 @@ def project(
                     if abs(gap) > 1e-7:
                         failure[r] = Failure.SINGULAR.value if ranks[c] else Failure.NO_RESPONDENTS.value
     return values, failure
+
+
+@kernel
+def contrast_fit(
+    x: np.ndarray, weights: np.ndarray, y: np.ndarray, contrast: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The fitted values of y; x'(Σ weight x x')⁻¹ contrast, or NaN where the data do not determine it; and the rank."""
+    replicates, terms, units = x.shape
+    fitted, loadings = np.empty((replicates, units)), np.empty((replicates, units))
+    ranks = np.empty(replicates, np.int64)
+    system, for_contrast = np.empty((terms, terms + 1)), np.empty((terms, terms + 1))
+    pivoted, right = np.empty(terms, np.bool_), np.empty(units)
+    for r in range(replicates):
+        for i in range(units):
+            right[i] = weights[r, i] * y[r, i]
+        accumulate(x, r, weights[r], right, system)
+        for_contrast[:] = system
+        for_contrast[:, terms] = contrast
+        solve(system, pivoted)
+        combine(x, r, system, fitted[r])
+        ranks[r] = solve(for_contrast, pivoted)
+        combine(x, r, for_contrast, loadings[r])
+        for j in range(terms):
+            if (
+                not pivoted[j]
+                and abs(contrast[j] - (for_contrast[:, j] * contrast).sum()) > 1e-7 * np.abs(contrast).max()
+            ):
+                loadings[r] = np.nan
+    return fitted, loadings, ranks

@@ -2,7 +2,22 @@
 
 import numpy as np
 
-from simstudy.kernels.compile import kernel
+from simstudy.kernels.compile import inlined, kernel
+
+
+@inlined
+def _mean_of_nearest(
+    values: np.ndarray, seen: np.ndarray, distances: np.ndarray, wanted: int, furthest: float
+) -> float:
+    """Those that are tied for the last places share them."""
+    nearer = tied = 0
+    of_nearer = of_tied = 0.0
+    for k in range(len(seen)):
+        if abs(distances[k] - furthest) <= 1e-9 * furthest + 1e-18:
+            tied, of_tied = tied + 1, of_tied + values[seen[k]]
+        elif distances[k] < furthest:
+            nearer, of_nearer = nearer + 1, of_nearer + values[seen[k]]
+    return (of_nearer + (wanted - nearer) * of_tied / tied) / wanted
 
 
 @kernel
@@ -16,9 +31,11 @@ def nearest_donors(
     order: np.ndarray,
     neighbours: int,
     uniforms: np.ndarray,
+    to_average: np.ndarray,
 ) -> np.ndarray:
     """For each unit that `takes`, one of the nearest units of its class that `gives`; −1 if there is none.
 
+    Unless `to_average` is empty, the recipient's entry of it becomes the mean of its nearest units' entries.
     Points are (replicates, coordinates, units), and distances are Euclidean after `scales`. `order` sorts
     the units by class and then by the donors' first coordinate. The search moves outward along that
     coordinate until it alone rules the rest out. Tied donors are equally likely.
@@ -58,6 +75,9 @@ def nearest_donors(
                 seen[count], distances[count], count = j, distance, count + 1
                 for k in range(neighbours):
                     best[k], distance = min(best[k], distance), max(best[k], distance)
+            if count and to_average.size:
+                wanted = min(neighbours, count)
+                to_average[r, i] = _mean_of_nearest(to_average[r], seen[:count], distances, wanted, best[wanted - 1])
             if count:
                 target, ties = best[int(uniforms[r, i, 0] * min(neighbours, count))], 0
                 for k in range(count):

@@ -11,12 +11,22 @@ import numpy as np
 from numpy.random import Generator
 
 from simstudy.errors import InputError, unknown
-from simstudy.language.functions import ACROSS_UNITS, DISTRIBUTIONS, FUNCTIONS, draw
+from simstudy.language.functions import (
+    ACROSS_UNITS,
+    DISTRIBUTIONS,
+    FUNCTIONS,
+    STATISTICS,
+    draw,
+    rank_among,
+    spread_of_signal,
+)
 from simstudy.language.identity import identity
 
 MAX_DEPTH = 150
+MAX_RUN = 1000  # of numbered variables
 QUOTED = r"\"[^\"]*\"|'[^']*'"
 NAME = r"`[^`]+`|[^\W\d][\w.]*"
+RUN = rf"(?:{NAME})\[[^]]*:[^]]*\]"
 _TOKEN = re.compile(rf"{QUOTED}|\d[\w.]*|\$\w+|{NAME}|\s+")
 _WORDS = {"and", "or", "not", "in", "lambda", "if", "else", "for", "is"}
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -54,6 +64,20 @@ def _literal(value: Any) -> ast.expr:
     return ast.List([_literal(v) for v in value], ast.Load()) if isinstance(value, list) else ast.Constant(value)
 
 
+def numbered(stem: str, first: Any, last: Any) -> list[str]:
+    """The names that `x[1:3]` stands for."""
+    if type(first) is not int or type(last) is not int or not 0 <= first <= last < first + MAX_RUN:
+        raise InputError(f"{stem}[first:last] needs two whole numbers in order, for at most {MAX_RUN} variables")
+    return [f"{stem}{number}" for number in range(first, last + 1)]
+
+
+def names_in(text: str, factors: Mapping[str, Any]) -> list[str]:
+    """Those of a run such as `x[1:3]`. Any other text is one name."""
+    if not re.fullmatch(RUN, text):
+        return [text]
+    return Expression(parse_tree(text, factors)).variables
+
+
 def parse_tree(text: str, factors: Mapping[str, Any]) -> ast.expr:
     """The unchecked tree. Names may hold dots or stand in backticks; `$name` becomes a constant."""
     names: list[str] = []
@@ -75,6 +99,12 @@ def parse_tree(text: str, factors: Mapping[str, Any]) -> ast.expr:
             if name.startswith("$"):
                 return _literal(factor_value(name, factors))
             return ast.Name(name.strip("`"), ast.Load())
+
+        def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+            match self.generic_visit(node):
+                case ast.Subscript(ast.Name(stem), ast.Slice(ast.Constant(first), ast.Constant(last), None)):
+                    return ast.List([ast.Name(name, ast.Load()) for name in numbered(stem, first, last)], ast.Load())
+            return node
 
         def visit_keyword(self, node: ast.keyword) -> ast.keyword:
             return ast.keyword(node.arg and names[int(node.arg[1:])], self.visit(node.value))
@@ -98,6 +128,9 @@ def _as_lists(node: Any) -> Any:
     return [type(node).__name__, *children]
 
 
+Statistics = dict[int, np.ndarray]  # by the number of the call in its expression
+
+
 class Expression:
     """A checked expression. Distributions are allowed only where `random` is true."""
 
@@ -105,12 +138,26 @@ class Expression:
         self.variables: list[str] = []
         self.pointwise = True  # whether a unit's value depends on that unit alone
         self._tree, self._random = tree, random
+        self._calls: list[ast.Call] = []
         self._check(tree, 0)
         self.text = ast.unparse(tree)
         self.key = identity(self)
 
     def settings(self) -> Any:
         return _as_lists(self._tree)
+
+    @property
+    def is_condition(self) -> bool:
+        if isinstance(self._tree, ast.UnaryOp):
+            return isinstance(self._tree.op, ast.Not)
+        return isinstance(self._tree, ast.Compare | ast.BoolOp)
+
+    @property
+    def is_variable(self) -> bool:
+        return isinstance(self._tree, ast.Name)
+
+    def calls(self, function: str) -> bool:
+        return any(ast.unparse(call.func) == function for call in self._calls)
 
     def linear_in(self, names: Collection[str]) -> bool:
         """Whether it is a sum of these variables, each times something that is free of them all."""
@@ -170,10 +217,14 @@ class Expression:
             self._check(child, depth + 1)
 
     def _check_call(self, name: str, call: ast.Call) -> None:
+        self._calls.append(call)
         if name in FUNCTIONS:
             self.pointwise &= name not in ACROSS_UNITS
             if call.keywords or len(call.args) != FUNCTIONS[name][1]:
-                raise InputError(f"{name}() takes {FUNCTIONS[name][1]} unnamed argument(s)")
+                hint = f"For two values of one unit, write {name}imum(a, b)." if name in ("min", "max") else ""
+                raise InputError(f"{name}() takes {FUNCTIONS[name][1]} unnamed argument(s)", hint)
+            if name == "sum" and not isinstance(call.args[0], ast.List):
+                raise InputError("sum() adds a unit's variables, as in sum(x[1:20])", "Over the units, use mean().")
         elif name not in DISTRIBUTIONS:
             raise unknown("function", name, [*FUNCTIONS, *(DISTRIBUTIONS if self._random else [])])
         elif not self._random:
@@ -187,9 +238,17 @@ class Expression:
                 raise InputError(f"wrong parameters for {name}()", f"Expected {' or '.join(forms)}.")
 
     def evaluate(
-        self, columns: Mapping[str, np.ndarray], size: tuple[int, ...], rng: Generator | None = None
+        self,
+        columns: Mapping[str, np.ndarray],
+        size: tuple[int, ...],
+        rng: Generator | None = None,
+        statistics: Statistics | None = None,
     ) -> np.ndarray:
-        """One value a unit, as floats (true is 1) or as text."""
+        """One value a unit, as floats (true is 1) or as text.
+
+        What is computed over the units is taken from `statistics`, and is put there if it is not yet.
+        """
+        known = {} if statistics is None else statistics
         for name in self.variables:
             if name not in columns:
                 raise unknown("variable", name, columns)
@@ -197,6 +256,11 @@ class Expression:
         def walk(node: ast.AST) -> Any:
             value = np.asarray(compute(node))
             return value.astype(float, copy=False) if value.dtype.kind in "biuf" else value
+
+        def statistic(call: ast.Call, find: Callable[[], np.ndarray]) -> np.ndarray:
+            if (number := self._calls.index(call)) not in known:
+                known[number] = find()
+            return known[number]
 
         def compute(node: ast.AST) -> Any:
             match node:
@@ -220,10 +284,19 @@ class Expression:
                     return reduce(np.logical_and, results)
                 case ast.Call(func=ast.Name(id="row")):
                     return np.arange(size[-1])
+                case ast.Call(func=ast.Name(id="rank")):
+                    values = np.broadcast_to(walk(node.args[0]), size)
+                    return rank_among(values, statistic(node, lambda: np.sort(values)))
+                case ast.Call(func=ast.Name(id=name)) if name in STATISTICS:
+                    return statistic(node, lambda: FUNCTIONS[name][0](*map(walk, node.args)))
                 case ast.Call(func=ast.Name(id=name)) if name in FUNCTIONS:
                     return FUNCTIONS[name][0](*map(walk, node.args))
                 case ast.Call(func=ast.Name(id=name)) if rng is not None:
-                    return draw(name, {str(k.arg): walk(k.value) for k in node.keywords}, rng, size)
+                    given = {str(keyword.arg): walk(keyword.value) for keyword in node.keywords}
+                    if name == "with_noise":
+                        signal = np.broadcast_to(given["signal"], size)
+                        given["spread"] = statistic(node, lambda: spread_of_signal(signal))
+                    return draw(name, given, rng, size)
 
         try:
             with np.errstate(all="ignore"):

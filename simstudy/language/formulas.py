@@ -1,28 +1,33 @@
-"""Model formulas. Every term is checked and computed as an expression; formulaic sees only placeholders."""
+"""Model formulas. Every term is checked and computed as an expression, and the operators join placeholders."""
 
+import ast
 import re
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import dataclass, field, replace
+from keyword import iskeyword
 from typing import Any
 
-import numpy as np
-
 from simstudy.errors import InputError
-from simstudy.language.expressions import NAME, QUOTED, Expression, parse_tree
+from simstudy.language.curves import CURVES, Curve
+from simstudy.language.expressions import NAME, QUOTED, RUN, Expression, names_in, parse_tree
 from simstudy.language.identity import identity
 
-MAX_TERMS, MAX_MATRIX = 500, 500_000_000
-_TOKEN = re.compile(rf"{QUOTED}|{NAME}|\d+|\S")
+_TOKEN = re.compile(rf"{QUOTED}|{RUN}|{NAME}|\d+|\S")
+_CATEGORIES = ("C", "factor", "as.factor")
 
 
-def _refuse_spoilt_numbers(name: str, levels: list[str]) -> None:
-    """One stray cell makes a column of numbers text, and it must not then pass for a category."""
-    odd = [level for level in levels if not re.fullmatch(r"0\d+", level)]  # Identifiers are categories.
-    numeric = [level for level in odd if re.fullmatch(r"[-+$€£]?[\d\s.,']*\d\s?[%€]?", level)]
-    if len(odd) == len(levels) and 2 * len(numeric) >= len(levels):
-        culprit = next((level for level in levels if not re.fullmatch(r"-?[0-9.]+", level)), levels[0])
-        hint = f"Mend the data, or write C({name}) if it is a category."
-        raise InputError(f'"{name}" looks numeric but holds text, such as "{culprit}"', hint)
+@dataclass(frozen=True)
+class Reading:
+    """How a term's values become columns. Text is a category whatever this says."""
+
+    category: bool = False
+    condition: bool = False  # a category with the levels FALSE and TRUE
+    curve: Curve | None = None
+    label: str = field(default="", compare=False)  # as it is written
+
+    def settings(self) -> Any:
+        return self.curve or ("condition" if self.condition else self.category)
 
 
 class Formula:
@@ -37,89 +42,114 @@ class Formula:
             )
         self.text, self.item = text, left.strip("`")
         self.terms: list[Expression] = []
-        self._categorical: list[bool] = []
-        self._shape = self._mask(right, factors)
+        self.readings: list[Reading] = []
+        self.shape = " ".join(_with_intercept_as_in_r(self._mask(right, factors)))  # t0, t1, ... stand for the terms
         self.variables = [name for term in self.terms for name in term.variables]
         self.key = identity(self)
 
+    @classmethod
+    def additive(cls, item: str, predictors: list[str]) -> "Formula":
+        left, *right = (
+            name if name.isidentifier() and not iskeyword(name) else f"`{name}`" for name in [item, *predictors]
+        )
+        return cls(f"{left} ~ {' + '.join(right) or 1}", {})
+
     def settings(self) -> dict[str, Any]:
-        return {"formula": self._shape, "terms": self.terms, "categorical": self._categorical}
+        return {"formula": self.shape, "terms": self.terms, "categorical": self.readings}
+
+    @property
+    def main_effects_only(self) -> bool:
+        """Whether it is a sum of plain variables."""
+        curved = any(reading.curve for reading in self.readings)
+        return not curved and not re.search(r"[:*/^]", self.shape) and all(term.is_variable for term in self.terms)
 
     def through_origin(self) -> "Formula":
-        """The same terms with no intercept."""
+        """The same terms with no intercept. A condition is then one column of 0 and 1."""
         formula = copy(self)
-        formula._shape += " - 1"
+        formula.shape += " - 1"
         formula.key += " - 1"
+        formula.readings = [replace(reading, condition=False) for reading in self.readings]
         return formula
 
-    def _mask(self, right: str, factors: Mapping[str, Any]) -> str:
+    def _mask(self, right: str, factors: Mapping[str, Any]) -> list[str]:
         tokens = list(_TOKEN.finditer(right))
         shape: list[str] = []
-        seen = []
         while tokens:
             first = last = tokens.pop(0)
-            if not re.fullmatch(NAME, first.group()):
-                if not re.fullmatch(r"[-+*:/()^0-9]", first.group()):
-                    raise InputError(
-                        f'"{first.group()}" is not allowed in a formula',
-                        "Join terms with + - * : / and put arithmetic inside I(...).",
-                    )
-                if first.group() == "^" and shape[-1:] != [")"] or [first.group(), *shape[-1:]] == ["*", "*"]:
-                    raise InputError("a power in a formula is not a square", "Write I(x**2).")
-                shape.append(first.group())
-                continue
-            depth = 0
-            while tokens and (depth or (last is first and tokens[0].group() == "(")):
-                last = tokens.pop(0)
-                depth += (last.group() == "(") - (last.group() == ")")
-            text = right[first.start() : last.end()]
-            wrapper = first.group() if last is not first and first.group() in ("I", "C") else ""
-            term = Expression(parse_tree(text[len(wrapper) :], factors))
-            key = (term.key, wrapper == "C")
-            if key not in seen:
-                seen.append(key)
-                self.terms.append(term)
-                self._categorical.append(wrapper == "C")
-            shape.append(f"t{seen.index(key)}")
-        return " ".join(shape)
-
-    def matrix(
-        self, values: list[np.ndarray], full_rank: bool = True, levels_of: list[np.ndarray] | None = None
-    ) -> np.ndarray:
-        """The model matrix (terms, units), from the flat values of `self.terms`.
-
-        A category has the levels that it takes in `levels_of`, or else in `values`.
-        """
-        # The commonest formulas need no formulaic, whose import is a good part of a short run.
-        plain = re.fullmatch(r"(0 \+ )?t\d+( \+ t\d+)*( - 1)?|1", self._shape)
-        if plain and not any(self._categorical) and all(column.dtype.kind == "f" for column in values):
-            ones = [] if plain[1] or plain[3] else [np.ones(len(values[0]) if values else 1)]
-            return np.array([*ones, *values])
-
-        import formulaic
-        import pandas as pd
-
-        frame = pd.DataFrame(index=range(len(values[0]) if values else 1))
-        for i, (column, categorical) in enumerate(zip(values, self._categorical, strict=True)):
-            if categorical or column.dtype.kind != "f":
-                known = None if levels_of is None else np.unique(levels_of[i])
-                if known is not None and not np.isin(column, known).all():
-                    raise InputError(f'"{self.terms[i].text}" has a level that no unit of the population has')
-                frame[f"t{i}"] = pd.Categorical(column, categories=known)
-                if not categorical:
-                    _refuse_spoilt_numbers(self.terms[i].text, list(frame[f"t{i}"].cat.categories))
-                if (levels := len(frame[f"t{i}"].cat.categories)) > MAX_TERMS:
-                    raise InputError(f'"{self.terms[i].text}" has {levels} levels; the limit is {MAX_TERMS}')
+            word = first.group()
+            if re.fullmatch(RUN, word):
+                run = [self._placeholder(f"`{name}`", factors) for name in names_in(word, factors) if name != self.item]
+                shape += ["(", " + ".join(run) or "1", ")"]
+            elif not re.fullmatch(NAME, word):
+                _check_operator(word, shape)
+                shape.append(word)
+            elif word.strip("`") == self.item and _stands_alone(shape, tokens):
+                # As in R, the item is dropped from its own predictors, and one plus sign with it.
+                if shape:
+                    shape.pop()
+                elif tokens and tokens[0].group() == "+":
+                    tokens.pop(0)
+                else:
+                    shape.append("1")
             else:
-                frame[f"t{i}"] = column
-        try:
-            head = formulaic.model_matrix(self._shape, frame.head(1), context={}, ensure_full_rank=full_rank)
-            if head.shape[1] * len(frame) > MAX_MATRIX:
-                size = f"{head.shape[1]:,} terms on {len(frame):,} units"
-                raise InputError(f'"{self.text}" has {size}; the limit is {MAX_MATRIX:,} values')
-            matrix = formulaic.model_matrix(self._shape, frame, context={}, output="numpy", ensure_full_rank=full_rank)
-        except formulaic.errors.FormulaicError:
-            raise InputError(f'cannot read the formula "{self.text}"', "Check its operators.") from None
-        if not matrix.shape[1]:
-            raise InputError(f'the formula "{self.text}" has no terms')
-        return np.array(np.asarray(matrix).T, dtype=float, order="C")
+                depth = 0
+                while tokens and (depth or (last is first and tokens[0].group() == "(")):
+                    last = tokens.pop(0)
+                    depth += (last.group() == "(") - (last.group() == ")")
+                shape.append(self._placeholder(right[first.start() : last.end()], factors))
+        return shape
+
+    def _placeholder(self, text: str, factors: Mapping[str, Any]) -> str:
+        term, reading = _read_term(text, factors)
+        known = [(other.key, its_reading) for other, its_reading in zip(self.terms, self.readings, strict=True)]
+        if (term.key, reading) in known:
+            return f"t{known.index((term.key, reading))}"
+        self.terms.append(term)
+        self.readings.append(reading)
+        return f"t{len(known)}"
+
+
+def _read_term(text: str, factors: Mapping[str, Any]) -> tuple[Expression, Reading]:
+    tree, label = parse_tree(text, factors), text.replace("`", "")
+    match tree:
+        case ast.Call(ast.Name(name)) if name in CURVES:
+            curve = Curve.parse(name, tree)
+            return Expression(tree.args[0]), Reading(curve=curve, label=label)
+        case ast.Call(ast.Name(name), [inside], []) if name in _CATEGORIES:
+            term = Expression(inside)
+            return term, Reading(category=True, label=label)
+        case ast.Call(ast.Name("I"), [inside], []):
+            term = Expression(inside)
+            return term, Reading(condition=term.is_condition, label=label)
+        case ast.Call(ast.Name(name)) if name in (*_CATEGORIES, "I"):
+            raise InputError(f"{name}() takes one unnamed argument")
+    return Expression(tree), Reading(label=label)
+
+
+def _check_operator(word: str, before: list[str]) -> None:
+    if not re.fullmatch(r"[-+*:/()^0-9]", word):
+        hint = "Join terms with + - * : / and put arithmetic inside I(...). x[1:20] names x1 to x20."
+        raise InputError(f'"{word}" is not allowed in a formula', hint)
+    if word == "^" and before[-1:] != [")"] or [word, *before[-1:]] == ["*", "*"]:
+        raise InputError("a power in a formula is not a square", "Write I(x**2).")
+
+
+def _stands_alone(before: list[str], after: list[re.Match[str]]) -> bool:
+    outside_brackets = before.count("(") == before.count(")")
+    return outside_brackets and before[-1:] in ([], ["+"]) and (not after or after[0].group() in "+-")
+
+
+def _with_intercept_as_in_r(shape: list[str]) -> list[str]:
+    """In R the last 0 or 1 decides, inside brackets too, where formulaic would overlook it."""
+    signs, sign, closing = [1], 1, []
+    for before, word in zip(["", *shape], shape, strict=False):
+        if word in ("+", "-"):
+            sign = signs[-1] * (1 if word == "+" else -1)
+        elif word == "(":
+            signs.append(sign)
+        elif word == ")" and len(signs) > 1:
+            sign = signs.pop()
+        elif word in ("0", "1") and before != "^":
+            intercept = (word == "1") == (sign > 0)
+            closing = ["+" if intercept else "-", "1"] if len(signs) > 1 else []
+    return shape + closing

@@ -31,6 +31,25 @@ def _pick(position: np.ndarray, values: np.ndarray) -> np.ndarray:
     return values[position.astype(int)]
 
 
+def _quantile(x: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """R's default, which interpolates."""
+    if share.ndim or not 0 <= share <= 1:
+        raise InputError("quantile(x, p) needs one number p from 0 to 1")
+    return np.quantile(np.atleast_1d(x), share, axis=-1, keepdims=True)
+
+
+def rank_among(x: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    """From 1. Ties share their mean rank."""
+    pairs = zip(x, np.broadcast_to(ordered, (len(x), ordered.shape[1])), strict=True)
+    return np.array([(known.searchsorted(own) + known.searchsorted(own, "right") + 1) / 2 for own, known in pairs])
+
+
+def _dot(coefficients: np.ndarray, variables: np.ndarray) -> np.ndarray:
+    if coefficients.ndim != 1 or variables.ndim < 2 or len(coefficients) != len(variables):
+        raise InputError("dot([a, b, ...], x[1:k]) needs one number for each variable")
+    return np.sum([coefficient * values for coefficient, values in zip(coefficients, variables, strict=True)], axis=0)
+
+
 # name: (function, number of arguments)
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     **{name: (getattr(np, name), 1) for name in ["exp", "log", "log1p", "log10", "sqrt", "abs"]},
@@ -43,10 +62,18 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "where": (np.where, 3),
     "mean": (_over_units(np.mean), 1),
     "sd": (_over_units(np.std), 1),
+    "min": (_over_units(np.min), 1),
+    "max": (_over_units(np.max), 1),
+    "quantile": (_quantile, 2),
+    "rank": (rank_among, 1),  # also given the ordered values
+    "sum": (lambda variables: variables.sum(axis=0), 1),
+    "dot": (_dot, 2),
     "pick": (_pick, 2),
     "row": (np.arange, 0),  # given the number of units
 }
-ACROSS_UNITS = {"mean", "sd", "row"}
+STATISTICS = {"mean", "sd", "min", "max", "quantile"}
+ACROSS_UNITS = {*STATISTICS, "rank", "row"}
+OVER_THE_POPULATION = "a function over the population, such as mean() or rank(),"
 
 # name: the sets of keywords that it accepts
 DISTRIBUTIONS: dict[str, list[tuple[str, ...]]] = {
@@ -56,6 +83,9 @@ DISTRIBUTIONS: dict[str, list[tuple[str, ...]]] = {
     "gamma": [("shape", "scale"), ("mean", "variance")],
     "uniform": [("low", "high"), ()],
     "beta": [("a", "b")],
+    "t": [("df",)],
+    "chisquare": [("df",)],
+    "pareto": [("shape", "scale"), ("shape",)],
     "bernoulli": [("p",)],
     "poisson": [("mean",)],
     "categorical": [("levels", "probabilities"), ("levels",)],
@@ -100,6 +130,12 @@ def draw(name: str, given: dict[str, Any], rng: Generator, size: tuple[int, ...]
             return rng.uniform(given.get("low", 0.0), given.get("high", 1.0), size)
         case "beta":
             return rng.beta(positive("a"), positive("b"), size)
+        case "t":
+            return rng.standard_t(positive("df"), size)
+        case "chisquare":
+            return rng.chisquare(positive("df"), size)
+        case "pareto":
+            return (1 + rng.pareto(positive("shape"), size)) * (positive("scale") if "scale" in given else 1.0)
         case "bernoulli":
             return 1.0 * (rng.random(size) < need("p", lambda v: (v >= 0) & (v <= 1), "from 0 to 1"))
         case "poisson":
@@ -112,8 +148,11 @@ def draw(name: str, given: dict[str, Any], rng: Generator, size: tuple[int, ...]
             return rng.choice(levels, size, p=shares)
         case _:
             r2 = need("r2", lambda v: (v > 0) & (v <= 1), "above 0 and at most 1")
-            signal = np.broadcast_to(given["signal"], size)
-            spread = signal.std(axis=-1, keepdims=True)
-            if np.any(np.ptp(signal, axis=-1) == 0):
-                raise InputError("the signal of with_noise() is constant, so no noise gives this r2")
-            return signal + rng.normal(0.0, spread * np.sqrt((1 - r2) / r2), size)
+            return given["signal"] + rng.normal(0.0, given["spread"] * np.sqrt((1 - r2) / r2), size)
+
+
+def spread_of_signal(signal: np.ndarray) -> np.ndarray:
+    """What `draw` needs for with_noise(), as the parameter "spread"."""
+    if np.any(np.ptp(signal, axis=-1) == 0):
+        raise InputError("the signal of with_noise() is constant, so no noise gives this r2")
+    return signal.std(axis=-1, keepdims=True)

@@ -58,6 +58,14 @@ class Method(Options):
     def properties(self) -> Properties:
         raise NotImplementedError
 
+    def for_estimands(self, estimands: Iterable[Estimand]) -> "Method":
+        """With the defaults that depend on them."""
+        return self
+
+    def as_step(self) -> "Method":
+        """The method as one item's step of chained equations, where it draws as it does for several imputations."""
+        return self
+
     def check_setting(self, population: Population, sample_size: int) -> None:
         """Refuse, before any work, settings that have no meaning in this population or at this size."""
 
@@ -77,6 +85,10 @@ class Method(Options):
     def impute_all(self, sample: Sample, items: list[str], label: str) -> dict[str, Imputed]:
         """Methods that impute items together override this instead of `impute`."""
         return {item: self.impute(sample, item, label) for item in items}
+
+    def for_item(self, population: Population, item: str) -> "Method":
+        """The method that imputes this item."""
+        return self
 
     def predictors(self, item: str) -> set[str] | None:
         """The variables that the item is imputed from. None stands for all, or for not known."""

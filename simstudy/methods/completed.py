@@ -100,9 +100,12 @@ class Completed(Memo):
         present = self.sample.draw.weights != 0
         return present & (self.sample.values(estimand.where) != 0) if estimand.where else present
 
+    def observed(self, estimand: Estimand) -> np.ndarray:
+        """The units that have all the estimand's variables, and any others that the method requires."""
+        return self.sample.observed([*estimand.variables, *self.method.properties.also_requires])
+
     def respondents(self, estimand: Estimand) -> np.ndarray:
-        """The units of the domain that have all the estimand's variables."""
-        return self.in_domain(estimand) & self.sample.observed(estimand.variables)
+        return self.in_domain(estimand) & self.observed(estimand)
 
     def contributing(self, estimand: Estimand) -> np.ndarray:
         """The units whose values are in the estimate: those of the domain, less the nonrespondents under weighting."""
@@ -124,6 +127,9 @@ class Completed(Memo):
         return weights * factors if isinstance(factors, np.ndarray) else weights
 
     def estimate(self, estimand: Estimand) -> Estimate:
+        return self.shared(("estimate", estimand.key), lambda: self._estimate(estimand))
+
+    def _estimate(self, estimand: Estimand) -> Estimate:
         causes = [imputed.failure for imputed in self.items(estimand).values()]
         if reweighting := self.reweighting(estimand):
             causes.append(reweighting.failure)
@@ -159,7 +165,14 @@ class Pooled(Completed):
     def instead(self, estimand: Estimand, replaced: Estimand) -> Self:
         return type(self)([member.instead(estimand, replaced) for member in self._members], self.label)
 
-    def estimate(self, estimand: Estimand) -> Estimate:
+    def facts(self) -> Facts:
+        """The most of each in any one completion."""
+        facts: Facts = {}
+        for member in self._members:
+            facts |= {name: np.maximum(facts.get(name, 0), series) for name, series in member.facts().items()}
+        return facts
+
+    def _estimate(self, estimand: Estimand) -> Estimate:
         estimates = [member.estimate(estimand) for member in self._members]
         failure = first_failure(*(estimate.failure for estimate in estimates))
         return Estimate(np.mean([estimate.values for estimate in estimates], axis=0), failure)

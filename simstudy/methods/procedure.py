@@ -1,7 +1,7 @@
 """A labelled method with its variance estimators and estimands: what one `[methods.x]` table computes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from simstudy.methods.completed import Completed, Estimate, Recipe
 from simstudy.methods.remarks import CAUTION, CHOICE, Remark
 from simstudy.methods.situation import Situation
 from simstudy.methods.variance.auto import describe_choice
-from simstudy.methods.variance.base import VarianceEstimator
+from simstudy.methods.variance.base import VarianceEstimator, degrees_of
 from simstudy.methods.variance.doubts import Doubt
 from simstudy.methods.variance.evidence import WEIGHED_REPLICATES, Case
 from simstudy.methods.variance.suitability import doubts_of_estimate, judge
@@ -31,6 +31,7 @@ class Output(NamedTuple):
     estimand: str
     variance_estimator: str
     component: bool = False
+    measures: tuple[str, ...] = ()  # the optional ones that it has
 
 
 class OutputValues(NamedTuple):
@@ -39,6 +40,7 @@ class OutputValues(NamedTuple):
     lower: np.ndarray | None
     upper: np.ndarray | None
     failure: np.ndarray
+    measures: Facts | None = None  # each replicate's value of the optional ones
 
 
 @dataclass
@@ -85,7 +87,14 @@ class Procedure:
     @property
     def effort(self) -> int:
         """Very roughly, its time beside that of one regression."""
-        return (1 + 4 * len(self.variances)) * self.method.properties.completions * (40 if self.slow else 1)
+        properties = self.method.properties
+        return (properties.passes + 4 * len(self.variances)) * properties.completions * (40 if self.slow else 1)
+
+    def _in_population(self, population: Population) -> "Procedure":
+        """With estimands that have taken their levels and scaling from it."""
+        estimands = {name: estimand.in_population(population) for name, estimand in self.estimands.items()}
+        unchanged = all(estimands[name] is estimand for name, estimand in self.estimands.items())
+        return self if unchanged else replace(self, estimands=estimands)
 
     def check(self, population: Population, sample_size: int) -> None:
         for name, estimand in self.estimands.items():
@@ -101,23 +110,25 @@ class Procedure:
                         population.numeric(item)
                     self.method.check(population, item)
                 for label, estimator in self.variances.items():
-                    situation = Situation.of(self.method.properties, estimand, items)
+                    situation = Situation.of(self.method.properties, estimand, population.items)
                     if reason := judge(estimator.chosen_for(situation), situation).refusal:
                         problem = f'"{label}" does not suit this method with the estimand "{name}"'
                         raise InputError(problem, f"{reason[0].upper()}{reason[1:]}.", "variance")
 
     def outputs(self) -> Iterator[Output]:
-        for name in self.estimands:
+        of_estimate = () if self.method.properties.imputes else ("weight_cv",)
+        for name, estimand in self.estimands.items():
             if not self.variances:
-                yield Output(name, "")
+                yield Output(name, "", measures=of_estimate)
             for label, estimator in self.variances.items():
-                yield Output(name, label)
+                yield Output(name, label, measures=(*of_estimate, *estimator.optional_measures(estimand)))
                 for part in estimator.component_names():
                     yield Output(name, f"{label}:{part}", component=True)
 
     def complete(self, sample: Sample) -> Completed:
         with np.errstate(all="ignore"):
-            return Recipe(self.method, self.label, list(self.estimands.values())).complete(sample)
+            estimands = self._in_population(sample.reference).estimands
+            return Recipe(self.method, self.label, list(estimands.values())).complete(sample)
 
     def run(self, sample: Sample, *, points_only: bool = False, share_completion: bool = False) -> Outcome:
         """With `share_completion` the completed sample is kept, for procedures with the same `completion_key`."""
@@ -125,18 +136,31 @@ class Procedure:
             completed = sample.shared((self.completion_key, sample.wanted.tobytes()), lambda: self.complete(sample))
         else:
             completed = self.complete(sample)
+        return self._in_population(sample.reference)._outcome(completed, points_only)
+
+    def _outcome(self, completed: Completed, points_only: bool) -> Outcome:
+        sample = completed.sample
         with np.errstate(all="ignore"):
             outcome = Outcome([], completed.facts())
             if points_only or not self.variances:
                 outcome.rows = self._points(completed)
             else:
                 self._add_variances(completed, outcome)
+            if not points_only and not self.method.properties.imputes:
+                self._add_weight_cv(completed, outcome)
             if not points_only and sample.place_in_run < WEIGHED_REPLICATES:
                 for name, estimand in self.estimands.items():
                     outcome.facts |= _weigh(
                         doubts_of_estimate(completed.situation(estimand)), Case(completed, estimand), name, ""
                     )
         return outcome
+
+    def _add_weight_cv(self, completed: Completed, outcome: Outcome) -> None:
+        by_estimand = {name: _weight_cv(completed.weights(estimand)) for name, estimand in self.estimands.items()}
+        for position, output in enumerate(self.outputs()):
+            row = outcome.rows[position]
+            cv = np.where(np.isnan(row.estimate), np.nan, by_estimand[output.estimand])
+            outcome.rows[position] = row._replace(measures=(row.measures or {}) | {"weight_cv": cv})
 
     def _points(self, completed: Completed) -> list[OutputValues]:
         estimates = {name: completed.estimate(estimand) for name, estimand in self.estimands.items()}
@@ -183,10 +207,23 @@ def _variance_rows(case: Case, estimate: Estimate, level: float) -> Iterator[Out
     negative = (variance.value < 0) * Failure.NEGATIVE_VARIANCE
     no_interval = first_failure(no_variance, negative, ~np.isfinite(limits).all(axis=0) * Failure.NO_INTERVAL)
     lower, upper = np.where(no_interval, np.nan, limits)
-    yield OutputValues(estimate.values, np.where(no_variance, np.nan, variance.value), lower, upper, no_interval)
+    measures = dict(variance.measures)
+    if "df" in case.estimator.optional_measures(case.estimand):
+        measures["df"] = degrees_of(case.completed, case.estimand, variance)
+    measures = {name: np.where(no_interval, np.nan, series) for name, series in measures.items()}
+    value = np.where(no_variance, np.nan, variance.value)
+    yield OutputValues(estimate.values, value, lower, upper, no_interval, measures)
     for part in case.estimator.component_names():
         value = np.where(no_variance, np.nan, variance.components[part])
         yield OutputValues(estimate.values, value, None, None, no_variance)
+
+
+def _weight_cv(weights: np.ndarray) -> np.ndarray:
+    """In percent, over the units that have a weight."""
+    count = np.count_nonzero(weights, axis=1)
+    mean = weights.sum(axis=1) / count
+    squares = ((weights != 0) * (weights - mean[:, None]) ** 2).sum(axis=1)
+    return 100 * np.sqrt(squares / np.maximum(count - 1, 1)) / mean
 
 
 def _in_one_cluster(completed: Completed, estimand: Estimand) -> np.ndarray | bool:

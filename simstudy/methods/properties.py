@@ -43,7 +43,10 @@ class Properties:
     response_fit: ResponseFit = ResponseFit.NONE
     response_classes_of: str = ""  # where that is the item itself, the fit is ITERATED
     donates: bool = False  # each imputed value is a respondent's own, so any function of the item is imputed with it
-    matches: bool = False  # it takes the nearest donors, and has no expected values to offer
+    matches: bool = False  # it takes the nearest donors
+    offers_expectation: bool = True  # `expected` leaves its noise out
+    proper: bool = False  # each imputation draws the model's parameters and the values
+    also_requires: tuple[str, ...] = ()  # variables that a unit must have to be kept, besides the estimand's
     predicts: bool = False  # it imputes predictions, which vary less than the item does
     logged: bool = False  # it models the item's logarithm
     joint_items: tuple[str, ...] = ()  # two whose expected squares and products it knows
@@ -59,4 +62,5 @@ class Properties:
     # What it needs.
     needs_numbers: bool = True  # takes no item that holds text
     python: bool = False  # runs a user's code, or scikit-learn, for each sample
+    passes: int = 1  # roughly how many fits one completion takes
     slow: bool = False  # works one sample at a time, so a task holds one block

@@ -15,7 +15,8 @@ class Situation:
 
     @classmethod
     def of(cls, method: Properties, estimand: Estimand, items: Container[str]) -> "Situation":
-        missing = [name for name in estimand.variables if name in items and method.meets_nonresponse]
+        needed = dict.fromkeys([*estimand.variables, *method.also_requires])
+        missing = [name for name in needed if name in items and method.meets_nonresponse]
         if method.response_classes_of in missing:
             method = replace(method, response_fit=ResponseFit.ITERATED, smoothness=Smoothness.STEPPED)
         return cls(method, estimand, tuple(missing))
@@ -32,8 +33,7 @@ class Situation:
     @property
     def linear(self) -> bool:
         """Whether the estimand is a function of totals that are linear in the imputed items."""
-        expressions = self.estimand.derived.values()
-        return self.estimand.of_totals and all(expression.linear_in(self.imputed) for expression in expressions)
+        return self.estimand.linear_in(self.imputed)
 
     @property
     def jumps(self) -> bool:
@@ -55,7 +55,8 @@ class Situation:
             return False
         if not self.imputed:
             return not (estimand.of_sample and method.population_totals)
-        if not method.linear or (method.calibrated and (estimand.where or estimand.derived or not estimand.weighted)):
+        whole_totals = estimand.linear and estimand.weighted and not estimand.where
+        if not method.linear or (method.calibrated and not whole_totals):
             return False
         if isinstance(estimand, Quantile):
             return method.donates and len(estimand.variables) == 1
@@ -67,14 +68,14 @@ class Situation:
         method, estimand = self.method, self.estimand
         if not self.imputed or method.noise is Noise.NONE:
             return True
-        if method.noise is Noise.UNKNOWN or method.matches:
+        if method.noise is Noise.UNKNOWN or not method.offers_expectation:
             return False
         return self.linear or (estimand.of_totals and self.donated) or self._of_joint_moments
 
     @property
     def _of_joint_moments(self) -> bool:
         estimand = self.estimand
-        return estimand.smooth and not estimand.python and set(estimand.arguments) <= set(self.method.joint_items)
+        return estimand.of_moments and set(estimand.arguments) <= set(self.method.joint_items)
 
     @property
     def noise_free(self) -> bool:

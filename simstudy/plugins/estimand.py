@@ -31,6 +31,7 @@ class EstimandPlugin(Estimand):
 
     kind = "plug-in"
     of_totals = False
+    of_moments = False
     python = True
 
     def _call_each(

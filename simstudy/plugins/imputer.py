@@ -48,6 +48,7 @@ class MethodPlugin(PluginOptions, Repeatable):
     def properties(self) -> Properties:
         return Properties(
             completions=self.imputations,
+            proper=True,  # That is for the function to see to.
             noise=Noise.UNKNOWN,
             smoothness=Smoothness.UNKNOWN,
             needs_numbers=False,
@@ -144,7 +145,7 @@ class MethodPlugin(PluginOptions, Repeatable):
         """A function that ignores the weights would never be refitted, so it gets repeated rows instead."""
         if self.takes_weights(sample, replicate, variables):
             return self
-        return _Repeating.model_construct(**{name: getattr(self, name) for name in type(self).model_fields})
+        return _Repeating.model_construct(**self.given())
 
     def resample(
         self, sample: Sample, replicate: int, batches: Iterable[np.ndarray], estimands: Sequence[Estimand]

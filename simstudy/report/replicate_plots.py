@@ -13,7 +13,7 @@ from simstudy.report.measure_plots import Where, ideal
 from simstudy.report.style import COLOURS, GREY, Plot, dashes, describe, label_axes, legend, look, panels, shown
 from simstudy.runner.stored import LABELS, Series, StoredRun
 from simstudy.study.factors import choose_levels
-from simstudy.study.measures import MEASURE_NAMES, POINT_MEASURES
+from simstudy.study.measures import LATER_MEASURES, MEASURE_NAMES, POINT_MEASURES
 
 MAX_PANELS, MAX_LINES = 6, 2000
 
@@ -107,6 +107,8 @@ def convergence(run: StoredRun, measure: str = "rb", where: Where = None) -> Plo
     """A measure as the first population's replicates accumulate."""
     if measure not in MEASURE_NAMES:
         raise unknown("measure", measure, MEASURE_NAMES)
+    if measure in LATER_MEASURES:
+        raise InputError(f"there is no convergence plot of {measure}", 'Plot it with the kind "measures".')
     parts, note = _panels(run, where, measure not in POINT_MEASURES)
     series = list(dict.fromkeys(label for *_, rows in parts for label in rows))
     title = f"{MEASURE_NAMES[measure]} as replicates accumulate, with 95% Monte Carlo bands{note}"

@@ -7,11 +7,13 @@ from typing import Any
 import pandas as pd
 
 from simstudy.errors import InputError
+from simstudy.report.derived import derived_notes, over_scenarios, with_expressions
 from simstudy.report.notes import run_notes
 from simstudy.report.remarks import marks, shown_remarks
 from simstudy.report.tables import MARKS, Table, lay_out
 from simstudy.runner.stored import StoredRun
-from simstudy.study.schema import TableSpec
+from simstudy.study.measures import MEDIANS, OPTIONAL_MEASURES, measures_in
+from simstudy.study.schema import QUANTILE, TableSpec
 
 
 def run_tables(
@@ -25,7 +27,18 @@ def run_tables(
         spec = TableSpec.parse(given | changes, {})
         titles = [spec.title] if tables else [run.title, spec.title]
         title = ": ".join(filter(None, titles))
-        tables.append(lay_out(marked, **spec.model_dump() | {"title": title}, errors=errors))
+        shown = with_expressions(marked, spec.measures)
+        layout = spec.model_dump(exclude={"quantiles"}) | {"title": title}
+        if spec.quantiles:
+            shown = over_scenarios(shown, spec)
+            if QUANTILE not in [*spec.rows, *spec.columns]:
+                layout["columns"] = [
+                    *spec.columns,
+                    *["measure"] * ("measure" not in [*spec.rows, *spec.columns]),
+                    QUANTILE,
+                ]
+        tables.append(lay_out(shown, **layout, errors=errors))
+        notes = [*notes, *(note for note in derived_notes(summary, spec) if note not in notes)]
     legend = ["Monte Carlo standard errors are in brackets."] if errors else []
     tables[-1] = replace(tables[-1], notes=[*legend, *notes, *run_notes(run, summary)])
     return tables
@@ -38,7 +51,9 @@ def _rearranged(run: StoredRun, changes: dict[str, Any]) -> dict[str, Any]:
     for side in ("rows", "columns"):
         spec[side] = [name for name in spec[side] if name not in placed]
     TableSpec.parse(spec | changes, {}).check([*run.swept, *run.manifest["study"].get("factors", [])])
-    for name in changes.get("measures", []):
-        if run.complete and not (run.summary["measure"] == name).any():
+    for name in measures_in(changes.get("measures", [])):
+        if run.complete and name not in MEDIANS and not (run.summary["measure"] == name).any():
+            if name in OPTIONAL_MEASURES:
+                raise InputError(f'no cell has "{name}"', f"It is for {OPTIONAL_MEASURES[name]}.", "measures")
             raise InputError(f'no method has a variance estimator to give "{name}"', place="measures")
     return spec

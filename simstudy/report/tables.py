@@ -47,7 +47,7 @@ class _Side:
         if not self.names:
             return ("",)
         levels = zip(self.names, key, strict=True)
-        return tuple(MEASURE_NAMES[level] if name == "measure" else str(level) for name, level in levels)
+        return tuple(MEASURE_NAMES.get(level, level) if name == "measure" else str(level) for name, level in levels)
 
 
 def lay_out(
@@ -143,7 +143,7 @@ def format_column(records: Sequence[Record | None], digits: int | None, errors: 
 def _kind(record: Record) -> tuple[str, str]:
     """Values of one kind have the same unit."""
     measure = record["measure"]
-    unit_free = "%" in MEASURE_NAMES[measure] or measure == "re"
+    unit_free = "%" in MEASURE_NAMES.get(measure, "") or measure in ("re", "fmi")
     return measure, "" if unit_free else record["estimand"]
 
 

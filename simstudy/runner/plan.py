@@ -16,6 +16,7 @@ from simstudy.study.load import Scenario, Source, Study, load_study, plain
 from simstudy.study.schema import Simulation
 
 TASK_BLOCKS = 64
+TASK_FITS = 1280  # of its dearest method, on a block
 TASK_ROWS = 250_000
 GROUP_CELLS = 2048
 LONG_RUN = 5e8  # units × regressions: about ten seconds
@@ -105,7 +106,8 @@ def _task_size(group: Group, replicates: int) -> int:
     block = group.setting.block_size
     if any(procedure.slow for procedure in group.procedures):
         return block
-    blocks = max(1, min(TASK_BLOCKS, TASK_ROWS // len(group.cells) // block))
+    fits = max(one.method.properties.passes * one.method.properties.completions for one in group.procedures)
+    blocks = max(1, min(TASK_BLOCKS, TASK_FITS // fits, TASK_ROWS // len(group.cells) // block))
     size = block * blocks
     return 2 * size if replicates > 100 * size else size
 

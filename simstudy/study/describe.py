@@ -7,6 +7,7 @@ from simstudy.study.registry import METHODS
 
 DESIGNS = {
     "census": "a census",
+    "iid": "independent new units",
     "srswor": "a simple random sample without replacement",
     "poisson": "a Poisson sample",
     "pps": "a sample with probability proportional to size",
@@ -66,6 +67,8 @@ def describe(study: Study[Any]) -> dict[str, list[str]]:
         "sklearn": "a scikit-learn model",
         "propensity_weighting": "propensity weighting",
         "calibration": "calibration",
+        "complete_cases": "the complete cases",
+        "chained": "chained equations",
     }
     uses = {name: f"{name.replace('_', ' ')} imputation" for name in METHODS} | uses
     sections = {
@@ -73,6 +76,7 @@ def describe(study: Study[Any]) -> dict[str, list[str]]:
         "Sample": [_part("Each replicate draws", data["sample"], "design", DESIGNS)],
         "Response": response or ["Every unit responds."],
         "Estimands": [f"{name} is {_settings(value)}." for name, value in _table(data["estimands"]).items()],
+        "True values": [f"{name} = {_text(value)}" for name, value in _table(data.get("truth", {})).items()],
         "Methods": [_part(f"{label} uses", table, "impute", uses) for label, table in _table(data["methods"]).items()],
         "Factors": [f"There are {len(study.scenarios):,} scenarios."] * bool(study.swept) + factors,
     }

@@ -18,7 +18,7 @@ from simstudy.methods.procedure import Procedure
 from simstudy.plugins.loading import Loader
 from simstudy.study.bundled import locate
 from simstudy.study.factors import combinations, read_factors, substitute
-from simstudy.study.measures import POINT_MEASURES
+from simstudy.study.measures import OPTIONAL_MEASURES, POINT_MEASURES, measures_in
 from simstudy.study.schema import Analysis, Header, Published, Simulation, TableSpec, default_tables
 
 Source = str | Path | Mapping[str, Any]
@@ -139,7 +139,10 @@ def load_study(
             spec = kind.parse(loader(substitute(body, values)), values)
             if isinstance(spec, Simulation) and spec.reference not in (None, *spec.methods):
                 raise unknown("method", str(spec.reference), spec.methods, "reference")
-        procedures = [Procedure(label, *parts, spec.estimands, spec.level) for label, parts in spec.methods.items()]
+        procedures = [
+            Procedure(label, method.for_estimands(spec.estimands.values()), variances, spec.estimands, spec.level)
+            for label, (method, variances) in spec.methods.items()
+        ]
         study.scenarios.append(Scenario(labels, spec, procedures))
     study.plugins = loader.digests()
     with study.blame({}):
@@ -154,5 +157,10 @@ def _check_tables(study: Study[Any]) -> None:
     for name, table in study.header.tables.items():
         with at(f"tables.{name}"):
             table.check(study.header.factors)
-            if not study.has_variances and set(table.measures) - set(POINT_MEASURES):
+            if not study.has_variances and set(measures_in(table.measures)) - set(POINT_MEASURES):
                 raise InputError("no method has a variance estimator to give these measures", place="measures")
+            procedures = (procedure for scenario in study.scenarios for procedure in scenario.procedures)
+            given = {name for procedure in procedures for output in procedure.outputs() for name in output.measures}
+            for measure in measures_in(table.measures):
+                if measure in OPTIONAL_MEASURES and measure not in given:
+                    raise InputError(f'no cell has "{measure}"', f"It is for {OPTIONAL_MEASURES[measure]}.", "measures")

@@ -1,5 +1,12 @@
 """The measures that a study may ask for, with their headings. analysis/measures.py has their formulas."""
 
+from collections.abc import Iterable
+
+import numpy as np
+
+from simstudy.errors import InputError, unknown
+from simstudy.language.expressions import Expression, parse_tree
+
 POINT_MEASURES = {
     "true_value": "True value",
     "estimate_mean": "Mean estimate",
@@ -10,6 +17,9 @@ POINT_MEASURES = {
     "rb": "RB %",
     "rrmse": "RRMSE %",
     "re": "RE",
+    "median_error": "Median error",
+    "median_absolute_error": "Median absolute error",
+    "weight_cv": "Weight CV %",
 }
 # These have a row for each variance estimator.
 VARIANCE_MEASURES = {
@@ -21,6 +31,36 @@ VARIANCE_MEASURES = {
     "lower_error": "Lower error %",
     "upper_error": "Upper error %",
     "length": "Length",
+    "df": "Mean df",
+    "fmi": "FMI",
+    "riv": "RIV",
 }
 MEASURE_NAMES = POINT_MEASURES | VARIANCE_MEASURES
 MEASURES = list(MEASURE_NAMES)
+MEDIANS = ["median_error", "median_absolute_error"]
+# Means of a number that only some methods and variance estimators record.
+OPTIONAL_MEASURES = {
+    "weight_cv": "methods that impute nothing",
+    "df": 'variances with interval = "t"',
+    "fmi": 'variance = "rubin"',
+    "riv": 'variance = "rubin"',
+}
+# Baselines and stored runs of 0.2.0 lack these.
+LATER_MEASURES = [*MEDIANS, *OPTIONAL_MEASURES]
+
+
+def parse_measure(text: str) -> Expression:
+    """A table's measure: the name of one, or an expression of several."""
+    expression = Expression(parse_tree(text, {}))
+    for name in expression.variables:
+        if name not in MEASURES:
+            raise unknown("name", name, MEASURES)
+    if not expression.variables or not expression.pointwise:
+        raise InputError(f'"{text}" must be a measure, or an expression of one cell\'s measures such as 100*re')
+    if expression.evaluate(dict.fromkeys(expression.variables, np.ones(1)), (1,)).dtype.kind != "f":
+        raise InputError(f'"{text}" gives text where numbers are needed')
+    return expression
+
+
+def measures_in(texts: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(name for text in texts for name in parse_measure(text).variables))

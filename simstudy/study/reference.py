@@ -89,9 +89,15 @@ def _table(part: type[Options], **more: Any) -> dict[str, Any]:
             word: getattr(rule, key) for rule in field.metadata for key, word in BOUNDS.items() if hasattr(rule, key)
         }
         # These take shorter forms than the types that they are parsed to.
-        shorter = {"model": {"type": ["string", "array"]}, "model_variance": {"type": ["string", "number", "array"]}}
-        shorter |= {"classes": {"anyOf": [{"type": "string"}, own]}, "generator": {"type": ["string", "object"]}}  # type: ignore[list-item,dict-item]
-        shorter |= {"measures": {"type": "array", "items": {"enum": MEASURES}}}  # type: ignore[dict-item]
+        shorter: dict[str, Any] = {
+            "model": {"type": ["string", "array"]},
+            "model_variance": {"type": ["string", "number", "array"]},
+            "classes": {"anyOf": [{"type": ["string", "array"]}, own]},
+            "response_model": {"anyOf": [{"type": "array"}, own]},
+            "steps": {"type": "object"},
+            "generator": {"type": ["string", "object"]},
+            "measures": {"type": "array", "items": {"anyOf": [{"enum": MEASURES}, {"type": "string"}]}},
+        }
         properties[name] = _or_factor(shorter.get(name, own))
         if field.description:
             properties[name]["description"] = field.description

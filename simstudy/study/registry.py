@@ -17,6 +17,7 @@ def _by_kind(*paths: str) -> dict[str, Any]:
 METHODS: dict[str, type[Method]] = _by_kind(
     "methods.weighting.full:Full",
     "methods.weighting.respondents:RespondentsOnly",
+    "methods.weighting.complete_cases:CompleteCases",
     "methods.imputation.mean:Mean",
     "methods.imputation.ratio:Ratio",
     "methods.imputation.regression:Regression",
@@ -27,6 +28,9 @@ METHODS: dict[str, type[Method]] = _by_kind(
     "methods.imputation.selection:Selection",
     "methods.imputation.nearest_neighbour:NearestNeighbour",
     "methods.imputation.pmm:PredictiveMeanMatching",
+    "methods.imputation.logistic:LogisticImputation",
+    "methods.imputation.two_part:TwoPart",
+    "methods.imputation.chained:Chained",
     "methods.weighting.propensity:PropensityWeighting",
     "methods.weighting.calibration:Calibration",
     "plugins.learned_imputation:LearnedImputation",
@@ -35,6 +39,7 @@ METHODS: dict[str, type[Method]] = _by_kind(
 VARIANCE_ESTIMATORS: dict[str, type[VarianceEstimator]] = _by_kind(
     "methods.variance.auto:Auto",
     "methods.variance.naive:Naive",
+    "methods.variance.model_based:ModelBased",
     "methods.variance.linearised:Linearised",
     "methods.variance.linearised:LinearisedFixedResponse",
     "methods.variance.deville_sarndal:DevilleSarndal",

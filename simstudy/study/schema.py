@@ -1,6 +1,5 @@
 """The tables of a study file, and the parts that they name."""
 
-import re
 from collections.abc import Iterable
 from functools import partial
 from typing import Annotated, Any, Literal, Self
@@ -9,32 +8,24 @@ from pydantic import Field, model_validator
 
 from simstudy.errors import InputError, unknown
 from simstudy.language.expressions import Expression
-from simstudy.language.options import Factors, Options, at, choose, parse_expression, parsed_by
+from simstudy.language.options import Factors, Options, RequiredExpression, at, choose, parsed_by
+from simstudy.language.variable_blocks import VariableBlock, parse_variable
 from simstudy.methods.base import Method
 from simstudy.methods.variance.base import VarianceEstimator
 from simstudy.plugins.estimand import EstimandOptions, EstimandPlugin
 from simstudy.plugins.function import Plugin
-from simstudy.plugins.imputer import MethodPlugin
-from simstudy.plugins.learned_response import ResponseLearner
 from simstudy.plugins.population import MechanismPlugin, PopulationPlugin
-from simstudy.plugins.variance import VariancePlugin
-from simstudy.study.measures import MEASURES
-from simstudy.study.registry import METHODS, VARIANCE_ESTIMATORS
-from simstudy.survey.designs import DESIGNS, Design
+from simstudy.study.measures import measures_in
+from simstudy.study.methods import names_plugin, parse_method_table
+from simstudy.survey.coefficients import parse_coefficient
+from simstudy.survey.designs import DESIGNS, Design, Independent
 from simstudy.survey.estimands import Estimand, parse_estimand
 from simstudy.survey.response import FreeForm, Logistic, Mechanism, Patterns, Probit, Uniform
 from simstudy.survey.sources import Sources
 
 MAX_POPULATION = 50_000_000
+QUANTILE = "quantile"  # a dimension of a table that summarises scenarios
 MECHANISMS: dict[str, type[Mechanism]] = {part.kind: part for part in (Uniform, Logistic, Probit, Sources)}
-
-
-def _names_plugin(data: Any, key: str) -> bool:
-    return isinstance(data, dict) and isinstance(data.get(key), Plugin)
-
-
-def _names_learner(data: Any) -> bool:
-    return isinstance(data, dict) and not data.keys().isdisjoint(ResponseLearner.model_fields)
 
 
 def _parse_generator(data: Any, factors: Factors) -> PopulationPlugin:
@@ -45,6 +36,8 @@ def _parse_generator(data: Any, factors: Factors) -> PopulationPlugin:
 def _parse_estimand(data: Any, factors: Factors) -> Estimand:
     if not isinstance(data, dict | Plugin):
         return parse_estimand(data, factors)
+    if isinstance(data, dict) and "function" not in data and data.keys() & {"model", "term"}:
+        return parse_coefficient(data, factors)
     if isinstance(data, Plugin) or "variables" not in data:
         hint = 'Write { function = "my_estimands.py:gini", variables = ["y"] }.'
         raise InputError("a plug-in estimand must name its variables", hint)
@@ -64,7 +57,11 @@ class PopulationSpec(Options):
     decimal: str | None = None
     drop_incomplete: list[str] = []
     redraw: bool = False
-    variables: dict[str, Annotated[Expression, parsed_by(partial(parse_expression, random=True))]] = {}
+    variables: dict[str, Annotated[Expression | VariableBlock, parsed_by(parse_variable)]] = {}
+
+    def variable_names(self) -> list[str]:
+        lists = ([stem] if isinstance(own, Expression) else own.names(stem) for stem, own in self.variables.items())
+        return [name for names in lists for name in names]
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -84,13 +81,22 @@ class TableSpec(Options):
     columns: list[str] = []
     measures: list[str] = Field(default=["rb", "rrmse"], min_length=1)
     digits: int | None = Field(default=None, ge=0, le=15)
+    quantiles: list[Annotated[float, Field(ge=0, le=1)]] = Field(
+        default=[], description="summarise each measure by these, over the factors that are not in rows or columns"
+    )
 
     def check(self, factors: Iterable[str]) -> None:
         dimensions = [*factors, "method", "estimand", "variance_estimator", "measure"]
-        for key, allowed in [("rows", dimensions), ("columns", dimensions), ("measures", MEASURES)]:
+        if self.quantiles:
+            if QUANTILE in dimensions:
+                raise InputError(f'a factor is called "{QUANTILE}"', "Rename it.", "quantiles")
+            dimensions.append(QUANTILE)
+        for key in ("rows", "columns"):
             for entry in getattr(self, key):
-                if entry not in allowed:
-                    raise unknown("name", entry, allowed, key)
+                if entry not in dimensions:
+                    raise unknown("name", entry, dimensions, key)
+        with at("measures"):
+            measures_in(self.measures)
         if any(len(set(names)) < len(names) for names in (self.rows + self.columns, self.measures)):
             raise InputError("a name stands twice in rows, columns and measures")
 
@@ -104,41 +110,11 @@ def default_tables(factors: Iterable[str], estimands: int, variances: bool, meas
 
 
 def _parse_response(data: Any, factors: Factors) -> Mechanism:
-    if _names_plugin(data, "mechanism"):
+    if names_plugin(data, "mechanism"):
         return MechanismPlugin.parse_call("mechanism", data, factors)
     if isinstance(data, dict) and "probability" in data and "mechanism" not in data:
         return FreeForm.parse(data, factors)
     return choose(MECHANISMS, "mechanism", data, factors)
-
-
-def _parse_method(data: Any, factors: Factors) -> tuple[Method, dict[str, VarianceEstimator]]:
-    listed = []
-    if isinstance(data, dict):
-        data = dict(data)
-        listed = data.pop("variance", [])
-    if _names_plugin(data, "impute"):
-        method: Method = MethodPlugin.parse_call("impute", data, factors)
-    else:
-        if isinstance(data, dict) and re.search(r"[.:]", given := str(data.get("impute"))):
-            hint = 'A plug-in is "file.py:function". For scikit-learn, write impute = "sklearn" and estimator = "...".'
-            raise InputError(f'unknown value "{given}"', hint, "impute")
-        if isinstance(data, dict) and _names_learner(data.get("response_model")):
-            with at("response_model"):
-                data["response_model"] = ResponseLearner.parse(data["response_model"], factors)
-        method = choose(METHODS, "impute", data, factors, also=["variance"])
-    estimators: dict[str, VarianceEstimator] = {}
-    with at("variance"):
-        for entry in listed if isinstance(listed, list) else [listed]:
-            options: Any = {"estimator": entry} if isinstance(entry, str | Plugin) else entry
-            if _names_plugin(options, "estimator"):
-                estimator: VarianceEstimator = VariancePlugin.parse_call("estimator", options, factors)
-            else:
-                estimator = choose(VARIANCE_ESTIMATORS, "estimator", options, factors)
-            name = getattr(options["estimator"], "name", options["estimator"]).rpartition(":")[2]
-            if (label := estimator.label or name) in estimators:
-                raise InputError(f'"{label}" is listed twice', 'Tell them apart with label = "...".')
-            estimators[label] = estimator
-    return method, estimators
 
 
 class Claim(Options):
@@ -186,7 +162,7 @@ class Analysis(Options):
     """The keys that `apply` reads."""
 
     estimands: dict[str, Annotated[Estimand, parsed_by(_parse_estimand)]] = Field(min_length=1)
-    methods: dict[str, Annotated[tuple[Method, dict[str, VarianceEstimator]], parsed_by(_parse_method)]] = Field(
+    methods: dict[str, Annotated[tuple[Method, dict[str, VarianceEstimator]], parsed_by(parse_method_table)]] = Field(
         min_length=1
     )
     level: float = Field(default=0.95, gt=0, lt=1)
@@ -201,10 +177,27 @@ class Simulation(Analysis):
     response_patterns: Annotated[Patterns | None, parsed_by(Patterns.parse)] = None
     reference: str | None = None
     variance_target: Literal["variance", "mse"] = "variance"
+    truth: dict[str, RequiredExpression] = {}
+
+    @model_validator(mode="after")
+    def _one_source_of_new_units(self) -> Self:
+        if isinstance(self.sample, Independent) and self.population.redraw:
+            raise InputError("independent samples are new in every replicate", "Remove it.", "population.redraw")
+        return self
 
     @model_validator(mode="after")
     def _judge_drawn_domains_by_their_sample(self) -> Self:
         drawn = {name for mechanism in self.response.values() for name in mechanism.variables()}
         for estimand in self.estimands.values():
             estimand.of_sample |= bool(estimand.where and drawn.intersection(estimand.where.variables))
+        return self
+
+    @model_validator(mode="after")
+    def _state_true_values(self) -> Self:
+        for name, expression in self.truth.items():
+            if name not in self.estimands:
+                raise unknown("estimand", name, self.estimands, "truth")
+            if self.estimands[name].of_sample:
+                raise InputError("an estimand of the sample has that sample's own true value", place=f"truth.{name}")
+            self.estimands[name].stated_truth = expression
         return self

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.random import Generator
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from simstudy.errors import InputError, unknown
 from simstudy.kernels.sampling import floyd, random_systematic
@@ -49,6 +49,34 @@ class Census(Design):
         def draw(replicates: int, rng: Generator) -> Draw:
             units = np.tile(np.arange(population.size), (replicates, 1))
             return Draw(units, np.ones(units.shape), [Stage(np.zeros_like(units), np.ones(units.shape))])
+
+        return draw
+
+
+class Independent(Design):
+    """Each replicate generates `size` new units. The engine holds them as a population, of which this takes all."""
+
+    kind = "iid"
+    size: int = Field(ge=2)
+
+    @field_validator("strata")
+    @classmethod
+    def _no_strata(cls, strata: str) -> None:
+        raise InputError("independent units have no strata", 'Use design = "srswor" with a large population.')
+
+    def typical_size(self, population_size: int) -> int:
+        return self.size
+
+    def prepare(self, population: Population) -> Sampler:
+        @cache
+        def constants(replicates: int) -> tuple[np.ndarray, np.ndarray, Stage]:
+            units = np.tile(np.arange(self.size), (replicates, 1))
+            weights = np.full(units.shape, population.size / self.size)
+            return units, weights, Stage(np.zeros_like(units), np.zeros(units.shape))
+
+        def draw(replicates: int, rng: Generator) -> Draw:
+            units, weights, stage = constants(replicates)
+            return Draw(units, weights, [stage])
 
         return draw
 
@@ -263,5 +291,6 @@ class TwoStage(Cluster):
 
 
 DESIGNS: dict[str, type[Design]] = {
-    design.kind: design for design in (Census, SimpleRandom, Poisson, ProportionalToSize, Cluster, TwoStage)
+    design.kind: design
+    for design in (Census, Independent, SimpleRandom, Poisson, ProportionalToSize, Cluster, TwoStage)
 }

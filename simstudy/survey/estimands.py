@@ -2,7 +2,7 @@
 
 import ast
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, ClassVar
@@ -11,6 +11,7 @@ import numpy as np
 
 from simstudy.errors import InputError, unknown
 from simstudy.language.expressions import Expression, parse_tree
+from simstudy.language.functions import OVER_THE_POPULATION
 from simstudy.language.identity import identity
 from simstudy.language.options import Factors
 from simstudy.survey.population import Population
@@ -37,17 +38,18 @@ class Estimand:
     derived: dict[str, Expression] = field(default_factory=dict)
     of_sample: bool = False
     weighted: bool = True
-
+    stated_truth: Expression | None = None
     kind: ClassVar[str]  # its name in the study file
     usage: ClassVar[str]
     arity: ClassVar[int] = 1
     smooth: ClassVar[bool] = True
     of_totals: ClassVar[bool] = True
+    of_moments: ClassVar[bool] = True  # it follows from the sums of its arguments, and of their squares and products
     relates: ClassVar[bool] = False  # it measures how its variables go together
     python: ClassVar[bool] = False  # runs a user's code
 
     def settings(self) -> dict[str, Any]:
-        return {"kind": self.kind} | {part.name: getattr(self, part.name) for part in fields(self)}
+        return {"kind": self.kind} | {part.name: getattr(self, part.name) for part in fields(self) if part.compare}
 
     @cached_property
     def key(self) -> str:
@@ -62,6 +64,19 @@ class Estimand:
     def linear(self) -> bool:
         """Whether it is a function of the totals of its variables."""
         return self.of_totals and not self.derived
+
+    @property
+    def parameters(self) -> int:
+        """How many are fitted to get it."""
+        return 1
+
+    def linear_in(self, items: Collection[str]) -> bool:
+        """Whether it is a function of totals that are linear in these items."""
+        return self.of_totals and all(expression.linear_in(items) for expression in self.derived.values())
+
+    def in_population(self, population: Population) -> "Estimand":
+        """With what it takes from a population, such as the levels of a category."""
+        return self
 
     def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
         raise NotImplementedError
@@ -82,6 +97,10 @@ class Estimand:
         """The derivative by a unit's weight, and for each argument that by its value over its weight."""
         raise NotImplementedError
 
+    def model_variance(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
+        """For independent units with one error variance, as R's `lm` gives it."""
+        raise NotImplementedError
+
     def check(self, population: Population) -> None:
         self._columns(population)
         if not self.where:
@@ -90,7 +109,7 @@ class Estimand:
         population.require_complete(fixed, "A domain must be known for every unit.")
         if len(fixed) < len(self.where.variables):
             if not self.where.pointwise:
-                raise InputError("mean(), sd() and row() cannot share a domain with a variable of the response")
+                raise InputError(f"{OVER_THE_POPULATION} cannot share a domain with a variable of the response")
             stand_ins = {name: np.arange(population.size) % (top + 1.0) for name, top in population.drawn.items()}
             inside = self.where.evaluate(population.columns | stand_ins, population.shape)
         elif not (inside := population.values(self.where)).any(axis=1).all():
@@ -104,12 +123,21 @@ class Estimand:
             for name in self.arguments
         }
 
+    def _size(self, columns: Columns, weights: np.ndarray) -> np.ndarray | float:
+        """What its rounding error is in proportion to."""
+        return 0.0 if self.python else self.estimate({name: np.abs(v) for name, v in columns.items()}, weights)
+
     def truth(self, population: Population) -> np.ndarray:
+        if self.stated_truth:
+            stated = population.values(self.stated_truth)
+            if np.ptp(stated, axis=1).any():
+                raise InputError(f'its truth "{self.stated_truth.text}" varies by unit', "Take its mean().")
+            return stated[:, 0]
         weights = population.values(self.where) if self.where else np.ones(population.shape)
         columns = self._columns(population)
         with np.errstate(all="ignore"):
             value = self.estimate(columns, weights)
-            size = 0.0 if self.python else self.estimate({name: np.abs(v) for name, v in columns.items()}, weights)
+            size = self._size(columns, weights)
         if not np.isfinite(value).all():
             raise InputError("its true value is undefined in this population")
         # A centred variable sums to rounding error, which must not become a denominator.
@@ -126,6 +154,9 @@ class Total(Estimand):
     def linearise(self, columns: Columns, weights: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         return columns[self.arguments[0]], {self.arguments[0]: np.ones((len(weights), 1))}
 
+    def model_variance(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
+        return weights.sum(axis=1) ** 2 * Mean(self.arguments).model_variance(columns, weights)
+
 
 class Mean(Estimand):
     kind = "mean"
@@ -137,6 +168,10 @@ class Mean(Estimand):
     def linearise(self, columns: Columns, weights: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         name, size = self.arguments[0], weights.sum(axis=1, keepdims=True)
         return (columns[name] - self.estimate(columns, weights)[:, None]) / size, {name: 1 / size}
+
+    def model_variance(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
+        residuals = columns[self.arguments[0]] - self.estimate(columns, weights)[:, None]
+        return weighted_sum(weights, residuals**2) / weights.sum(axis=1) / (np.count_nonzero(weights, axis=1) - 1)
 
 
 class Ratio(Estimand):
@@ -194,6 +229,7 @@ class Quantile(Estimand):
     usage = "quantile(y, 0.5)"
     smooth = False
     of_totals = False
+    of_moments = False
 
     def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
         return self.inverse(columns, weights, [np.full(len(weights), self.p)])[0]
@@ -220,7 +256,8 @@ def parse_estimand(text: Any, factors: Factors) -> Estimand:
     if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
         raise InputError(f'expected a call such as "total(y)", not {text!r}')
     if call.func.id not in ESTIMANDS:
-        raise unknown("estimand", call.func.id, ESTIMANDS)
+        error = unknown("estimand", call.func.id, ESTIMANDS)
+        raise InputError(error.problem, f'{error.hint} A coefficient is {{ model = "y ~ x", term = "x" }}.')
     kind = ESTIMANDS[call.func.id]
     named = {keyword.arg: keyword.value for keyword in call.keywords}
     where = Expression(named.pop("where")) if "where" in named else None
@@ -243,5 +280,5 @@ def parse_estimand(text: Any, factors: Factors) -> Estimand:
     pairs = zip(names, call.args, strict=True)
     derived = {name: Expression(node) for name, node in pairs if not isinstance(node, ast.Name)}
     if not all(expression.pointwise for expression in derived.values()):
-        raise InputError("mean(), sd() and row() cannot stand inside an estimand", "Make a population variable of it.")
+        raise InputError(f"{OVER_THE_POPULATION} cannot stand inside an estimand", "Make a population variable of it.")
     return kind(names, where, derived, **options)

@@ -2,13 +2,17 @@
 
 import re
 from collections.abc import Callable, Collection, Hashable, Sequence
+from copy import copy
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.random import Generator
 
 from simstudy.errors import InputError, unknown
 from simstudy.kernels.least_squares import orthonormal
-from simstudy.language.expressions import Expression
+from simstudy.kernels.whitening import Whitening
+from simstudy.language.coding import Coding, level_labels
+from simstudy.language.expressions import Expression, Statistics
 from simstudy.language.formulas import Formula
 
 T = TypeVar("T")
@@ -30,16 +34,48 @@ class Population(Memo):
     """Columns of floats or text, shaped (copies, units).
 
     There is one copy, or one a replicate where a study redraws its population. A real sample given
-    to `apply` is held the same way; its `items` are the columns that have gaps.
+    to `apply` is held the same way; its `items` are the columns that have gaps. So are a block's
+    independent samples, which take all that is computed over a population from their `reference`.
     """
 
-    def __init__(self, columns: dict[str, np.ndarray], shape: tuple[int, int], items: Collection[str]) -> None:
+    def __init__(
+        self,
+        columns: dict[str, np.ndarray],
+        shape: tuple[int, int],
+        items: Collection[str],
+        reference: "Population | None" = None,
+    ) -> None:
         super().__init__()
+        self._reference = reference
         self.columns, self.shape, self.items = columns, shape, items
         self.size = shape[1]
         self.response_probabilities: dict[str, np.ndarray] = {}
         self.drawn: dict[str, int] = {}  # variables that a response mechanism records, and their highest values
         self.real = False  # a real sample, whose population is not known
+
+    @property
+    def independent_samples(self) -> bool:
+        return self._reference is not None
+
+    @property
+    def reference(self) -> "Population":
+        return self._reference or self
+
+    def taking_as_complete(self, names: Collection[str]) -> "Population":
+        """For checking a method that is given values for these items."""
+        population = copy(self)
+        population.items = [item for item in self.items if item not in names]
+        return population
+
+    def evaluate(self, expression: Expression, rng: Generator | None = None, variable: str = "") -> np.ndarray:
+        """`variable` names a generated variable, which the reference has already computed."""
+        if self.independent_samples and not expression.pointwise:
+            if expression.calls("row"):
+                raise InputError("row() has no meaning for independent units", "Draw it, as with categorical().")
+            if not variable:
+                self.reference.values(expression, text=True)
+        statistics: Statistics = self.reference.shared(("statistics", variable, expression.key), dict)
+        return expression.evaluate(self.columns, self.shape, rng, statistics)
 
     def column(self, name: str) -> np.ndarray:
         if name in self.drawn:
@@ -65,7 +101,7 @@ class Population(Memo):
         """Finite numbers, or text where that is allowed. Only a gap in the data may give NaN."""
 
         def compute() -> np.ndarray:
-            values = np.ascontiguousarray(expression.evaluate(self.columns, self.shape))
+            values = np.ascontiguousarray(self.evaluate(expression))
             require_finite(expression, values, [self.columns[name] for name in expression.variables])
             if values.dtype.kind != "f" and not text:
                 raise InputError(f'"{expression.text}" gives text where numbers are needed')
@@ -73,40 +109,51 @@ class Population(Memo):
 
         return self.shared(("values", expression.key, text), compute)
 
-    def _known_terms(self, formula: Formula) -> tuple[list[np.ndarray], np.ndarray]:
-        """The flat values of each term at the units that have them all, and those units."""
-        terms = [self.values(term, text=True).ravel() for term in formula.terms]
+    def _known(self, names: Sequence[str]) -> np.ndarray:
+        """The units that have all these variables, flat."""
         known = np.ones(self.shape[0] * self.size, bool)
-        for name in formula.variables:
+        for name in names:
             known &= ~is_gap(self.columns[name]).ravel()
-        if not known.any():
-            raise InputError(f'no unit has all the variables of "{formula.text}"')
-        return [term[known] for term in terms], known
+        return known
+
+    def coding(self, formula: Formula, full_rank: bool = True) -> Coding:
+        def compute() -> Coding:
+            values = [self.values(term, text=True).ravel()[self._known(term.variables)] for term in formula.terms]
+            if not all(map(len, values)):
+                raise InputError(f'no unit has all the variables of "{formula.text}"')
+            return Coding(formula, values, full_rank)
+
+        if self.independent_samples:
+            return self.reference.coding(formula, full_rank)
+        return self.shared(("coding", formula.key, full_rank, *(own.label for own in formula.readings)), compute)
 
     def _matrix(self, formula: Formula, full_rank: bool) -> np.ndarray:
-        terms, known = self._known_terms(formula)
-        matrix = formula.matrix(terms, full_rank)
-        full = np.zeros((len(matrix), len(known)))
-        full[:, known] = matrix
-        return full
+        """(columns, copies × units); zero where a term has a gap."""
+        coding = self.coding(formula, full_rank)
+        values = [self.values(term, text=True).reshape(1, -1) for term in formula.terms]
+        (matrix,) = coding.matrix(values, (1, self.shape[0] * self.size))
+        matrix[:, ~self._known(formula.variables)] = 0.0
+        return matrix
 
-    def basis_at(self, formula: Formula, terms: list[np.ndarray]) -> np.ndarray:
-        """`basis` at other flat values of the formula's terms, with the population's levels and scaling."""
+    def whitening(self, formula: Formula) -> Whitening:
+        """What takes the model matrix to a well-conditioned basis, at any values of its variables."""
 
-        def transformation() -> np.ndarray:
-            matrix = self._matrix(formula, True)
-            sizes = np.maximum(np.abs(matrix).max(axis=1), 1e-300)
-            return np.linalg.lstsq(matrix.T / sizes, self.basis(formula).T, rcond=1e-13)[0].T / sizes
+        def compute() -> Whitening:
+            coding = self.coding(formula)
+            values = [self._without_gaps(term).reshape(1, -1) for term in formula.terms]
+            return Whitening.of(coding.matrix(values, (1, self.shape[0] * self.size))[0])
 
-        matrix = formula.matrix(terms, True, self._levels(formula))
-        return self.shared(("transformation", formula.key), transformation) @ matrix
+        if self.independent_samples:
+            return self.reference.whitening(formula)
+        return self.shared(("whitening", formula.key), compute)
 
-    def features_at(self, formula: Formula, terms: list[np.ndarray]) -> np.ndarray:
-        """`features` at other flat values of the formula's terms."""
-        return formula.through_origin().matrix(terms, False, self._levels(formula))
-
-    def _levels(self, formula: Formula) -> list[np.ndarray]:
-        return self.shared(("levels", formula.key), lambda: list(map(np.unique, self._known_terms(formula)[0])))
+    def _without_gaps(self, term: Expression) -> np.ndarray:
+        """Other units' values stand in. The complete units alone might make a column look aliased."""
+        values = self.values(term, text=True).flatten()
+        known = self._known(term.variables)
+        if not known.all():
+            values[~known] = np.random.default_rng(0).choice(values[known], (~known).sum())
+        return values
 
     def spans(self, formula: Formula, expression: Expression | None) -> bool:
         """Whether the expression, or else a constant, is a linear combination of the formula's terms."""
@@ -116,22 +163,34 @@ class Population(Memo):
 
     def basis(self, formula: Formula) -> np.ndarray:
         """An orthonormal basis (terms, copies × units) of the model matrix; zero where a term has a gap."""
-        return self.shared(("basis", formula.key), lambda: orthonormal(self._matrix(formula, True)))
+
+        def compute() -> np.ndarray:
+            if not self._known(formula.variables).any():
+                raise InputError(f'no unit has all the variables of "{formula.text}"')
+            return orthonormal(self._matrix(formula, True))
+
+        self.coding(formula)
+        return self.shared(("basis", formula.key), compute)
 
     def features(self, formula: Formula) -> np.ndarray:
         """The terms as they are, with a row for every level of a category and no intercept."""
         return self.shared(("features", formula.key), lambda: self._matrix(formula.through_origin(), False))
 
+    def levels(self, name: str) -> np.ndarray:
+        """The distinct values of a column, in order."""
+        values = self.column(name)
+        return self.shared(("levels", name), lambda: np.unique(values[~is_gap(values)]))
+
     def codes(self, name: str) -> tuple[np.ndarray, list[str]]:
         """A column as group numbers, and the groups' labels in sorted order."""
+        self.require_complete([name])
+        levels = self.levels(name)
+        return self.shared(("codes", name), lambda: (levels.searchsorted(self.column(name)), level_labels(levels)))
 
-        def compute() -> tuple[np.ndarray, list[str]]:
-            self.require_complete([name])
-            levels, codes = np.unique(self.column(name), return_inverse=True)
-            labels = [f"{level:.15g}" if isinstance(level, float) else str(level) for level in levels]
-            return codes.reshape(self.shape), labels
-
-        return self.shared(("codes", name), compute)
+    def is_category(self, name: str) -> bool:
+        """Whether it holds text, or only 0 and 1."""
+        levels = self.reference.levels(name)
+        return levels.dtype.kind != "f" or bool(np.isin(levels, [0, 1]).all())
 
 
 def is_gap(values: np.ndarray) -> np.ndarray:

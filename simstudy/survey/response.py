@@ -9,6 +9,7 @@ from numpy.random import Generator
 from pydantic import Field, model_validator
 
 from simstudy.errors import InputError
+from simstudy.language.expressions import Statistics
 from simstudy.language.functions import logistic, normal_cdf
 from simstudy.language.options import Options, RequiredExpression, at
 from simstudy.survey.population import Population
@@ -16,7 +17,7 @@ from simstudy.survey.stages import Draw
 
 
 def _solve_for_rate(probability: Callable[[np.ndarray], np.ndarray], rate: float, copies: int) -> np.ndarray:
-    """Probabilities at the parameter whose population mean is `rate`: bracket it, then use Ridders' method."""
+    """The parameter whose population mean is `rate`: bracket it, then use Ridders' method."""
 
     def gap(parameter: np.ndarray) -> np.ndarray:
         return probability(parameter).mean(axis=1, keepdims=True) - rate
@@ -40,15 +41,22 @@ def _solve_for_rate(probability: Callable[[np.ndarray], np.ndarray], rate: float
             crossed, inside = (value > 0) != (at_near > 0), (point - near) * (point - far) < 0
             far, at_far = np.where(inside & crossed, [point, value], [far, at_far])
             near, at_near = np.where(inside & ~crossed, [point, value], [near, at_near])
-    probabilities = probability(np.where(np.abs(at_near) < np.abs(at_far), near, far))
-    if not np.all(np.abs(probabilities.mean(axis=1) - rate) < 1e-7):
+    parameter = np.where(np.abs(at_near) < np.abs(at_far), near, far)
+    if not np.all(np.abs(gap(parameter)) < 1e-7):
         raise InputError(f"this mechanism cannot reach a mean response probability of {rate}", place="rate")
-    return probabilities
+    return parameter
 
 
 class Mechanism(Options):
     def probabilities(self, population: Population) -> np.ndarray:
         raise NotImplementedError
+
+    def _at_rate(
+        self, probability: Callable[[np.ndarray], np.ndarray], rate: float, population: Population
+    ) -> np.ndarray:
+        """Independent samples keep the parameter that their reference was solved for."""
+        copies = population.shape[0]
+        return probability(population.reference.shared(self.key, lambda: _solve_for_rate(probability, rate, copies)))
 
     def variables(self) -> dict[str, int]:
         """What it records about each sampled unit, with the highest values."""
@@ -91,7 +99,7 @@ class Logistic(Mechanism):
             return self.link(score)
         if self.rate == 1:
             return np.ones(population.shape)
-        return _solve_for_rate(lambda intercept: self.link(intercept + score), self.rate, len(score))
+        return self._at_rate(lambda intercept: self.link(intercept + score), self.rate, population)
 
 
 class Probit(Logistic):
@@ -120,9 +128,12 @@ class FreeForm(Mechanism):
 
         def given(parameter: np.ndarray) -> np.ndarray:
             with at("probability"):
-                values = self.probability.evaluate(
-                    ChainMap({str(name): parameter}, population.columns), population.shape
-                )
+                columns = ChainMap({str(name): parameter}, population.columns)
+                # Those of the last trial on the reference are those at the solution.
+                statistics: Statistics = population.reference.shared(("statistics", self.key), dict)
+                if not population.independent_samples:
+                    statistics.clear()
+                values = self.probability.evaluate(columns, population.shape, None, statistics)
                 if values.dtype.kind != "f":
                     raise InputError("gives text where numbers are needed")
                 return values
@@ -132,7 +143,7 @@ class FreeForm(Mechanism):
                 values = population.values(self.probability)
         else:
             with np.errstate(all="ignore"):
-                values = _solve_for_rate(given, self.rate, population.shape[0])
+                values = self._at_rate(given, self.rate, population)
         if wrong := ((values < 0) | (values > 1)).sum():
             raise InputError(f"lies outside 0 to 1 for {wrong} units", place="probability")
         return np.ascontiguousarray(values)

@@ -9,8 +9,10 @@ from numpy.random import Generator
 from simstudy.errors import InputError
 from simstudy.kernels.failures import Reasons
 from simstudy.kernels.sampling import gather, masked, spread
+from simstudy.language.coding import Coding
 from simstudy.language.expressions import Expression
 from simstudy.language.formulas import Formula
+from simstudy.language.functions import OVER_THE_POPULATION
 from simstudy.survey.population import Memo, Population
 from simstudy.survey.stages import Draw
 from simstudy.survey.whole_units import Copies
@@ -39,10 +41,21 @@ class Sample(Memo):
         self.place_in_run = 0  # roughly how many replicates come before its first; only early ones decide the cautions
         self.rounds_at_random = False
         self._current: dict[str, np.ndarray] = {}
+        self.undefined_terms = np.zeros(len(draw.units), bool)  # as log(x) is, where x was imputed below 0
 
     @property
     def real(self) -> bool:
         return self._population.real
+
+    @property
+    def independent(self) -> bool:
+        """Whether its units are generated, and not drawn from a finite population."""
+        return self._population.independent_samples
+
+    @property
+    def reference(self) -> Population:
+        """The population that fixes levels and codings. A method must not read values from it."""
+        return self._population.reference
 
     @cached_property
     def present(self) -> np.ndarray:
@@ -110,14 +123,23 @@ class Sample(Memo):
             if (self.drawn.keys() | self._current.keys()).isdisjoint(expression.variables):
                 return self.take(self._population.values(expression, text=text))
             if not expression.pointwise:
-                raise InputError(f'"{expression.text}" takes mean(), sd() or row() beside a variable that is imputed')
+                raise InputError(f'"{expression.text}" has {OVER_THE_POPULATION} beside a variable that is imputed')
+            if expression.is_variable:
+                return self.column(expression.variables[0])
             return expression.evaluate({name: self.column(name) for name in expression.variables}, self.weights.shape)
 
         return self.shared(expression.key, compute)
 
     def codes(self, name: str) -> tuple[np.ndarray, int]:
+        if name in self._current:
+            levels = self._population.levels(name)
+            return levels.searchsorted(self._current[name]).clip(max=len(levels) - 1), len(levels)
         codes, labels = self._population.codes(name)
         return self.take(codes), len(labels)
+
+    def levels(self, name: str) -> np.ndarray:
+        """The values that a category can take."""
+        return self._population.levels(name)
 
     def levels_drawn(self, name: str | None) -> int:
         """The highest value that a response mechanism can record in this variable, or 0."""
@@ -125,37 +147,54 @@ class Sample(Memo):
 
     def matrix(self, formula: Formula) -> np.ndarray:
         """A basis of the model matrix, (replicates, terms, units)."""
-        population = self._population
-        return self.shared(formula.key, lambda: self._terms(formula, population.basis, population.basis_at))
+
+        def compute() -> np.ndarray:
+            if self._as_in_population(formula):
+                return gather(self._population.basis(formula), self.draw.units)
+            return self._population.whitening(formula).apply(self._columns(self._population.coding(formula)))
+
+        return self.shared(formula.key, compute)
 
     def features(self, formula: Formula) -> np.ndarray:
         """The terms as they are, with a column for every level of a category and no intercept."""
-        population = self._population
-        key = ("features", formula.key)
-        return self.shared(key, lambda: self._terms(formula, population.features, population.features_at))
 
-    def _terms(
-        self,
-        formula: Formula,
-        of_population: Callable[[Formula], np.ndarray],
-        at_values: Callable[[Formula, list[np.ndarray]], np.ndarray],
-    ) -> np.ndarray:
-        """Gathered from the population's matrix, which is quick, unless the formula has a variable that has changed."""
-        if self._current.keys().isdisjoint(formula.variables):
-            return gather(of_population(formula), self.draw.units)
-        flat = at_values(formula, [self.values(term, text=True).ravel() for term in formula.terms])
-        return np.ascontiguousarray(flat.reshape(-1, *self.weights.shape).swapaxes(0, 1))
+        def compute() -> np.ndarray:
+            if self._as_in_population(formula):
+                return gather(self._population.features(formula), self.draw.units)
+            return self._columns(self._population.coding(formula.through_origin(), full_rank=False))
+
+        return self.shared(("features", formula.key), compute)
+
+    def _as_in_population(self, formula: Formula) -> bool:
+        """Then the columns are gathered from the population's, which is quick."""
+        return not self.independent and self._current.keys().isdisjoint(formula.variables)
+
+    def _columns(self, coding: Coding) -> np.ndarray:
+        values = [self.values(term, text=True) for term in coding.formula.terms]
+        coding.require_known_levels(values)
+        columns = coding.matrix(values, self.weights.shape)
+        if not all(term.is_variable for term in coding.formula.terms) and (wrong := ~np.isfinite(columns)).any():
+            self.undefined_terms |= (wrong.any(axis=1) & self.present).any(axis=1)
+            columns[wrong] = 0.0
+        return columns
 
     def population_totals(self, formula: Formula) -> np.ndarray:
         """The totals of `matrix` over each replicate's population, (replicates, terms)."""
-        population = self._population
-        totals = population.shared(
-            ("totals", formula.key), lambda: population.basis(formula).reshape(-1, *population.shape).sum(axis=2).T
-        )
-        return totals[self.draw.units[:, 0] // population.size]
+        population = self.reference
+
+        def compute() -> np.ndarray:
+            if not self.independent:
+                return population.basis(formula).reshape(-1, *population.shape).sum(axis=2).T
+            values = [population.values(term, text=True) for term in formula.terms]
+            columns = population.coding(formula).matrix(values, population.shape)
+            return population.whitening(formula).apply(columns).sum(axis=2)
+
+        totals = population.shared(("totals", formula.key), compute)
+        copies = self.draw.units[:, 0] // self._population.size
+        return totals[0 * copies if self.independent else copies]
 
     def spans(self, formula: Formula, expression: Expression | None) -> bool:
-        population = self._population
+        population = self.reference
         key = ("spans", formula.key, expression and expression.key)
         return population.shared(key, lambda: population.spans(formula, expression))
 
@@ -170,6 +209,7 @@ class Sample(Memo):
         sample.place_in_run = self.place_in_run
         sample.rounds_at_random = self.rounds_at_random
         sample._current = self._current
+        sample.undefined_terms = self.undefined_terms
         return sample
 
     def before_nonresponse(self) -> "Sample":
@@ -185,7 +225,19 @@ class Sample(Memo):
         """The same samples, in which these variables are complete and have these values. Formulas follow them."""
         sample = self._with_response({item: mask for item, mask in self.response.items() if item not in columns})
         sample._current = self._current | columns
+        sample.undefined_terms = np.zeros(len(self.weights), bool)
+        sample.present = self.present
         return sample
+
+    def unweighted(self) -> "Sample":
+        """The same samples, as a fit without the design weights sees them."""
+
+        def make() -> "Sample":
+            sample = self._with_response(self.response)
+            sample.weights = sample.counts = self.counts
+            return sample
+
+        return self.shared("unweighted", make)
 
     def _of_one(self, replicate: int, arrange: Callable[[np.ndarray], np.ndarray], name: str) -> "Sample":
         """A block that `arrange` makes from one replicate's row of each array. `name` keys its streams."""

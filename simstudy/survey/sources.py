@@ -67,7 +67,8 @@ class Sources(Mechanism):
                 error = population.values(self.error)
                 if not np.ptp(error, axis=1).all():
                     raise InputError("it is the same for every unit")
-            standard = (error - error.mean(axis=1, keepdims=True)) / error.std(axis=1, keepdims=True)
+            known = population.reference.values(self.error)
+            standard = (error - known.mean(axis=1, keepdims=True)) / known.std(axis=1, keepdims=True)
             margins -= standard.reshape(-1, 1) * self._rho
         if self.exempt:
             with at("exempt"):

@@ -11,7 +11,7 @@ from simstudy.kernels.sampling import select
 from simstudy.language.options import parsed_by
 from simstudy.methods.base import Imputed, first_failure
 from simstudy.methods.models.linear_fit import WeightedItem
-from simstudy.methods.models.options import WeightedModel
+from simstudy.methods.models.options import Fitted, WeightedModel
 from simstudy.methods.models.response import (
     RESPONSE_MODELS,
     ResponseModel,
@@ -24,7 +24,7 @@ from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
 
-class CalibratedRegression(WeightedModel):
+class CalibratedRegression(WeightedModel, Fitted):
     """Beaumont's regression imputation, calibrated so that it can allow for nonignorable response.
 
     B is fitted with weights w/(p v), (2.5), and a missing y becomes x'(B + Δ), (2.6) and (2.7).
@@ -60,7 +60,7 @@ class CalibratedRegression(WeightedModel):
         variances = self.variances(sample, item)
         grouping = self.grouping(sample, item)
         propensity = fit_response(self.response_model, sample, item, x, variances)
-        weights = responded * sample.weights * (1 + propensity.odds)
+        weights = responded * self.fitting(sample).weights * (1 + propensity.odds)
         weighted = WeightedItem(sample.zero_filled(item), responded, weights, variances)
         fit = weighted.fit(x, grouping, sample.present, propensity)
         # The weighted total is that of the fitted values of all units, (3.2).

@@ -14,8 +14,8 @@ from simstudy.methods.base import Imputed, first_failure
 from simstudy.methods.models.classes import ScoreClasses
 from simstudy.methods.models.donor_fit import DonorPool, DonorPools
 from simstudy.methods.models.donors import Balance, choose_donors
-from simstudy.methods.models.options import Classed, Repeatable
-from simstudy.methods.models.parameter_draw import bayesian_bootstrap
+from simstudy.methods.models.options import Classed, Drawing, Fitted
+from simstudy.methods.models.parameter_draw import redrawn_weights
 from simstudy.methods.properties import Noise, Properties
 from simstudy.survey.estimands import Correlation, Estimand
 from simstudy.survey.population import Population
@@ -31,7 +31,7 @@ class _Round:
     common: bool
 
 
-class HotDeck(Classed, Repeatable):
+class HotDeck(Classed, Drawing, Fitted):
     """A random donor, with probability proportional to its weight.
 
     `marginal` imputes each item from its own respondents, and `common` takes all of a unit's missing
@@ -50,10 +50,12 @@ class HotDeck(Classed, Repeatable):
         if self.residuals == "balanced":
             noise = Noise.BALANCED
         else:
-            noise = Noise.INDEPENDENT if self.donors == "marginal" and self.imputations == 1 else Noise.DEPENDENT
+            independent = self.donors == "marginal" and self.imputations == 1 and self.draws == "none"
+            noise = Noise.INDEPENDENT if independent else Noise.DEPENDENT
         properties = Properties(
             completions=self.imputations,
             donates=True,
+            proper=self.draws != "none",
             bias_adjusted=self.bias_adjusted,
             noise=noise,
             linear=True,
@@ -62,7 +64,7 @@ class HotDeck(Classed, Repeatable):
         return self.with_classes(properties)
 
     def expected(self) -> "HotDeck":
-        return ExpectedHotDeck.model_construct(classes=self.classes, donors=self.donors)
+        return ExpectedHotDeck.model_construct(classes=self.classes, donors=self.donors, fit_weights=self.fit_weights)
 
     def check(self, population: Population, item: str) -> None:
         super().check(population, item)
@@ -71,6 +73,10 @@ class HotDeck(Classed, Repeatable):
                 population.numeric(item)
         if self.imputations > 1 and (self.residuals == "balanced" or self.bias_adjusted):
             raise InputError("it takes neither balancing nor the adjustment (7)", place="imputations")
+        if self.draws != "none" and self.residuals == "balanced":
+            raise InputError(
+                "parameters are not drawn with balancing", 'Set parameter_draw = "none".', "parameter_draw"
+            )
         with at("classes"):
             if self.classes and self.bias_adjusted:
                 raise InputError("the adjustment (7) is for a hot deck without classes")
@@ -83,15 +89,16 @@ class HotDeck(Classed, Repeatable):
 
     def impute_all(self, sample: Sample, items: list[str], label: str) -> dict[str, Imputed]:
         imputed = {}
+        donor_weights = self.fitting(sample).weights
         for item in items:
             grouping = self.grouping(sample, item)
-            pools = DonorPools(sample.response[item], sample.weights * sample.response[item], grouping)
+            pools = DonorPools(sample.response[item], donor_weights * sample.response[item], grouping)
             imputed[item] = Imputed(
                 sample.zero_filled(item), np.zeros(len(sample.weights), np.int8), grouping.facts, pools
             )
         for donation in self._rounds(sample, items):
             grouping = self.grouping(sample, donation.items[0])
-            weights = sample.weights * sample.observed(donation.items)
+            weights = donor_weights * sample.observed(donation.items)
             stranded = (donation.recipients & (grouping.sums(weights) == 0)).any(axis=1) * Failure.NO_RESPONDENTS
             for item in donation.items:
                 imputed[item].failure = first_failure(imputed[item].failure, grouping.failure, stranded)
@@ -116,13 +123,13 @@ class HotDeck(Classed, Repeatable):
         self, sample: Sample, donation: _Round, weights: np.ndarray, label: str, imputed: dict[str, Imputed]
     ) -> None:
         stream = f"method:{label}:{donation.items}"
-        if self.imputations > 1:
-            weights = bayesian_bootstrap(sample, stream, weights)
+        grouping = self.grouping(sample, donation.items[0])
+        weights = redrawn_weights(self.draws, sample, stream, weights, grouping)
         balance = None
         if self.residuals == "balanced":
             balance = [Balance(sample.weights * sample.recipients(i), sample.zero_filled(i)) for i in donation.items]
         rng = sample.stream(f"{stream}:{donation.common}")
-        donors = choose_donors(weights, donation.recipients, self.grouping(sample, donation.items[0]), rng, balance)
+        donors = choose_donors(weights, donation.recipients, grouping, rng, balance)
         for item in donation.items:
             takes = donation.recipients & sample.recipients(item)
             donated = np.take_along_axis(sample.zero_filled(item), donors, 1)

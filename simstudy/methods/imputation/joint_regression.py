@@ -16,7 +16,7 @@ from simstudy.methods.models.grouping import one_class
 from simstudy.methods.models.joint_moments import expected_moments
 from simstudy.methods.models.joint_residuals import Conditional, ItemFit, joint_residuals
 from simstudy.methods.models.linear_fit import WeightedItem
-from simstudy.methods.models.options import LinearModel
+from simstudy.methods.models.options import Fitted, LinearModel
 from simstudy.methods.properties import Noise, Properties
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
@@ -29,7 +29,7 @@ def _parse_variances(value: Any, factors: Factors) -> list[Expression]:
     return [parse_expression(text, factors) for text in (value if isinstance(value, list) else [value, value])]
 
 
-class JointRegression(LinearModel):
+class JointRegression(LinearModel, Fitted):
     """Two items together, so as to keep their correlation.
 
     A missing item is its conditional mean given the other, plus a scaled donor residual.
@@ -72,12 +72,14 @@ class JointRegression(LinearModel):
         return {*self.model, *self.formula(item).variables}
 
     def expected(self) -> "ExpectedJointRegression":
-        return ExpectedJointRegression.model_construct(model=self.model, model_variance=self.model_variance)
+        return ExpectedJointRegression.model_construct(
+            model=self.model, model_variance=self.model_variance, fit_weights=self.fit_weights
+        )
 
     def _fit(self, sample: Sample, item: str, used: np.ndarray) -> ItemFit:
         """(8), on the `used` units."""
         variances = self.variances(sample, item)
-        weighted = WeightedItem(sample.zero_filled(item), used, sample.weights * used, variances)
+        weighted = WeightedItem(sample.zero_filled(item), used, self.fitting(sample).weights * used, variances)
         fit = weighted.fit(sample.matrix(self.formula(item)), one_class(sample), needed=~used & sample.present)
         roots = np.sqrt(variances) * np.ones(used.shape)
         return ItemFit(used, fit.x, fit.fitted, fit.residuals, roots, fit.failure)
@@ -92,7 +94,7 @@ class JointRegression(LinearModel):
     def _conditional(self, sample: Sample) -> Conditional:
         x, y = fits = self._fit_both(sample)
         moments, covariance = conditional_moments(
-            sample.weights, x.has, y.has, x.residuals, y.residuals, x.roots, y.roots
+            self.fitting(sample).weights, x.has, y.has, x.residuals, y.residuals, x.roots, y.roots
         )
         means = [
             np.where(fit.has, sample.zero_filled(name), fit.fitted + shift)
@@ -109,7 +111,8 @@ class JointRegression(LinearModel):
         has_both = sample.observed(list(self.model))
         complete_fits = [self._fit(sample, name, has_both) for name in self.model]
         cubes = self.cubes if self.residuals == "balanced" else None
-        noises = joint_residuals(conditional, complete_fits, sample.weights, cubes, sample.stream(f"method:{label}"))
+        rng = sample.stream(f"method:{label}")
+        noises = joint_residuals(conditional, complete_fits, self.fitting(sample).weights, sample.weights, cubes, rng)
         by_item = zip(self.model, conditional.means, noises, strict=True)
         return {name: Imputed(mean + noise, conditional.failure) for name, mean, noise in by_item}
 
@@ -141,9 +144,9 @@ class ExpectedJointRegression(JointRegression):
         fits = [fit.of(replicate) for fit in sample.shared(("joint fits", self.key), lambda: self._fit_both(sample))]
         deficient = any(np.linalg.matrix_rank(fit.terms[:, fit.has]) < len(fit.terms) for fit in fits)
         needs_units = any(
-            e.where or e.of_sample or not e.smooth or not set(e.arguments) <= set(names) for e in estimands
+            e.where or e.of_sample or not e.of_moments or not set(e.arguments) <= set(names) for e in estimands
         )
-        if deficient or needs_units:
+        if deficient or needs_units or self.fit_weights != "design":
             return None
         moments = expected_moments(sample.weights[replicate], fits, batches)
         # One unit with these means, and this noise left out, has the five totals.

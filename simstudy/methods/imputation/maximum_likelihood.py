@@ -13,14 +13,14 @@ from simstudy.language.functions import logistic
 from simstudy.methods.base import Imputed
 from simstudy.methods.models.grouping import one_class
 from simstudy.methods.models.linear_fit import WeightedItem
-from simstudy.methods.models.options import LinearModel
+from simstudy.methods.models.options import Fitted, LinearModel
 from simstudy.methods.properties import Properties
 from simstudy.survey.sample import Sample
 
 QUADRATURE_NODES = 40
 
 
-class MaximumLikelihood(LinearModel):
+class MaximumLikelihood(LinearModel, Fitted):
     """A normal model with response that depends on the item, by maximum likelihood.
 
     y ~ Normal(x'β, σ²v) and p = floor + (1 − floor) logistic(α0 + α1 y).
@@ -38,6 +38,7 @@ class MaximumLikelihood(LinearModel):
         return Properties(predicts=True, slow=True)
 
     def impute(self, sample: Sample, item: str, label: str) -> Imputed:
+        sample = self.fitting(sample)
         responded = sample.response[item]
         recipients = sample.recipients(item)
         y = sample.zero_filled(item)

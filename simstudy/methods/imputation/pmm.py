@@ -1,45 +1,85 @@
 """Predictive mean matching."""
 
+from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 from pydantic import Field
 
-from simstudy.methods.base import Imputed, first_failure
+from simstudy.methods.base import Facts, Imputed, Method, first_failure
+from simstudy.methods.models.category_fit import check_level_count
 from simstudy.methods.models.linear_fit import WeightedItem
 from simstudy.methods.models.matching import NEIGHBOURS, Matching
-from simstudy.methods.models.options import LinearModel, Repeatable
-from simstudy.methods.models.parameter_draw import posterior_draw
+from simstudy.methods.models.options import Drawing, Fitted, LinearModel
+from simstudy.methods.models.parameter_draw import draw_parameters
+from simstudy.methods.models.quick_posterior import quick_posterior
 from simstudy.methods.properties import Properties
+from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
 
-class PredictiveMeanMatching(Matching, LinearModel, Repeatable):
+@dataclass
+class _Predictions:
+    of_donors: np.ndarray
+    of_recipients: np.ndarray
+    failure: np.ndarray
+    facts: Facts = field(default_factory=dict)
+
+
+class PredictiveMeanMatching(Matching, LinearModel, Drawing, Fitted):
     """The value of one of the respondents with the nearest predictions (Little, 1988).
 
-    With several imputations the recipients' predictions come from a draw of the coefficients.
+    With several imputations the recipients' predictions come from a draw of the coefficients. Text is matched on
+    the predicted indicators of its levels.
     """
 
     kind = "pmm"
-
     neighbours: int = Field(default=5, ge=1, le=1000, description=NEIGHBOURS)
 
     @cached_property
     def properties(self) -> Properties:
-        return self.matching_properties(self.imputations, needs_numbers=True)
+        return self.matching_properties(self.imputations, self.draws)
+
+    def as_step(self) -> Method:
+        if self.classes or self.model_variance or self.parameter_draw not in (None, "posterior"):
+            return super().as_step()
+        return _MatchingStep.model_construct(**self.given() | {"parameter_draw": "posterior"})
+
+    def check(self, population: Population, item: str) -> None:
+        super().check(population, item)
+        if population.column(item).dtype.kind != "f":
+            check_level_count(population, item)
 
     def impute(self, sample: Sample, item: str, label: str) -> Imputed:
-        responded = sample.response[item]
-        recipients = sample.recipients(item)
-        weighted = WeightedItem(
-            sample.zero_filled(item), responded, sample.weights * responded, self.variances(sample, item)
-        )
-        fit = weighted.fit(sample.matrix(self.formula(item)), self.grouping(sample, item), recipients)
-        predicted = fit.fitted
-        failure = fit.failure
-        if self.imputations > 1:
-            draw = posterior_draw(sample, f"method:{label}:{item}", fit, recipients)
-            predicted = fit.fitted + draw.change
-            failure = first_failure(failure, draw.failure)
-        imputed = self.match(sample, item, label, fit.fitted[:, None].copy(), predicted[:, None].copy())
-        imputed.failure = first_failure(failure, imputed.failure)
+        y, stream = sample.zero_filled(item), f"method:{label}:{item}"
+        if y.dtype.kind == "f":
+            each = [self.predict(sample, item, y, stream)]
+        else:
+            levels = sample.levels(item)
+            each = [
+                self.predict(sample, item, 1.0 * (y == own), f"{stream}:{own}")
+                for own in (levels[1:] if len(levels) > 1 else levels)
+            ]
+        as_donors = np.stack([predictions.of_donors for predictions in each], axis=1)
+        as_recipients = np.stack([predictions.of_recipients for predictions in each], axis=1)
+        imputed = self.match(sample, item, label, as_donors, as_recipients)
+        imputed.failure = first_failure(*(predictions.failure for predictions in each), imputed.failure)
+        imputed.facts = imputed.facts | each[0].facts
         return imputed
+
+    def predict(self, sample: Sample, item: str, y: np.ndarray, stream: str) -> _Predictions:
+        responded, recipients = sample.response[item], sample.recipients(item)
+        weighted = WeightedItem(y, responded, self.fitting(sample).weights * responded, self.variances(sample, item))
+        fit = weighted.fit(sample.matrix(self.formula(item)), self.grouping(sample, item), recipients)
+        if self.draws == "none":
+            return _Predictions(fit.fitted, fit.fitted, fit.failure)
+        draw = draw_parameters(self.draws, sample, stream, fit, recipients)
+        return _Predictions(fit.fitted, fit.fitted + draw.change, first_failure(fit.failure, draw.failure))
+
+
+class _MatchingStep(PredictiveMeanMatching):
+    kind = "matching step"
+
+    def predict(self, sample: Sample, item: str, y: np.ndarray, stream: str) -> _Predictions:
+        draw = quick_posterior(self.fitting(sample), item, y, self.formula(item), f"{stream}:draw", with_errors=False)
+        return _Predictions(draw.fitted, draw.imputed.values, draw.imputed.failure, draw.imputed.facts)

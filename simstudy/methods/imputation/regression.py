@@ -1,6 +1,6 @@
 """Regression imputation, after Haziza and Rao (2006), section 2: a fit, a parameter draw, a scale and residuals."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
@@ -12,12 +12,13 @@ from simstudy.kernels.sampling import select
 from simstudy.language.formulas import Formula
 from simstudy.language.identity import identity
 from simstudy.language.options import at, parse_formula, parsed_by
-from simstudy.methods.base import Imputed, first_failure
+from simstudy.methods.base import Imputed, Method, first_failure
 from simstudy.methods.models.classes import check_covariates
 from simstudy.methods.models.fit_weights import FitWeights, MeanWeights, parse_fit_weights, respondent_weights
 from simstudy.methods.models.linear_fit import LinearFit, WeightedItem
-from simstudy.methods.models.options import Repeatable, WeightedModel
-from simstudy.methods.models.parameter_draw import bayesian_bootstrap, posterior_draw
+from simstudy.methods.models.options import Bounded, Drawing, WeightedModel
+from simstudy.methods.models.parameter_draw import draw_parameters, redrawn_weights
+from simstudy.methods.models.quick_posterior import NormalStep
 from simstudy.methods.models.residuals import donor_residuals
 from simstudy.methods.models.response import Propensity, fit_response, is_robust, with_response_model
 from simstudy.methods.models.scale import Scale, check_scale, half_variance, on_scale
@@ -38,7 +39,7 @@ class Submodel:
     imputes: np.ndarray | None = None
 
 
-class Regression(WeightedModel, Repeatable):
+class Regression(WeightedModel, Drawing, Bounded):
     """Weighted least squares.
 
     Equations are Haziza and Rao's (2006). It imputes x'γ.
@@ -47,8 +48,8 @@ class Regression(WeightedModel, Repeatable):
     `bias_adjusted` estimates from the pseudo-values x'γ + a (y − x'γ)/p. That is (13) with
     `fit_weights = "design"`, and for a domain (44). `fallback` is the composite method of the
     concluding remarks: a second formula, for units that lack a covariate of the first. On the log scale
-    it imputes exp(x'γ + s²/2). With several `imputations` it draws from the normal model's posterior;
-    random residuals then take the place of the normal errors.
+    it imputes exp(x'γ + s²/2). With several `imputations` it draws by default from the normal model's
+    posterior, and adds normal errors.
     """
 
     kind = "regression"
@@ -57,7 +58,10 @@ class Regression(WeightedModel, Repeatable):
         default=None, description='"design", "equal", "odds", or { mean_within = "column" }'
     )
     scale: Scale = "original"
-    residuals: Literal["none", "random", "balanced"] = "none"
+    residuals: Literal["none", "normal", "random", "balanced"] | None = Field(
+        default=None,
+        description='"none", "normal", "random" or "balanced"; by default normal with several imputations or a draw',
+    )
     bias_adjusted: bool = Field(default=False, description="correct the estimate for the bias of imputation")
     fallback: Annotated[Formula | None, parsed_by(parse_formula)] = Field(
         default=None, description="a formula for units that lack a covariate of the model"
@@ -66,16 +70,29 @@ class Regression(WeightedModel, Repeatable):
     @cached_property
     def properties(self) -> Properties:
         one_plain_fit = not (self.fallback or self.optimal or isinstance(self.fit_weights, MeanWeights))
-        noise = {"none": Noise.NONE, "random": Noise.INDEPENDENT, "balanced": Noise.BALANCED}[self.residuals]
+        if self.errors == self.draws == "none":
+            noise = Noise.NONE
+        elif self.imputations > 1 or self.draws != "none" or self.scale == "log":
+            noise = Noise.DEPENDENT
+        else:
+            noise = Noise.BALANCED if self.errors == "balanced" else Noise.INDEPENDENT
         properties = Properties(
             completions=self.imputations,
-            predicts=self.residuals == "none" and self.imputations == 1,
+            predicts=self.errors == "none",
+            proper="none" not in (self.errors, self.draws),
             logged=self.scale == "log",
             bias_adjusted=self.bias_adjusted,
-            noise=Noise.DEPENDENT if self.imputations > 1 else noise,
+            noise=noise,
             linear=one_plain_fit and self.scale == "original",
         )
-        return self.with_classes(with_response_model(properties, self.response_model))
+        return self.with_bounds(self.with_classes(with_response_model(properties, self.response_model)))
+
+    @property
+    def errors(self) -> str:
+        """The residuals that are added. Several imputations have none only if the draw is stated too."""
+        if self.residuals == "none" and self.imputations > 1 and self.parameter_draw is None:
+            return "normal"
+        return self.residuals or ("normal" if self.imputations > 1 or self.draws != "none" else "none")
 
     @property
     def weighting(self) -> FitWeights:
@@ -87,24 +104,52 @@ class Regression(WeightedModel, Repeatable):
         return False
 
     def expected(self) -> Self:
-        return self if self.properties.noise is Noise.NONE else self.changed(residuals="none", imputations=1)
+        if self.properties.noise is Noise.NONE or self.bounds:
+            return self
+        return self.changed(residuals=None, parameter_draw=None, imputations=1)
+
+    def as_step(self) -> Method:
+        draws = self.parameter_draw or ("none" if self.residuals == "none" else "posterior")
+        step = self.changed(residuals=self.residuals or "normal", parameter_draw=draws)
+        step._refuse_clashes()
+        plain = not (self.classes or self.model_variance or self.scale == "log" or self.fallback)
+        if plain and type(self) is Regression and (step.errors, draws) == ("normal", "posterior"):
+            weighting = self.weighting
+            if weighting in ("design", "equal"):
+                return NormalStep.model_construct(model=self.model, fit_weights=weighting, bounds=self.bounds)
+        return step
+
+    def hint_for_gaps(self, population: Population, item: str) -> str:
+        hint = super().hint_for_gaps(population, item)
+        if type(self) is not Regression or self.properties.noise is not Noise.NONE or self.response_model:
+            return hint
+        if self.scale == "log":
+            return hint
+        complete = [name for name in self.formula(item).variables if name not in population.items]
+        return f'{hint} Or keep it, and add fallback = "{Formula.additive(item, complete).text}".'
 
     def in_papers_setting(self, sample: Sample, item: str) -> bool:
         return self.response_model is not None and sample.spans(self.formula(item), self.variance_function(item))
 
     @model_validator(mode="after")
     def _check_options(self) -> Self:
+        self._refuse_clashes()
+        return self
+
+    def _refuse_clashes(self) -> None:
         if self.response_model is None and (self.bias_adjusted or self.weighting == "odds" or self.optimal):
             raise InputError("these settings need a response model", place="response_model")
         if self.response_model and self.weighting != "odds" and not self.bias_adjusted:
             raise InputError("with these fit weights nothing uses the response model", place="response_model")
-        if self.bias_adjusted and (self.residuals != "none" or self.fallback):
-            raise InputError("the adjustment is for one deterministic model", place="bias_adjusted")
-        if self.imputations > 1 and (self.response_model or self.fallback or self.residuals == "balanced"):
+        if self.bias_adjusted and (self.errors != "none" or self.fallback or self.bounds):
+            raise InputError("the adjustment is for one deterministic model, without bounds", place="bias_adjusted")
+        if self.imputations > 1 and (self.response_model or self.fallback or self.errors == "balanced"):
             raise InputError("it takes no response model, fallback or balancing", place="imputations")
-        if self.scale == "log" and (self.response_model or self.fallback or self.residuals != "none"):
-            raise InputError("the log scale takes no residuals, response model or fallback", place="scale")
-        return self
+        if self.draws != "none" and (self.response_model or self.fallback or self.errors == "balanced"):
+            problem = "parameters are not drawn with a response model, fallback or balancing"
+            raise InputError(problem, 'Set parameter_draw = "none".', "parameter_draw")
+        if self.scale == "log" and (self.response_model or self.fallback or self.errors in ("random", "balanced")):
+            raise InputError("the log scale takes no donors' residuals, response model or fallback", place="scale")
 
     def check_formula(self, population: Population, item: str) -> None:
         if self.fallback is None:
@@ -131,11 +176,14 @@ class Regression(WeightedModel, Repeatable):
             raise InputError("the adjustment is for totals, means and ratios", place="bias_adjusted")
 
     def impute(self, sample: Sample, item: str, label: str) -> Imputed:
+        return self.bounded(self._unbounded(sample, item, label), sample.recipients(item))
+
+    def _unbounded(self, sample: Sample, item: str, label: str) -> Imputed:
         main = Submodel(self.formula(item), self.variances(sample, item), f"method:{label}:{item}")
         if self.fallback is None:
             return self._impute(sample, item, main)
         covered = sample.observed(main.formula.variables)
-        first = self._impute(sample, item, replace(main, fitted_on=covered, imputes=covered))
+        first = self.impute_some(sample, item, label, fitted_on=covered, imputes=covered)
         second = self._impute(sample, item, Submodel(self.fallback, 1.0, f"{main.stream}:fallback", imputes=~covered))
         facts = first.facts | {"fallback imputations": (~covered & ~sample.response[item]).sum(axis=1)}
         both = Imputed(
@@ -145,27 +193,35 @@ class Regression(WeightedModel, Repeatable):
             both.noise_variance = first.noise_variance + second.noise_variance
         return both
 
+    def impute_some(self, sample: Sample, item: str, label: str, fitted_on: np.ndarray, imputes: np.ndarray) -> Imputed:
+        """For a model that holds for some of the units."""
+        model = Submodel(self.formula(item), self.variances(sample, item), f"method:{label}:{item}", fitted_on, imputes)
+        return self._impute(sample, item, model)
+
     def _impute(self, sample: Sample, item: str, model: Submodel) -> Imputed:
         recipients = sample.recipients(item) if model.imputes is None else sample.recipients(item) & model.imputes
         fit, donor_weights = self.fit(sample, item, model, recipients)
         predicted = fit.fitted
         too_few: np.ndarray | int = 0
 
-        if self.imputations > 1:
-            draw = posterior_draw(sample, model.stream, fit, recipients)
-            predicted = predicted + (draw.change + draw.errors if self.residuals == "none" else draw.change)
-            donor_weights = bayesian_bootstrap(sample, model.stream, donor_weights)
+        if self.draws != "none" or self.errors == "normal":
+            draw = draw_parameters(self.draws, sample, model.stream, fit, recipients)
+            predicted = predicted + (draw.change + draw.errors if self.errors == "normal" else draw.change)
             too_few = draw.failure
-        elif self.scale == "log":  # Drawn errors make this correction needless.
-            correction, too_few = half_variance(fit, recipients)
+        if self.scale == "log" and self.errors == "none":  # Drawn errors make this correction needless.
+            correction, no_variance = half_variance(fit, recipients)
             predicted = predicted + correction
+            too_few = first_failure(too_few, no_variance)
 
         if self.scale == "log":
             predicted = np.exp(predicted)
         imputed = self._record(fit, select(fit.responded, sample.zero_filled(item), predicted), too_few)
 
-        if self.residuals != "none":
-            balance_by = sample.weights if self.residuals == "balanced" else None
+        if self.errors == "normal" and self.properties.noise is Noise.INDEPENDENT:
+            imputed.noise_variance = recipients * fit.error_variances(fit.degrees_of_freedom(recipients)[0])
+        elif self.errors in ("random", "balanced"):
+            donor_weights = redrawn_weights(self.draws, sample, model.stream, donor_weights, fit.grouping)
+            balance_by = sample.weights if self.errors == "balanced" else None
             drawn = donor_residuals(fit, donor_weights, recipients, sample.stream(model.stream), balance_by)
             imputed.values += drawn.values
             imputed.noise_variance = drawn.variances if balance_by is None else None

@@ -26,7 +26,7 @@ class Selection(Classed, FormulaModel):
 
     `pooling = "within"` imputes from each class's own fit, (23). "across" refits one regression to the
     respondents and those values, weighted by each class's mean design weight, (25) and (26). The
-    probits and the EM algorithm are unweighted, as in the paper.
+    probits and the EM algorithm are by default unweighted, as in the paper.
     """
 
     kind = "selection"
@@ -34,6 +34,7 @@ class Selection(Classed, FormulaModel):
     response_model: Annotated[Formula, parsed_by(parse_formula)] = Field(description="the formula of the probits")
     sources: str | None = Field(default=None, description="the variable that numbers each nonrespondent's source")
     pooling: Literal["within", "across"] = "within"
+    fit_weights: Literal["equal", "design"] = "equal"
     divisor: Literal["ml", "df"] = "ml"
     scale: Scale = "original"
     tolerance: float = Field(
@@ -67,12 +68,14 @@ class Selection(Classed, FormulaModel):
         scaled = on_scale(self.scale, sample, item)
         covered = sample.present if scaled.covered is None else scaled.covered
         counts = sample.counts * covered
+        if self.fit_weights == "design":
+            counts = sample.weights * covered * one_class(sample).ratio(counts, sample.weights * covered)
         # A respondent that is hidden, to estimate the nonresponse variance, is given the first source.
         lost_to = np.fmax(sample.column(self.sources), 1) if self.sources else 1
         source = np.where(responded, 0, lost_to).astype(np.int64)
         source_count = sample.levels_drawn(self.sources) or max(int(source.max()), 1)
 
-        probit_key = ("probits", self.response_model.key, item, self.sources, self.scale)
+        probit_key = ("probits", self.response_model.key, item, self.sources, self.scale, self.fit_weights)
         thresholds, separated, empty = sample.shared(
             probit_key, lambda: fit_thresholds(sample.matrix(self.response_model), source, counts, source_count)
         )

@@ -1,6 +1,8 @@
 """Imputation classes: the levels of a variable, intervals of one, or the score method."""
 
+import math
 from dataclasses import replace
+from functools import reduce
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -31,7 +33,7 @@ def check_covariates(formula: Formula, population: Population, hint: str = "") -
     population.basis(formula)
 
 
-def check_class_count(classes: "FixedClasses | ScoreClasses", sample_size: int) -> None:
+def check_class_count(classes: "Classes", sample_size: int) -> None:
     if classes.count > sample_size:
         raise InputError(f"{classes.count} classes are more than the sample's {sample_size} units")
 
@@ -71,6 +73,30 @@ class FixedClasses(Options):
     def group(self, sample: Sample, item: str) -> Grouping:
         grouping = self.assign(sample)
         return _merge_empty(grouping, sample, item) if self.cuts else grouping
+
+
+class CrossedClasses(Options):
+    """Every combination of several kinds of class. They have no order, so an empty one is not merged."""
+
+    parts: list[FixedClasses]
+
+    @property
+    def variables(self) -> list[str]:
+        return [part.classes_of for part in self.parts]
+
+    @property
+    def count(self) -> int:
+        return math.prod(part.count for part in self.parts)
+
+    def check(self, population: Population) -> None:
+        for part in self.parts:
+            part.check(population)
+
+    def assign(self, sample: Sample) -> Grouping:
+        return reduce(Grouping.crossed, (part.assign(sample) for part in self.parts))
+
+    def group(self, sample: Sample, item: str) -> Grouping:
+        return self.assign(sample)
 
 
 class ScoreClasses(Options):
@@ -127,8 +153,19 @@ def _merge_empty(grouping: Grouping, sample: Sample, item: str) -> Grouping:
     return replace(grouping, codes=codes, facts={"merged classes": merged})
 
 
-def parse_classes(value: Any, factors: Factors) -> FixedClasses | ScoreClasses:
+Classes = FixedClasses | CrossedClasses | ScoreClasses
+
+
+def parse_classes(value: Any, factors: Factors) -> Classes:
     if isinstance(value, str):
         return FixedClasses(classes_of=value)
+    if isinstance(value, dict) and isinstance(value.get("classes_of"), list) and len(value) == 1:
+        return parse_classes(value["classes_of"], factors)
+    if isinstance(value, list):
+        parts = [parse_classes(part, factors) for part in value]
+        fixed = [part for part in parts if isinstance(part, FixedClasses)]
+        if not parts or len(fixed) < len(parts):
+            raise InputError("a list crosses variables, or tables { classes_of, cuts }")
+        return CrossedClasses(parts=fixed) if len(fixed) > 1 else fixed[0]
     by_score = isinstance(value, dict) and bool(value.keys() & ScoreClasses.model_fields)
     return (ScoreClasses if by_score else FixedClasses).parse(value, factors)

@@ -17,9 +17,11 @@ class ImplicitRegression:
     weights: np.ndarray
     influence: np.ndarray  # 0 for nonrespondents
     scale: np.ndarray | float = 1.0
+    of_residuals: "ImplicitRegression | None" = None  # a further one, of what this one leaves
 
     def prediction(self, values: np.ndarray) -> np.ndarray:
-        return self.scale * self.grouping.project(self.x, self.weights, self.influence * values).values
+        predicted = self.scale * self.grouping.project(self.x, self.weights, self.influence * values).values
+        return predicted + self.of_residuals.prediction(values - predicted) if self.of_residuals else predicted
 
     @cached_property
     def hat_values(self) -> np.ndarray:
@@ -34,10 +36,15 @@ class ResponseEquations:
     terms: np.ndarray
     grouping: Grouping
 
-    def regression(self, weights: np.ndarray, influence: np.ndarray) -> ImplicitRegression:
+    def regression(
+        self, weights: np.ndarray, influence: np.ndarray, relative: np.ndarray | float = 1.0
+    ) -> ImplicitRegression:
         """For an estimate whose derivative by a respondent's log odds is `influence` times its value.
 
         It predicts p u'b, where b is the regression on the terms u in Haziza and Rao (2006), (38).
+        The equations' own weights are `relative` times the design `weights`.
         """
         p = 1 / (1 + self.odds)
-        return ImplicitRegression(self.terms, self.grouping, weights * p * (1 - p), influence, scale=p)
+        return ImplicitRegression(
+            self.terms, self.grouping, weights * relative * p * (1 - p), influence, scale=p * relative
+        )

@@ -43,7 +43,12 @@ class Conditional:
 
 
 def joint_residuals(
-    conditional: Conditional, complete_fits: list[ItemFit], weights: np.ndarray, cubes: str | None, rng: Generator
+    conditional: Conditional,
+    complete_fits: list[ItemFit],
+    weights: np.ndarray,
+    design_weights: np.ndarray,
+    cubes: str | None,
+    rng: Generator,
 ) -> np.ndarray:
     """(2, replicates, units): a unit's loadings times its donor's two features. `cubes` balance the draw."""
     x, y = conditional.fits
@@ -66,7 +71,7 @@ def joint_residuals(
     if cubes is None:
         donors = _random_donors(pools, donor_weights, rng)
     else:
-        constraints = balancing_values(loadings, conditional.means, weights, cubes)
+        constraints = balancing_values(loadings, conditional.means, design_weights, cubes)
         donors = _balanced_donors(pools, donor_weights, features, constraints, rng)
     return np.einsum("rikf,rif->kri", loadings, np.take_along_axis(features, donors[..., None], 1))
 

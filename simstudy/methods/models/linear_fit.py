@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from simstudy.kernels.failures import Failure
-from simstudy.kernels.sampling import masked
+from simstudy.kernels.sampling import masked, spread
 from simstudy.methods.models.grouping import Grouping
 from simstudy.methods.models.response import Propensity
 
@@ -51,6 +51,11 @@ class LinearFit:
     def leverage(self, coefficients: np.ndarray) -> np.ndarray:
         """The derivative of Σ coefficients × fitted by each respondent's y."""
         return self.weights * self.grouping.project(self.x, self.weights, coefficients).values
+
+    def error_variances(self, degrees: np.ndarray) -> np.ndarray:
+        """Of each unit: the weighted mean square of its class, raised for the fitting."""
+        mean_square = self.grouping.ratio(self.weights * self.residuals**2, self.weights * self.variances)
+        return self.variances * mean_square * spread(1 + self.ranks / degrees, self.grouping.codes)
 
     def degrees_of_freedom(self, recipients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By class, at least 1; and a failure code where a class with recipients has none."""

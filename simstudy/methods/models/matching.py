@@ -5,9 +5,11 @@ from pydantic import Field
 
 from simstudy.kernels.failures import Failure
 from simstudy.kernels.matching import nearest_donors
+from simstudy.kernels.sampling import spread
 from simstudy.methods.base import Imputed, first_failure
 from simstudy.methods.models.donor_fit import Matches
 from simstudy.methods.models.options import Classed
+from simstudy.methods.models.parameter_draw import Draws
 from simstudy.methods.properties import Noise, Properties, Smoothness
 from simstudy.survey.sample import Sample
 
@@ -16,17 +18,25 @@ NEIGHBOURS = "the donor is drawn from this many nearest respondents"
 
 class Matching(Classed):
     neighbours: int = Field(default=1, ge=1, le=1000, description=NEIGHBOURS)
+    average: bool = Field(default=False, description="impute the mean of the neighbours, and not one of them")
 
-    def matching_properties(self, completions: int = 1, needs_numbers: bool = False) -> Properties:
+    def matching_properties(self, completions: int = 1, draws: Draws = "none") -> Properties:
         """The one nearest donor is random only where there are ties."""
+        if self.average:
+            noise = Noise.NONE if draws == "none" else Noise.DEPENDENT
+        else:
+            noise = Noise.UNKNOWN if self.neighbours == completions == 1 and draws == "none" else Noise.DEPENDENT
         properties = Properties(
             completions=completions,
-            donates=True,
-            matches=True,
-            noise=Noise.UNKNOWN if self.neighbours == completions == 1 else Noise.DEPENDENT,
+            donates=not self.average,
+            matches=not self.average,
+            predicts=self.average,
+            offers_expectation=False,
+            proper=draws != "none" and not self.average,
+            noise=noise,
             smoothness=Smoothness.ROUGH,
-            linear=True,
-            needs_numbers=needs_numbers,
+            linear=not self.average,
+            needs_numbers=self.average,
         )
         return self.with_classes(properties)
 
@@ -36,16 +46,26 @@ class Matching(Classed):
         gives = sample.present & sample.response[item]
         takes = sample.recipients(item)
         scales = _inverse_spreads(as_donors, sample.present)
-        order = np.lexsort((as_donors[:, 0], grouping.codes))
+        order = _stable_order(as_donors[:, 0]) if grouping.count == 1 else np.lexsort((as_donors[:, 0], grouping.codes))
         uniforms = sample.stream(f"method:{label}:{item}").random((*takes.shape, 2))
-        donors = nearest_donors(
-            as_donors, as_recipients, scales, gives, takes, grouping.codes, order, self.neighbours, uniforms
-        )
         y = sample.zero_filled(item)
-        values = np.where(takes, np.take_along_axis(y, donors, 1), y)
+        means = y.copy() if self.average else np.empty((0, 0))
+        donors = nearest_donors(
+            as_donors, as_recipients, scales, gives, takes, grouping.codes, order, self.neighbours, uniforms, means
+        )
+        values = means if self.average else np.where(takes, np.take_along_axis(y, donors, 1), y)
         stranded = (takes & (donors < 0)).any(axis=1) * Failure.NO_RESPONDENTS
         matches = Matches(sample, sample.response[item], grouping, as_donors * scales[:, :, None], donors)
         return Imputed(values, first_failure(grouping.failure, stranded), grouping.facts, matches)
+
+
+def _stable_order(values: np.ndarray) -> np.ndarray:
+    """The stable sort is several times slower, so it is kept for the rows with ties."""
+    order = np.argsort(values, axis=1)
+    ordered = spread(values, order)
+    tied = (ordered[:, 1:] == ordered[:, :-1]).any(axis=1)
+    order[tied] = np.argsort(values[tied], axis=1, kind="stable")
+    return order
 
 
 def _inverse_spreads(points: np.ndarray, present: np.ndarray) -> np.ndarray:

@@ -1,24 +1,27 @@
 """The options that several methods share, as base classes that bring them."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 
 from simstudy.errors import InputError
+from simstudy.language.expressions import names_in
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, OptionalExpression, at, parse_formula, parsed_by
-from simstudy.methods.base import Method
+from simstudy.methods.base import Imputed, Method
 from simstudy.methods.models.classes import (
-    FixedClasses,
+    Classes,
     ScoreClasses,
     check_class_count,
     check_covariates,
     parse_classes,
 )
 from simstudy.methods.models.grouping import Grouping, one_class
+from simstudy.methods.models.parameter_draw import Draws
 from simstudy.methods.models.response import (
     RESPONSE_MODELS,
     ResponseModel,
@@ -27,7 +30,8 @@ from simstudy.methods.models.response import (
     is_robust,
     parse_response_model,
 )
-from simstudy.methods.properties import Properties, Smoothness
+from simstudy.methods.properties import Noise, Properties, Smoothness
+from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
@@ -58,8 +62,13 @@ class FormulaModel(Method):
         return set(self.formula(item).variables)
 
     def check_formula(self, population: Population, item: str) -> None:
-        hint = "To impute from a variable that has gaps itself, give the method a fallback."
-        check_covariates(self.formula(item), population, hint)
+        check_covariates(self.formula(item), population, self.hint_for_gaps(population, item))
+
+    def hint_for_gaps(self, population: Population, item: str) -> str:
+        variables = json.dumps(list(dict.fromkeys([*self.formula(item).variables, item])), ensure_ascii=False)
+        return (
+            f'To impute from variables that have gaps, make the method impute = "chained" with variables = {variables}.'
+        )
 
     def check(self, population: Population, item: str) -> None:
         with at("model"):
@@ -95,8 +104,8 @@ class LinearModel(FormulaModel):
 class Classed(Method):
     """A method that may work within classes."""
 
-    classes: Annotated[FixedClasses | ScoreClasses | None, parsed_by(parse_classes)] = Field(
-        default=None, description="a variable, { classes_of, cuts }, or { score, model, count }"
+    classes: Annotated[Classes | None, parsed_by(parse_classes)] = Field(
+        default=None, description="a variable, a list of them, { classes_of, cuts }, or { score, model, count }"
     )
 
     def check_setting(self, population: Population, sample_size: int) -> None:
@@ -139,7 +148,7 @@ class WeightedModel(Classed, LinearModel):
 
     def check_setting(self, population: Population, sample_size: int) -> None:
         super().check_setting(population, sample_size)
-        if isinstance(self.response_model, FixedClasses):
+        if isinstance(self.response_model, Classes):
             with at("response_model"):
                 check_class_count(self.response_model, sample_size)
 
@@ -159,3 +168,81 @@ class Repeatable(Method):
     """A method that can impute several times, drawing its parameters anew each time."""
 
     imputations: int = Field(default=1, ge=1, le=1000, description="above 1, proper multiple imputation")
+
+
+class Drawing(Repeatable):
+    """A method whose parameters may be drawn."""
+
+    parameter_draw: Draws | None = Field(
+        default=None, description='"posterior", "bootstrap" or "none"; by default the first for several imputations'
+    )
+
+    @property
+    def draws(self) -> Draws:
+        return self.parameter_draw or ("posterior" if self.imputations > 1 else "none")
+
+    def as_step(self) -> Method:
+        return self.changed(parameter_draw=self.parameter_draw or "posterior")
+
+
+class Fitted(Method):
+    """A method whose fits may leave the design weights out."""
+
+    fit_weights: Literal["design", "equal"] = "design"
+
+    def fitting(self, sample: Sample) -> Sample:
+        return sample.unweighted() if self.fit_weights == "equal" else sample
+
+
+def _parse_bounds(value: Any, factors: Factors) -> list[float]:
+    numbers = isinstance(value, list) and len(value) == 2 and all(type(bound) in (int, float) for bound in value)
+    if not numbers or not value[0] < value[1]:
+        raise InputError(f"expected [low, high], such as [0, inf], not {value!r}")
+    return value
+
+
+class Bounded(Method):
+    """A method whose imputed values may be held within limits."""
+
+    bounds: Annotated[list[float] | None, parsed_by(_parse_bounds)] = Field(
+        default=None, description="[low, high]; an imputed value beyond one is moved to it"
+    )
+
+    def with_bounds(self, properties: Properties) -> Properties:
+        if not self.bounds:
+            return properties
+        noise = Noise.DEPENDENT if properties.noise in (Noise.INDEPENDENT, Noise.BALANCED) else properties.noise
+        return replace(properties, linear=False, noise=noise, offers_expectation=False)
+
+    def bounded(self, imputed: Imputed, recipients: np.ndarray) -> Imputed:
+        if self.bounds:
+            within = np.where(recipients, imputed.values.clip(self.bounds[0], self.bounds[1]), imputed.values)
+            imputed.facts = imputed.facts | {
+                "values moved to a bound": (np.abs(within - imputed.values) > 0).sum(axis=1)
+            }
+            imputed.values = within
+        return imputed
+
+
+def _parse_variables(value: Any, factors: Factors) -> list[str]:
+    if not isinstance(value, list) or not value or not all(isinstance(name, str) for name in value):
+        raise InputError(f'expected a list of names, such as ["y", "x[1:20]"], not {value!r}')
+    return list(dict.fromkeys(name for text in value for name in names_in(text, factors)))
+
+
+class OnVariables(Method):
+    """A method that works on a list of variables."""
+
+    variables: Annotated[list[str], parsed_by(_parse_variables)] = Field(
+        default=[], description="a list of names; by default those of all the estimands"
+    )
+
+    def for_estimands(self, estimands: Iterable[Estimand]) -> Method:
+        if self.variables:
+            return self
+        return self.changed(variables=list(dict.fromkeys(name for one in estimands for name in one.variables)))
+
+    def check_setting(self, population: Population, sample_size: int) -> None:
+        with at("variables"):
+            for name in self.variables:
+                population.column(name)

@@ -1,12 +1,18 @@
 """The step that makes imputation proper: a draw of the model's parameters (Rubin, 1987)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
-from simstudy.kernels.sampling import spread
+from simstudy.kernels.sampling import group_sums, spread
+from simstudy.methods.base import first_failure
+from simstudy.methods.models.donors import choose_donors
+from simstudy.methods.models.grouping import Grouping
 from simstudy.methods.models.linear_fit import LinearFit
 from simstudy.survey.sample import Sample
+
+Draws = Literal["posterior", "bootstrap", "none"]
 
 
 @dataclass
@@ -16,7 +22,21 @@ class ParameterDraw:
     failure: np.ndarray
 
 
-def posterior_draw(sample: Sample, stream: str, fit: LinearFit, recipients: np.ndarray) -> ParameterDraw:
+def draw_parameters(draws: Draws, sample: Sample, stream: str, fit: LinearFit, recipients: np.ndarray) -> ParameterDraw:
+    if draws == "posterior":
+        return _posterior_draw(sample, stream, fit, recipients)
+    refit = fit
+    if draws == "bootstrap":
+        weights = redrawn_weights(draws, sample, stream, fit.weights, fit.grouping)
+        fitted, failure = fit.grouping.project(fit.x, weights, weights * fit.y, recipients)
+        refit = replace(fit, weights=weights, fitted=fitted, failure=failure)
+    degrees, too_few = fit.degrees_of_freedom(recipients)
+    standard = sample.stream(f"{stream}:errors").standard_normal(fit.y.shape)
+    errors = np.sqrt(refit.error_variances(degrees)) * standard
+    return ParameterDraw(refit.fitted - fit.fitted, errors, first_failure(refit.failure, too_few))
+
+
+def _posterior_draw(sample: Sample, stream: str, fit: LinearFit, recipients: np.ndarray) -> ParameterDraw:
     """σ² is the residual sum of squares over a χ², and β moves by the fit of simulated errors.
 
     With equal weights that is the normal linear model's posterior under a flat prior (Rubin, 1987,
@@ -31,6 +51,15 @@ def posterior_draw(sample: Sample, stream: str, fit: LinearFit, recipients: np.n
     return ParameterDraw(change, errors, failure)
 
 
-def bayesian_bootstrap(sample: Sample, stream: str, donor_weights: np.ndarray) -> np.ndarray:
-    """The donors' weights, scaled by a draw from the posterior of their distribution (Rubin, 1981)."""
-    return donor_weights * sample.stream(f"{stream}:prior").standard_exponential(donor_weights.shape)
+def redrawn_weights(draws: Draws, sample: Sample, stream: str, weights: np.ndarray, grouping: Grouping) -> np.ndarray:
+    """The respondents' weights after a draw of their distribution.
+
+    The posterior is the Bayesian bootstrap's (Rubin, 1981). The bootstrap draws as many as there are in each class.
+    """
+    if draws == "none":
+        return weights
+    rng = sample.stream(f"{stream}:prior")
+    if draws == "posterior":
+        return weights * rng.standard_exponential(weights.shape)
+    used = 1.0 * (weights != 0)
+    return weights * group_sums(used, choose_donors(used, used > 0, grouping, rng), weights.shape[1])

@@ -12,7 +12,15 @@ from simstudy.kernels.sampling import masked
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, Options, parse_formula, parsed_by
 from simstudy.methods.base import Facts
-from simstudy.methods.models.classes import FixedClasses, check_covariates, logistic_odds
+from simstudy.methods.models.classes import (
+    Classes,
+    CrossedClasses,
+    FixedClasses,
+    ScoreClasses,
+    check_covariates,
+    logistic_odds,
+    parse_classes,
+)
 from simstudy.methods.models.grouping import Grouping, one_class
 from simstudy.methods.models.implicit_regression import ResponseEquations
 from simstudy.methods.properties import Properties, ResponseFit, Smoothness
@@ -55,12 +63,12 @@ class LearnedResponse(Options):
         raise NotImplementedError
 
 
-ResponseModel = Formula | FixedClasses | LearnedResponse | Literal["known", "uniform"]
+ResponseModel = Formula | Classes | LearnedResponse | Literal["known", "uniform"]
 
 
 def parse_response_model(value: Any, factors: Factors) -> ResponseModel:
-    if isinstance(value, dict):
-        return FixedClasses.parse(value, factors)
+    if isinstance(value, dict | list):
+        return parse_classes(value, factors)
     if isinstance(value, LearnedResponse) or value in ("known", "uniform"):
         return value
     if isinstance(value, str) and "~" not in value:
@@ -79,6 +87,8 @@ def with_response_model(properties: Properties, model: ResponseModel | None) -> 
         return properties
     if isinstance(model, LearnedResponse):
         return replace(properties, response_fit=ResponseFit.LEARNED, smoothness=model.smoothness, python=True)
+    if isinstance(model, ScoreClasses) and model.count > 1:
+        properties = replace(properties, smoothness=Smoothness.STEPPED)
     classes_of = model.classes_of if isinstance(model, FixedClasses) else ""
     return replace(properties, response_fit=ResponseFit.EQUATIONS, response_classes_of=classes_of)
 
@@ -94,12 +104,18 @@ def check_response_model(model: ResponseModel, population: Population, item: str
     elif isinstance(model, Formula):
         if model.item:
             raise InputError("a response model has nothing on the left of ~")
-        check_covariates(model, population, "For nonignorable response, use classes of the item itself.")
+        classes = f'response_model = {{ classes_of = "{item}", cuts = [...] }}'
+        hint = f'For nonignorable response, use impute = "calibrated_regression" with {classes}.'
+        check_covariates(model, population, hint if item in model.variables else "")
     elif isinstance(model, FixedClasses):
         if not is_robust(model, item):
             model.check(population)
         elif not model.cuts:
             raise InputError("classes of the missing item itself need cuts")
+    elif isinstance(model, CrossedClasses | ScoreClasses):
+        model.check(population)
+        if isinstance(model, ScoreClasses) and model.score == "prediction":
+            population.numeric(item)
     elif model == "known" and item not in population.response_probabilities:
         raise InputError("the true response probabilities of a real sample are not known")
     elif model == "known" and np.isnan(population.response_probabilities[item]).any():
@@ -149,8 +165,12 @@ def fit_propensity(model: ResponseModel, sample: Sample, item: str) -> Propensit
             odds, failure = logistic_odds(sample, model, item)
             equations = ResponseEquations(odds, sample.matrix(model), one_class(sample))
             return Propensity(masked(responded, odds, 0.0), failure, equations=equations, without_chance=np.isinf(odds))
-        if isinstance(model, FixedClasses):
+        if isinstance(model, FixedClasses | CrossedClasses):
             return class_rates(sample, item, model.assign(sample))
+        if isinstance(model, ScoreClasses):
+            grouping = model.group(sample, item)
+            rates = class_rates(sample, item, grouping)
+            return replace(rates, failure=grouping.failure, facts=rates.facts | grouping.facts)
         if model == "uniform":
             return class_rates(sample, item, one_class(sample))
         p = sample.known_probabilities(item)

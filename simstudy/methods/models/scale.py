@@ -6,7 +6,6 @@ from typing import Literal
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.kernels.sampling import spread
 from simstudy.methods.models.linear_fit import LinearFit
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
@@ -40,6 +39,4 @@ def on_scale(scale: Scale, sample: Sample, item: str) -> ScaledItem:
 def half_variance(fit: LinearFit, recipients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """What normal errors add to a prediction before it is exponentiated, and a failure code."""
     degrees, failure = fit.degrees_of_freedom(recipients)
-    mean_square = fit.grouping.ratio(fit.weights * fit.residuals**2, fit.weights * fit.variances)
-    for_fitting = spread(1 + fit.ranks / degrees, fit.grouping.codes)
-    return fit.variances * mean_square * for_fitting / 2, failure
+    return fit.error_variances(degrees) / 2, failure

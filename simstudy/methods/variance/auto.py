@@ -33,6 +33,9 @@ class Auto(VarianceEstimator):
         """The estimator itself where none is valid, which `judge` refuses."""
         return next((one for one in self._candidates(situation.estimand) if judge(one, situation).valid), self)
 
+    def optional_measures(self, estimand: Estimand) -> list[str]:
+        return ["df"] if self.interval == "t" or (self.interval is None and estimand.smooth) else []
+
     def _candidates(self, estimand: Estimand) -> Iterator[VarianceEstimator]:
         symmetric = self.interval or "t"
         interval = self.interval if isinstance(estimand, Quantile) else symmetric

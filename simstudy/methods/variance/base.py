@@ -25,6 +25,7 @@ class Variance:
     limits: np.ndarray | None = None  # (2, replicates), of an interval that is not built from `value`
     degrees: np.ndarray | None = None  # of freedom, where they are not the domain's
     facts: Facts = field(default_factory=dict)
+    measures: Facts = field(default_factory=dict)  # each replicate's value of the optional ones, other than df
 
 
 class VarianceEstimator(Options):
@@ -41,6 +42,13 @@ class VarianceEstimator(Options):
     def component_names(self) -> list[str]:
         return []
 
+    def interval_for(self, estimand: Estimand) -> str | None:
+        return self.interval
+
+    def optional_measures(self, estimand: Estimand) -> list[str]:
+        """Those that only some estimators have."""
+        return ["df"] if self.interval_for(estimand) == "t" else []
+
     def estimate_all(self, completed: Completed, estimands: Sequence[Estimand], level: float) -> list[Variance]:
         return [self.estimate(completed, estimand, level) for estimand in estimands]
 
@@ -52,7 +60,7 @@ class VarianceEstimator(Options):
     ) -> np.ndarray:
         if variance.limits is not None:
             return variance.limits
-        if self.interval == "t":
+        if self.interval_for(estimand) == "t":
             multiple = t_multiple(degrees_of(completed, estimand, variance), level)
         else:
             multiple = np.array(NormalDist().inv_cdf(0.5 + level / 2))
@@ -73,13 +81,18 @@ class Decomposed(VarianceEstimator):
 
 
 def domain_degrees(completed: Completed, estimand: Estimand) -> np.ndarray:
-    """The design's degrees of freedom; for a domain, from the clusters and strata in which it has values."""
+    """The design's degrees of freedom; for a domain, from the clusters and strata in which it has values.
+
+    A model's further terms take one each, as in R's `svyglm`.
+    """
     sample = completed.sample
-    if not estimand.where:
-        return sample.shared("degrees", sample.draw.degrees_of_freedom)
-    return completed.shared(
-        ("degrees", estimand.key), lambda: sample.draw.degrees_of_freedom(completed.contributing(estimand))
-    )
+    if estimand.where:
+        degrees = completed.shared(
+            ("degrees", estimand.key), lambda: sample.draw.degrees_of_freedom(completed.contributing(estimand))
+        )
+    else:
+        degrees = sample.shared("degrees", sample.draw.degrees_of_freedom)
+    return degrees if estimand.parameters == 1 else np.maximum(degrees + 1 - estimand.parameters, 1)
 
 
 def degrees_of(completed: Completed, estimand: Estimand, variance: Variance) -> np.ndarray:

@@ -33,6 +33,11 @@ UNRELATED = Doubt(
     'put them in its model, or use impute = "chained".',
     evidence.unrelated,
 )
+ROUGH_TRUTH = Doubt(
+    "The true value is that of a population under 25 times the sample, so it is itself off by a fifth of an SE or so; "
+    "state it in [truth], or raise population.size.",
+    evidence.small_reference,
+)
 LOST_WEIGHT = Doubt(
     "The response model gives some nonrespondents no chance, so nobody stands for their weight; "
     "use a coarser model, such as one with larger leaves.",
@@ -56,6 +61,19 @@ UNCORRECTED = Doubt(
 RESTS_ON_MODEL = Doubt(
     f"It rests on the imputation model's variance, and disagrees here with an estimator that does not; {USE_AUTO}",
     evidence.loosely_against_reference,
+)
+IGNORES_DESIGN = Doubt(
+    f"It takes the units as independent, with one error variance, which misstates the variance here; {USE_AUTO}",
+    evidence.model_against_design,
+)
+WITHIN_IGNORES_DESIGN = Doubt(
+    'Its within variance takes the units as independent, with one error variance, unlike here; set within = "design".',
+    evidence.model_against_design,
+)
+IMPROPER = Doubt(
+    "The imputations do not draw both the parameters and the values, so Rubin's rules give too little; "
+    "use a method that does, such as pmm or regression with their default draws.",
+    evidence.some_nonresponse,
 )
 UNCONGENIAL = Doubt(
     "Rubin's rules can be biased where the analysis has weights, clusters, a domain, a variable or a form that the "

@@ -13,17 +13,20 @@ import numpy as np
 
 from simstudy.methods.completed import Completed
 from simstudy.methods.models.donor_fit import DonorFit
+from simstudy.methods.models.options import FormulaModel
 from simstudy.methods.models.response import LOST_WEIGHT_FACT
 from simstudy.methods.properties import ResponseFit
 from simstudy.methods.situation import Situation
 from simstudy.methods.variance.base import degrees_of
 from simstudy.methods.variance.linearisation import linearise
 from simstudy.methods.variance.linearised import SMALL_FRACTION, Linearised
-from simstudy.methods.variance.naive import weighted_influence
+from simstudy.methods.variance.model_based import model_variance, residual_degrees
+from simstudy.methods.variance.naive import design_variance, weighted_influence
 from simstudy.methods.variance.nonresponse import effective_degrees, own_nonresponse_terms
 from simstudy.methods.variance.refit import ignores_repetition
 from simstudy.methods.variance.resampling import has_linear_nonresponse
 from simstudy.methods.variance.woodruff import share_below
+from simstudy.survey.coefficients import Coefficient
 from simstudy.survey.estimands import Estimand, Total
 
 TOLERANCE = 0.05
@@ -59,7 +62,7 @@ class Case:
         """Of the domain's weight."""
         sample = self.completed.sample
         weights = sample.weights * self.completed.in_domain(self.estimand)
-        return (weights * ~sample.observed(self.estimand.variables)).sum(axis=1) / weights.sum(axis=1)
+        return (weights * ~self.completed.observed(self.estimand)).sum(axis=1) / weights.sum(axis=1)
 
     def smooth(self) -> tuple[Completed, Estimand]:
         """For a quantile, the distribution function at it."""
@@ -93,17 +96,50 @@ def loosely_against_reference(case: Case) -> list[np.ndarray]:
 
 
 def uncongenial(case: Case) -> list[np.ndarray]:
-    """Rubin's rules hold for the imputer's own analysis: one item's mean or total, equally weighted."""
+    """Rubin's rules hold for an analysis that the imputation's model contains, with equal weights."""
     weights = np.where(case.completed.sample.present, case.completed.sample.weights, np.nan)
     unequal = np.nanmax(weights, axis=1, initial=0) > 1.5 * np.nanmin(weights, axis=1, initial=np.inf)
-    clustered = case.completed.sample.draw.clustered
-    estimand = case.estimand
-    open_to_doubt = unequal | bool(
-        clustered or estimand.where or len(estimand.variables) > 1 or not case.situation.linear
-    )
+    open_to_doubt = unequal | (case.completed.sample.draw.clustered or not _within_imputation_model(case))
     if not open_to_doubt.any():
         return []
     return [np.where(open_to_doubt, series, np.nan) for series in loosely_against_reference(case)]
+
+
+def _within_imputation_model(case: Case) -> bool:
+    """One item's mean, or that of a function of its donors' values; or a model that each item's imputation has."""
+    completed, estimand, situation = case.completed, case.estimand, case.situation
+    if estimand.where:
+        return False
+    population = completed.sample.reference
+    methods = {item: completed.method.for_item(population, item) for item in situation.imputed}
+    if not isinstance(estimand, Coefficient):
+        donated = not situation.linearisable and all(method.properties.donates for method in methods.values())
+        return len(estimand.variables) == 1 and (situation.linear or donated)
+    if any(methods[item].imputed_apart(completed.sample, item, other).any() for item, other in _pairs(case)):
+        return False
+    if estimand.predictors.main_effects_only:
+        return True
+    # Products and curves must be of complete variables, and be in the outcome's own imputation model.
+    wanted = set(population.coding(estimand.predictors).names)
+    return set(methods).isdisjoint(estimand.predictors.variables) and all(
+        isinstance(method, FormulaModel) and wanted <= set(population.coding(method.formula(item)).names)
+        for item, method in methods.items()
+    )
+
+
+def model_against_design(case: Case) -> list[np.ndarray]:
+    """On the completed data. The design's estimator is itself low by about twice the mean leverage."""
+    completed, estimand = case.completed, case.estimand
+    by_model = model_variance(completed, estimand)
+    by_design = 0.0 if estimand.of_sample else design_variance(completed, estimand)
+    leverage = estimand.parameters / residual_degrees(completed, estimand)
+    tolerance = ONE_SAMPLE_TOLERANCE if completed.sample.real else LOOSE_TOLERANCE
+    return [by_model * (1 - tolerance - 2 * leverage) - by_design, by_design - by_model * (1 + tolerance)]
+
+
+def small_reference(case: Case) -> list[np.ndarray]:
+    sample = case.completed.sample
+    return [25 - sample.weights[:, 0]] if sample.independent else []
 
 
 def omitted_share(case: Case) -> list[np.ndarray]:
@@ -139,7 +175,7 @@ def with_replacement(case: Case) -> list[np.ndarray]:
     """For a simulated design whose variance leaves out its own selection probabilities."""
     sample = case.completed.sample
     left_out = sample.present * (1 / np.where(sample.present, sample.weights, 1) - sample.draw.fractions)
-    if sample.real or not (left_out > 1e-9).any():
+    if sample.real or sample.independent or not (left_out > 1e-9).any():
         return []
     if case.estimand.python:
         return [(sample.weights**2 * (left_out - TOLERANCE)).sum(axis=1)]
@@ -210,13 +246,17 @@ def curved_item(case: Case) -> list[np.ndarray]:
     return [fit.curvature * nonresponse - TOLERANCE * case.variance.value for _, fit in _matched(case)]
 
 
+def _pairs(case: Case) -> list[tuple[str, str]]:
+    """Each imputed variable of the estimand, with each of its others."""
+    return [pair for pair in permutations(case.estimand.variables, 2) if pair[0] in case.completed.imputed]
+
+
 def unrelated(case: Case) -> list[np.ndarray]:
     """The share of the domain's weight with a value that is imputed without regard to another of the variables."""
     completed, sample = case.completed, case.completed.sample
     affected = np.zeros(sample.weights.shape, bool)
-    for item, other in permutations(case.estimand.variables, 2):
-        if item in completed.imputed:
-            affected |= completed.method.imputed_apart(sample, item, other)
+    for item, other in _pairs(case):
+        affected |= completed.method.for_item(sample.reference, item).imputed_apart(sample, item, other)
     weights = sample.weights * completed.in_domain(case.estimand)
     return [(weights * affected).sum(axis=1) / weights.sum(axis=1) - 0.02]
 

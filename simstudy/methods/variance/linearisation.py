@@ -160,7 +160,7 @@ def _add_response_fit(
 def _after_weighting(completed: Completed, estimand: Estimand, reweighting: Reweighting, form: Form) -> Linearisation:
     """ξ = w (m + c (u − m)), where c is the method's factor and m what it implicitly predicts for u."""
     sample = completed.sample
-    responded = sample.observed(estimand.variables)
+    responded = completed.observed(estimand)
     influence, _ = estimand.linearise(completed.columns, completed.weights(estimand))
     counted = completed.base_weights(estimand) * completed.in_domain(estimand) * responded
     if reweighting.regression is None:

@@ -89,10 +89,10 @@ def has_printed_term(situation: Situation) -> bool:
 def _printed_term(sample: Sample, linearisation: Linearisation) -> np.ndarray:
     """(36). Without a response model, p is the response rate of the class.
 
-    It takes 1/w as the sampling fraction. Weights that have been scaled down to the sample do not give one.
+    It takes 1/w as the sampling fraction. Independent units, and weights scaled down to the sample, do not give one.
     """
     weights = np.where(sample.present, sample.weights, np.inf)
-    scaled_down = (weights < 1 - 1e-9).any(axis=1) | (sample.weights <= 1).all(axis=1)
+    scaled_down = (weights < 1 - 1e-9).any(axis=1) | (sample.weights <= 1).all(axis=1) | sample.independent
     fractions = np.where(np.reshape(scaled_down, (-1, 1)), sample.draw.fractions, 1 / weights)
     (argument,) = linearisation.arguments
     error = linearisation.errors[0]

@@ -13,6 +13,8 @@ from simstudy.methods.situation import Situation
 from simstudy.methods.variance import doubts
 from simstudy.methods.variance.base import VarianceEstimator
 from simstudy.methods.variance.doubts import Doubt
+from simstudy.survey.coefficients import Coefficient
+from simstudy.survey.estimands import Mean, Total
 
 
 @dataclass
@@ -38,6 +40,7 @@ def doubts_of_estimate(situation: Situation) -> list[Doubt]:
         (doubts.ZEROS, bool(situation.imputed) and method.logged),
         (doubts.PREDICTIONS, bool(situation.imputed) and method.predicts and not situation.linear),
         (doubts.UNRELATED, bool(situation.imputed) and situation.estimand.relates),
+        (doubts.ROUGH_TRUTH, not situation.estimand.of_sample and not situation.estimand.stated_truth),
         (doubts.LOST_WEIGHT, bool(situation.missing) and method.adjusts_weights),
     )
 
@@ -48,11 +51,12 @@ def _those_that_apply(*cases: tuple[Doubt, bool]) -> list[Doubt]:
 
 def _of_any_estimator(estimator: VarianceEstimator, situation: Situation) -> list[Doubt]:
     estimand = situation.estimand
+    interval = estimator.interval_for(estimand)
     return _those_that_apply(
         (doubts.THIN_TAIL, not estimand.smooth),
         (
             doubts.FEW_DEGREES,
-            estimator.interval in ("normal", "percentile") or (estimator.interval is None and estimand.smooth),
+            interval in ("normal", "percentile") or (interval is None and estimand.smooth),
         ),
         (doubts.WITH_REPLACEMENT, not estimand.of_sample),
         (doubts.SMALL_DOMAIN, bool(estimand.where) and estimand.smooth and not estimand.of_sample),
@@ -146,14 +150,43 @@ def _two_phase(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     return Verdict(doubts=[doubts.FIXED_RESPONSE])
 
 
-def _rubin(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+def _model_refusal(situation: Situation) -> str:
+    if isinstance(situation.estimand, Total | Mean | Coefficient):
+        return ""
+    return "a model-based variance is for a total, a mean or a coefficient"
+
+
+def _model_based(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    if refusal := _model_refusal(situation):
+        return Verdict(f'{refusal}; use "auto"')
     if refusal := _closed_form_refusal(situation):
         return Verdict(refusal)
+    adjusted = bool(situation.imputed) or (situation.method.adjusts_weights and not situation.untouched)
+    return Verdict(doubts=_those_that_apply((doubts.IGNORES_DESIGN, True), (doubts.IGNORES_NONRESPONSE, adjusted)))
+
+
+def _rubin(estimator: Any, situation: Situation) -> Verdict:
+    method, estimand = situation.method, situation.estimand
+    by_model = estimator.within == "model_based"
+    if by_model and (refusal := _model_refusal(situation)):
+        return Verdict(f'{refusal}; set within = "design"')
+    if estimand.python and not estimand.of_sample:
+        return Verdict(_closed_form_refusal(situation))
     if not situation.imputed:
-        return Verdict("it is for imputation") if situation.method.adjusts_weights else _naive(estimator, situation)
-    if situation.method.completions < 2:
-        return Verdict("Rubin's rules need several imputations, as in imputations = 20")
-    return Verdict(doubts=[doubts.UNCONGENIAL])
+        if method.adjusts_weights:
+            return Verdict('it is for imputation; use "auto"')
+        return _model_based(estimator, situation) if by_model else _naive(estimator, situation)
+    if method.completions < 2:
+        return Verdict(
+            'Rubin\'s rules need several imputations; set imputations = 20 where the method has that key, or use "auto"'
+        )
+    return Verdict(
+        doubts=_those_that_apply(
+            (doubts.IMPROPER, not method.proper),
+            (doubts.UNCONGENIAL, method.proper),
+            (doubts.WITHIN_IGNORES_DESIGN, by_model),
+        )
+    )
 
 
 def _resampling(estimator: Any, situation: Situation, *more: tuple[Doubt, bool]) -> Verdict:
@@ -238,6 +271,7 @@ def _whole_units(estimator: VarianceEstimator, situation: Situation, *more: tupl
 _RULES: dict[str, Callable[[VarianceEstimator, Situation], Verdict]] = {
     "auto": _auto,
     "naive": _naive,
+    "model_based": _model_based,
     "linearised": _linearised,
     "linearised_fixed_response": _linearised,
     "deville_sarndal": _deville_sarndal,

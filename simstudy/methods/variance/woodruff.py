@@ -6,7 +6,6 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-from numpy.random import Generator
 
 from simstudy.language.expressions import Expression
 from simstudy.methods.completed import Completed
@@ -31,7 +30,7 @@ class _AtMost(Expression):
         return set(names).isdisjoint(self.variables)
 
     def evaluate(
-        self, columns: Mapping[str, np.ndarray], size: tuple[int, ...], rng: Generator | None = None
+        self, columns: Mapping[str, np.ndarray], size: tuple[int, ...], *unused: Any, **unnamed: Any
     ) -> np.ndarray:
         (name,) = self.estimand.arguments
         values = self.estimand.derived[name].evaluate(columns, size) if self.estimand.derived else columns[name]

@@ -11,8 +11,10 @@ from simstudy.errors import InputError
 from simstudy.kernels.failures import Failure
 from simstudy.language.options import at, parsed_by
 from simstudy.methods.base import Reweighting, first_failure
+from simstudy.methods.models.classes import Classes, check_class_count
 from simstudy.methods.models.grouping import one_class
 from simstudy.methods.models.implicit_regression import ImplicitRegression
+from simstudy.methods.models.options import Fitted
 from simstudy.methods.models.response import (
     EMPTY_CLASSES,
     LOST_WEIGHT_FACT,
@@ -34,7 +36,7 @@ from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
 
-class PropensityWeighting(RespondentsOnly):
+class PropensityWeighting(RespondentsOnly, Fitted):
     """Each respondent's weight is divided by its estimated response probability."""
 
     kind = "propensity_weighting"
@@ -45,6 +47,11 @@ class PropensityWeighting(RespondentsOnly):
     def properties(self) -> Properties:
         properties = Properties(imputes=False, adjusts_weights=True, needs_numbers=False)
         return with_response_model(properties, self.response_model)
+
+    def check_setting(self, population: Population, sample_size: int) -> None:
+        if isinstance(self.response_model, Classes):
+            with at("response_model"):
+                check_class_count(self.response_model, sample_size)
 
     def check(self, population: Population, item: str) -> None:
         with at("response_model"):
@@ -64,7 +71,7 @@ class PropensityWeighting(RespondentsOnly):
         items = sample.response.keys() & variables
         if not items:
             return unadjusted
-        propensity = fit_propensity(self.response_model, sample, items.pop())
+        propensity = fit_propensity(self.response_model, self.fitting(sample), items.pop())
         # Nobody would stand for the units of such a class.
         unrepresented = (propensity.facts.get(EMPTY_CLASSES, 0) > 0) * Failure.NO_RESPONDENTS
         factors = unadjusted.factors + propensity.odds
@@ -77,7 +84,13 @@ class PropensityWeighting(RespondentsOnly):
 
     def _regression(self, sample: Sample, propensity: Propensity, responded: np.ndarray) -> ImplicitRegression:
         if propensity.equations:
-            return propensity.equations.regression(sample.weights, sample.weights * propensity.odds)
+            influence = sample.weights * propensity.odds
+            relative = 1.0 if self.fit_weights == "design" else 1 / np.where(sample.present, sample.draw.weights, 1)
+            regression = propensity.equations.regression(sample.weights, influence, relative)
+            if score := propensity.equations.grouping.score:
+                # Classes of a fitted probability balance its terms much as the probability itself would.
+                regression.of_residuals = score.regression(sample.weights, influence, relative)
+            return regression
         weights = sample.weights * responded
         if isinstance(self.response_model, LearnedResponse):
             # A learner has no derivative. It is taken to balance its formula's terms, as calibration would.

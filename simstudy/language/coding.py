@@ -1,0 +1,135 @@
+"""How a formula's terms become the columns of a model matrix. Levels and knots are fixed once, on a population."""
+
+import itertools
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.errors import InputError, unknown
+from simstudy.language.formulas import Formula, Reading
+
+MAX_LEVELS, MAX_MATRIX = 500, 500_000_000
+INTERCEPT = "(Intercept)"
+Column = tuple[tuple[int, int], ...]  # a product, with a term's number and one of its parts for each factor
+
+
+def level_labels(levels: np.ndarray) -> list[str]:
+    return [f"{level:.15g}" if isinstance(level, float) else str(level) for level in levels]
+
+
+@dataclass
+class _Parts:
+    """The columns of one term: its values, the indicators of its levels, or its curves."""
+
+    names: list[str]
+    of: Callable[[np.ndarray], Sequence[np.ndarray]]
+    levels: np.ndarray | None = None
+
+
+class Coding:
+    """With `full_rank`, categories have R's treatment contrasts, and otherwise a column for every level."""
+
+    def __init__(self, formula: Formula, values: list[np.ndarray], full_rank: bool = True) -> None:
+        """`values` are the flat values of each term, without gaps."""
+        self.formula = formula
+        self._parts = [
+            _parts(term.text, reading, known, full_rank)
+            for term, reading, known in zip(formula.terms, formula.readings, values, strict=True)
+        ]
+        self.columns = [column for product in self._products(full_rank) for column in self._expanded(product)]
+        if not self.columns:
+            raise InputError(f'the formula "{formula.text}" has no terms')
+        self.names = [":".join(self._parts[t].names[k] for t, k in column) or INTERCEPT for column in self.columns]
+
+    def _products(self, full_rank: bool) -> list[list[tuple[int, int | None]]]:
+        """The columns, with a level for each category and None for any other term."""
+        shape = self.formula.shape
+        # The commonest formulas need no formulaic, whose import is a good part of a short run.
+        plain = re.fullmatch(r"(0 \+ )?t\d+( \+ t\d+)*( - 1)?|1", shape)
+        if plain and all(parts.levels is None for parts in self._parts):
+            main_effects: list[list[tuple[int, int | None]]] = [[(t, None)] for t in range(len(self._parts))]
+            return main_effects if plain[1] or plain[3] else [[], *main_effects]
+        import formulaic
+        import pandas as pd
+
+        one_row = pd.DataFrame(index=[0])
+        for t, parts in enumerate(self._parts):
+            one_row[f"t{t}"] = 1.0 if parts.levels is None else pd.Categorical([0], range(len(parts.levels)))
+        try:
+            names = formulaic.model_matrix(shape, one_row, context={}, ensure_full_rank=full_rank).columns
+        except formulaic.errors.FormulaicError:
+            raise InputError(f'cannot read the formula "{self.formula.text}"', "Check its operators.") from None
+        factors = (re.findall(r"t(\d+)(?:\[(?:T\.)?(\d+)\])?", name) for name in names)
+        return [[(int(t), int(level) if level else None) for t, level in product] for product in factors]
+
+    def _expanded(self, product: list[tuple[int, int | None]]) -> list[Column]:
+        choices = [[(t, k) for k in range(len(self._parts[t].names)) if level in (None, k)] for t, level in product]
+        return list(itertools.product(*choices))
+
+    def position(self, name: str) -> int:
+        """Of the column that R calls so, or of a term's only column. Spaces and the order of a product do not count."""
+
+        def normal(text: str) -> list[str]:
+            return sorted(re.sub(r"[\s`]", "", text).replace("**", "^").replace('"', "'").split(":"))
+
+        labels = [":".join(self.formula.readings[t].label for t, _ in column) or "1" for column in self.columns]
+        for candidates in (self.names, labels):
+            found = [k for k, candidate in enumerate(candidates) if normal(candidate) == normal(name)]
+            if len(found) == 1:
+                return found[0]
+        raise unknown("term", name, self.names)
+
+    def require_known_levels(self, values: list[np.ndarray]) -> None:
+        for term, parts, own in zip(self.formula.terms, self._parts, values, strict=True):
+            if parts.levels is not None and not np.isin(own, parts.levels).all():
+                raise InputError(f'"{term.text}" has a level that no unit of the population has')
+
+    def matrix(self, values: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+        """(rows, columns, units), from the values of each term, which are (rows, units)."""
+        rows, units = shape
+        if len(self.columns) > len(self._parts) + 1 and len(self.columns) * rows * units > MAX_MATRIX:
+            size = f"{len(self.columns):,} terms on {rows * units:,} units"
+            raise InputError(f'"{self.formula.text}" has {size}; the limit is {MAX_MATRIX:,} values')
+        parts = [own.of(term_values) for own, term_values in zip(self._parts, values, strict=True)]
+        matrix = np.empty((rows, len(self.columns), units))
+        for k, column in enumerate(self.columns):
+            first, *others = [parts[t][part] for t, part in column] or [np.ones(1)]
+            matrix[:, k] = first
+            for factor in others:
+                matrix[:, k] *= factor
+        return matrix
+
+
+def _parts(text: str, reading: Reading, known: np.ndarray, full_rank: bool) -> _Parts:
+    numeric = known.dtype.kind == "f"
+    if reading.curve:
+        if not numeric:
+            raise InputError(f'"{reading.label}" needs numbers, and "{text}" holds text')
+        curves = reading.curve.fixed_on(known)
+        count = len(curves(known[:1]))
+        names = [f"{reading.label}{k + 1}" for k in range(count)] if count > 1 else [reading.label]
+        return _Parts(names, lambda values: list(curves(values.ravel()).reshape(count, *values.shape)))
+    if numeric and not (reading.category or reading.condition):
+        return _Parts([reading.label], lambda values: [values])
+    levels = np.array([0.0, 1.0]) if reading.condition else np.unique(known)
+    if not numeric and not reading.category:
+        _refuse_spoilt_numbers(text, levels.tolist())
+    if not numeric and full_rank:  # R's reference level is the first whatever its case.
+        levels = np.array(sorted(levels, key=lambda level: (level.casefold(), level.swapcase())))
+    if len(levels) > MAX_LEVELS:
+        raise InputError(f'"{text}" has {len(levels)} levels; the limit is {MAX_LEVELS}')
+    labels = ["FALSE", "TRUE"] if reading.condition else level_labels(levels)
+    names = [reading.label + label for label in labels]
+    return _Parts(names, lambda values: [values == level for level in levels], levels)
+
+
+def _refuse_spoilt_numbers(name: str, levels: list[str]) -> None:
+    """One stray cell makes a column of numbers text, and it must not then pass for a category."""
+    odd = [level for level in levels if not re.fullmatch(r"0\d+", level)]  # Identifiers are categories.
+    numeric = [level for level in odd if re.fullmatch(r"[-+$€£]?[\d\s.,']*\d\s?[%€]?", level)]
+    if len(odd) == len(levels) and 2 * len(numeric) >= len(levels):
+        culprit = next((level for level in levels if not re.fullmatch(r"-?[0-9.]+", level)), levels[0])
+        hint = f"Mend the data, or write C({name}) if it is a category."
+        raise InputError(f'"{name}" looks numeric but holds text, such as "{culprit}"', hint)

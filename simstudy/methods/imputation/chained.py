@@ -1,0 +1,182 @@
+"""Multiple imputation by chained equations (van Buuren, Brand, Groothuis-Oudshoorn and Rubin, 2006)."""
+
+import json
+from collections.abc import Container
+from functools import cached_property
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from simstudy.errors import InputError
+from simstudy.kernels.failures import Failure
+from simstudy.language.formulas import Formula
+from simstudy.language.options import Factors, Options, at, parsed_by
+from simstudy.methods.base import Imputed, Method, first_failure
+from simstudy.methods.imputation.logistic import LogisticImputation
+from simstudy.methods.imputation.pmm import PredictiveMeanMatching
+from simstudy.methods.imputation.regression import Regression
+from simstudy.methods.models.donors import choose_donors
+from simstudy.methods.models.grouping import one_class
+from simstudy.methods.models.matching import NEIGHBOURS
+from simstudy.methods.models.options import Fitted, OnVariables
+from simstudy.methods.models.parameter_draw import Draws
+from simstudy.methods.properties import Noise, Properties, Smoothness
+from simstudy.survey.population import Population
+from simstudy.survey.sample import Sample
+
+
+class Step(Options):
+    """What the study says of one item. The study file's reader makes it, since it may name any method."""
+
+    for_numbers: Method
+    for_categories: Method | None
+    own_model: bool  # or else the method takes all the other variables
+
+    def settings(self) -> dict[str, Any]:
+        """An option that is given at its default is not taken from the chain."""
+        methods = filter(None, [self.for_numbers, self.for_categories])
+        return super().settings() | {"given": [sorted(method.model_fields_set) for method in methods]}
+
+
+def _parse_steps(value: Any, factors: Factors) -> dict[str, Step]:
+    if not isinstance(value, dict) or not all(isinstance(step, Step) for step in value.values()):
+        raise InputError('expected a table for each item, as in steps = { y = { impute = "regression" } }')
+    return value
+
+
+class Chained(OnVariables, Fitted):
+    """Each incomplete variable is imputed from the current values of the others, in turn and several times over.
+
+    The chain starts from random respondents' values. Text, and an item of only 0 and 1, is imputed by `logistic`.
+    """
+
+    kind = "chained"
+    using: Literal["pmm", "regression"] = "pmm"
+    imputations: int = Field(default=5, ge=1, le=1000, description="chains")
+    iterations: int = Field(default=5, ge=1, le=1000, description="passes over the variables in each")
+    neighbours: int = Field(default=5, ge=1, le=1000, description=NEIGHBOURS)
+    parameter_draw: Draws = "posterior"
+    steps: Annotated[dict[str, Step], parsed_by(_parse_steps)] = Field(
+        default={}, description="a method of its own for an item, as a table like this one"
+    )
+
+    @cached_property
+    def properties(self) -> Properties:
+        named = [
+            self._inheriting(method).as_step().properties
+            for step in self.steps.values()
+            for method in (step.for_numbers, step.for_categories)
+            if method
+        ]
+        smooth = self.using == "regression" and all(step.smoothness is Smoothness.SMOOTH for step in named)
+        python = any(step.python for step in named)
+        return Properties(
+            completions=self.imputations,
+            predicts=any(step.predicts for step in named),
+            logged=any(step.logged for step in named),
+            offers_expectation=False,
+            proper=self.parameter_draw != "none" and all(step.proper for step in named),
+            noise=Noise.DEPENDENT,
+            smoothness=Smoothness.ROUGH if python or not smooth else Smoothness.SMOOTH,
+            needs_numbers=False,
+            python=python,
+            slow=any(step.slow for step in named),
+            passes=self.iterations * len(self.variables),
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """An option that is given at its default still passes to the steps."""
+        return super().settings() | {"passed on": sorted(self._passed_on)}
+
+    @property
+    def _passed_on(self) -> set[str]:
+        return {"neighbours", "parameter_draw", "fit_weights"} & self.model_fields_set
+
+    def _inheriting(self, method: Method) -> Method:
+        """With the chain's options, where it has them too and was not given its own."""
+        names = self._passed_on - method.model_fields_set
+        shared = {name: getattr(self, name) for name in names & type(method).model_fields.keys()}
+        return method.changed(**shared)
+
+    def for_item(self, population: Population, item: str) -> Method:
+        return population.shared(("step", self.key, item), lambda: self._step(population, item))
+
+    def _step(self, population: Population, item: str) -> Method:
+        formula = {item: Formula.additive(item, [name for name in self.variables if name != item])}
+        category = population.is_category(item)
+        if item not in self.steps:
+            default: type[Method] = PredictiveMeanMatching if self.using == "pmm" else Regression
+            if category:
+                default = LogisticImputation
+            return self._inheriting(default.model_construct(model=formula)).as_step()
+        step = self.steps[item]
+        method = step.for_categories if category else step.for_numbers
+        if method is None:
+            raise InputError("these options do not suit the item's default method", "Name its method with impute.")
+        method = self._inheriting(method)
+        return (method if step.own_model else method.changed(model=formula)).as_step()
+
+    def _incomplete(self, items: Container[str]) -> list[str]:
+        return [name for name in self.variables if name in items]
+
+    def check_setting(self, population: Population, sample_size: int) -> None:
+        super().check_setting(population, sample_size)
+        for name in self.steps:
+            self._require_listed(name, "steps")
+        for item in self._incomplete(population.items):
+            with at(f"steps.{item}" if item in self.steps else ""):
+                step = self.for_item(population, item)
+                for name in step.predictors(item) or []:
+                    if name in population.items:
+                        self._require_listed(name, "")
+                others_imputed = population.taking_as_complete(set(self.variables) - {item})
+                if step.properties.needs_numbers:
+                    population.numeric(item)
+                step.check_setting(others_imputed, sample_size)
+                step.check(others_imputed, item)
+
+    def check(self, population: Population, item: str) -> None:
+        self._require_listed(item, "variables")
+
+    def _require_listed(self, name: str, place: str) -> None:
+        if name not in self.variables:
+            hint = f"Set variables = {json.dumps([*self.variables, name], ensure_ascii=False)}."
+            raise InputError(f'"{name}" is not among the variables of the chain', hint, place)
+
+    def impute_all(self, sample: Sample, items: list[str], label: str) -> dict[str, Imputed]:
+        """All the incomplete variables, whichever the estimands need."""
+        incomplete = self._incomplete(sample.response)
+        steps = {item: self.for_item(sample.reference, item) for item in incomplete}
+        failure = np.zeros(len(sample.weights), np.int32)
+        imputed = {item: Imputed(_starting_values(sample, item, label), failure) for item in incomplete}
+        # One incomplete variable has nothing to converge with.
+        for iteration in range(self.iterations if len(incomplete) > 1 else 1):
+            for item, step in steps.items():
+                current = sample.with_values({other: imputed[other].values for other in incomplete if other != item})
+                new = step.impute_all(current, [item], f"{label}:pass {iteration}")[item]
+                failure[:] = first_failure(failure, current.undefined_terms * Failure.UNDEFINED_TERM, new.failure)
+                _update(imputed[item], new, sample, item, step, failure)
+        return imputed
+
+
+def _starting_values(sample: Sample, item: str, label: str) -> np.ndarray:
+    responded, y = sample.response[item], sample.zero_filled(item)
+    gives = 1.0 * (responded & sample.present)
+    donors = choose_donors(gives, ~responded, one_class(sample), sample.stream(f"method:{label}:start:{item}"))
+    values = np.where(responded, y, np.take_along_axis(y, donors, 1))
+    # Without respondents the step fails. Till then the other steps need some value that the item can take.
+    return np.where(gives.any(axis=1, keepdims=True), values, sample.levels(item)[0])
+
+
+def _update(so_far: Imputed, new: Imputed, sample: Sample, item: str, step: Method, failure: np.ndarray) -> None:
+    """Where the step gave nothing, the earlier values stay, so that every variable remains complete."""
+    values = new.values
+    if values.dtype.kind == "f":
+        failure[(failure == 0) & ~np.isfinite(values.sum(axis=1))] = Failure.UNDEFINED_TERM
+    skipped = (failure != 0) | (~sample.wanted & step.properties.python)
+    if skipped.any() or not sample.present.all():
+        values = np.where(skipped[:, None] | ~sample.present, so_far.values, values)
+    so_far.values = values
+    for name, series in new.facts.items():
+        so_far.facts[name] = so_far.facts.get(name, 0) + series
