@@ -128,3 +128,19 @@ def draw_donors(
                     low, high = (low, middle) if passed[middle] > target else (middle + 1, high)
                 donors[r, i] = order[low]
     return donors
+
+
+@kernel
+def any_donors(gives: np.ndarray, takes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each unit that `takes`, one that `gives`, all being equally likely. Any other unit is its own donor."""
+    replicates, units = gives.shape
+    donors, pool = np.empty((replicates, units), np.int64), np.empty(units + 1, np.int64)
+    for r in range(replicates):
+        size = 0
+        for i in range(units):
+            pool[size] = donors[r, i] = i
+            size += gives[r, i]
+        for i in range(units if size else 0):
+            if takes[r, i]:
+                donors[r, i] = pool[int(rng.random() * size)]
+    return donors

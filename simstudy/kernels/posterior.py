@@ -96,3 +96,42 @@ def posterior_predictions(
         for k in range(missing):
             values[r, gaps[k]] = right[gaps[k]] + (sigma * rng.standard_normal() if with_errors else 0.0)
     return fitted, values, ranks, exact
+
+
+@kernel
+def normal_chain(
+    state: np.ndarray,
+    targets: np.ndarray,
+    bases: np.ndarray,
+    sizes: np.ndarray,
+    responded: np.ndarray,
+    weights: np.ndarray,
+    iterations: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`posterior_predictions` for each item in turn, a sample at a time, so that its data stay in the cache.
+
+    `state` (replicates, columns, units) has every column of the steps' models, and is updated. Step s imputes
+    column targets[s], and the first sizes[s] rows of bases[s] combine the columns into its terms.
+    Returns the ranks and the exact fits, (iterations, steps, replicates).
+    """
+    replicates, columns, units = state.shape
+    shape = (iterations, len(targets), replicates)
+    ranks, exact = np.empty(shape, np.int64), np.empty(shape, np.bool_)
+    for r in range(replicates):
+        for iteration in range(iterations):
+            for s in range(len(targets)):
+                x = np.zeros((1, sizes[s], units))
+                for j in range(sizes[s]):
+                    for k in range(columns):
+                        multiple = bases[s, j, k]
+                        for i in range(units if multiple else 0):
+                            x[0, j, i] += multiple * state[r, k, i]
+                y = state[r, targets[s]].reshape(1, units)
+                _, values, rank, is_exact = posterior_predictions(
+                    x, y, responded[s, r : r + 1], weights[r : r + 1], True, rng
+                )
+                ranks[iteration, s, r], exact[iteration, s, r] = rank[0], is_exact[0]
+                for i in range(units if np.isfinite(values.sum()) else 0):
+                    y[0, i] = values[0, i]
+    return ranks, exact

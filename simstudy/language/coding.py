@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,6 +80,14 @@ class Coding:
             if len(found) == 1:
                 return found[0]
         raise unknown("term", name, self.names)
+
+    def has_plainly(self, variables: Collection[str]) -> bool:
+        """Whether each column has a name of its own, and is one of these variables itself or is free of them."""
+        for name, column in zip(self.names, self.columns, strict=True):
+            used = [variable for t, _ in column for variable in self.formula.terms[t].variables]
+            if (name in variables or set(used).intersection(variables)) and used != [name]:
+                return False
+        return len(set(self.names)) == len(self.names)
 
     def require_known_levels(self, values: list[np.ndarray]) -> None:
         for term, parts, own in zip(self.formula.terms, self._parts, values, strict=True):

@@ -41,6 +41,7 @@ class Sample(Memo):
         self.place_in_run = 0  # roughly how many replicates come before its first; only early ones decide the cautions
         self.rounds_at_random = False
         self._current: dict[str, np.ndarray] = {}
+        self._before: Sample | None = None  # `with_values` made this one from it
         self.undefined_terms = np.zeros(len(draw.units), bool)  # as log(x) is, where x was imputed below 0
 
     @property
@@ -78,6 +79,10 @@ class Sample(Memo):
             return np.floor(self.counts + self.stream("rounding").random(self.counts.shape)).clip(0).astype(int)
         return np.rint(self.counts).clip(0).astype(int)
 
+    def _sharing(self, names: list[str]) -> Memo:
+        """Where to keep what depends on these variables alone, so that each step of a chain does not compute it."""
+        return self._before if self._before and self._current.keys().isdisjoint(names) else self
+
     def take(self, values: np.ndarray) -> np.ndarray:
         """A population quantity, at the sampled units."""
         return values.ravel().take(self.draw.units)
@@ -97,7 +102,7 @@ class Sample(Memo):
 
     def zero_filled(self, name: str) -> np.ndarray:
         """A variable with 0 where it is missing, for use in weighted sums."""
-        return self.shared(("zero_filled", name), lambda: self._filled(name, 0.0))
+        return self._sharing([name]).shared(("zero_filled", name), lambda: self._filled(name, 0.0))
 
     def all_columns(self) -> dict[str, np.ndarray]:
         """Every variable as a method may see it, with the gaps that a population's file has."""
@@ -116,7 +121,13 @@ class Sample(Memo):
         return {item: 1 - (width - own.sum(axis=1, dtype=np.int32)) / size for item, own in self.response.items()}
 
     def recipients(self, item: str) -> np.ndarray:
-        return self.shared(("recipients", item), lambda: ~self.response[item] & self.present)
+        return self._sharing([item]).shared(("recipients", item), lambda: ~self.response[item] & self.present)
+
+    def respondent_counts(self, item: str) -> np.ndarray:
+        def count() -> np.ndarray:
+            return np.count_nonzero(self.response[item] & self.present, axis=1)
+
+        return self._sharing([item]).shared(("respondents", item), count)
 
     def values(self, expression: Expression, *, text: bool = False) -> np.ndarray:
         def compute() -> np.ndarray:
@@ -128,7 +139,7 @@ class Sample(Memo):
                 return self.column(expression.variables[0])
             return expression.evaluate({name: self.column(name) for name in expression.variables}, self.weights.shape)
 
-        return self.shared(expression.key, compute)
+        return self._sharing(expression.variables).shared((expression.key, text), compute)
 
     def codes(self, name: str) -> tuple[np.ndarray, int]:
         if name in self._current:
@@ -151,7 +162,7 @@ class Sample(Memo):
         def compute() -> np.ndarray:
             if self._as_in_population(formula):
                 return gather(self._population.basis(formula), self.draw.units)
-            return self._population.whitening(formula).apply(self._columns(self._population.coding(formula)))
+            return self._population.whitening(formula).apply(self.model_columns(self._population.coding(formula)))
 
         return self.shared(formula.key, compute)
 
@@ -161,7 +172,7 @@ class Sample(Memo):
         def compute() -> np.ndarray:
             if self._as_in_population(formula):
                 return gather(self._population.features(formula), self.draw.units)
-            return self._columns(self._population.coding(formula.through_origin(), full_rank=False))
+            return self.model_columns(self._population.coding(formula.through_origin(), full_rank=False))
 
         return self.shared(("features", formula.key), compute)
 
@@ -169,7 +180,8 @@ class Sample(Memo):
         """Then the columns are gathered from the population's, which is quick."""
         return not self.independent and self._current.keys().isdisjoint(formula.variables)
 
-    def _columns(self, coding: Coding) -> np.ndarray:
+    def model_columns(self, coding: Coding) -> np.ndarray:
+        """The model matrix as R has it, (replicates, columns, units)."""
         values = [self.values(term, text=True) for term in coding.formula.terms]
         coding.require_known_levels(values)
         columns = coding.matrix(values, self.weights.shape)
@@ -227,6 +239,7 @@ class Sample(Memo):
         sample._current = self._current | columns
         sample.undefined_terms = np.zeros(len(self.weights), bool)
         sample.present = self.present
+        sample._before = self
         return sample
 
     def unweighted(self) -> "Sample":

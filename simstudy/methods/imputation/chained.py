@@ -9,18 +9,19 @@ import numpy as np
 from pydantic import Field
 
 from simstudy.errors import InputError
+from simstudy.kernels.classes import any_donors
 from simstudy.kernels.failures import Failure
+from simstudy.kernels.sampling import spread
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, Options, at, parsed_by
 from simstudy.methods.base import Imputed, Method, first_failure
 from simstudy.methods.imputation.logistic import LogisticImputation
 from simstudy.methods.imputation.pmm import PredictiveMeanMatching
 from simstudy.methods.imputation.regression import Regression
-from simstudy.methods.models.donors import choose_donors
-from simstudy.methods.models.grouping import one_class
 from simstudy.methods.models.matching import NEIGHBOURS
 from simstudy.methods.models.options import Fitted, OnVariables
 from simstudy.methods.models.parameter_draw import Draws
+from simstudy.methods.models.quick_posterior import whole_chain
 from simstudy.methods.properties import Noise, Properties, Smoothness
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
@@ -148,10 +149,14 @@ class Chained(OnVariables, Fitted):
         """All the incomplete variables, whichever the estimands need."""
         incomplete = self._incomplete(sample.response)
         steps = {item: self.for_item(sample.reference, item) for item in incomplete}
-        failure = np.zeros(len(sample.weights), np.int32)
-        imputed = {item: Imputed(_starting_values(sample, item, label), failure) for item in incomplete}
+        start = {item: _starting_values(sample, item, label) for item in incomplete}
         # One incomplete variable has nothing to converge with.
-        for iteration in range(self.iterations if len(incomplete) > 1 else 1):
+        iterations = self.iterations if len(incomplete) > 1 else 1
+        if compiled := whole_chain(sample, steps, start, iterations, f"method:{label}:chain"):
+            return compiled
+        failure = np.zeros(len(sample.weights), np.int32)
+        imputed = {item: Imputed(values, failure) for item, values in start.items()}
+        for iteration in range(iterations):
             for item, step in steps.items():
                 current = sample.with_values({other: imputed[other].values for other in incomplete if other != item})
                 new = step.impute_all(current, [item], f"{label}:pass {iteration}")[item]
@@ -162,18 +167,20 @@ class Chained(OnVariables, Fitted):
 
 def _starting_values(sample: Sample, item: str, label: str) -> np.ndarray:
     responded, y = sample.response[item], sample.zero_filled(item)
-    gives = 1.0 * (responded & sample.present)
-    donors = choose_donors(gives, ~responded, one_class(sample), sample.stream(f"method:{label}:start:{item}"))
-    values = np.where(responded, y, np.take_along_axis(y, donors, 1))
+    gives = responded & sample.present
+    donors = any_donors(gives, ~responded, sample.stream(f"method:{label}:start:{item}"))
+    values = spread(y, donors) if y.dtype.kind == "f" else np.take_along_axis(y, donors, 1)
     # Without respondents the step fails. Till then the other steps need some value that the item can take.
-    return np.where(gives.any(axis=1, keepdims=True), values, sample.levels(item)[0])
+    if (nobody := ~gives.any(axis=1)).any():
+        values[nobody] = sample.levels(item)[0]
+    return values
 
 
 def _update(so_far: Imputed, new: Imputed, sample: Sample, item: str, step: Method, failure: np.ndarray) -> None:
     """Where the step gave nothing, the earlier values stay, so that every variable remains complete."""
     values = new.values
     if values.dtype.kind == "f":
-        failure[(failure == 0) & ~np.isfinite(values.sum(axis=1))] = Failure.UNDEFINED_TERM
+        failure[(failure == 0) & ~np.isfinite(np.vecdot(values, values))] = Failure.UNDEFINED_TERM
     skipped = (failure != 0) | (~sample.wanted & step.properties.python)
     if skipped.any() or not sample.present.all():
         values = np.where(skipped[:, None] | ~sample.present, so_far.values, values)

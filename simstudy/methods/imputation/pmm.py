@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from pydantic import Field
 
+from simstudy.kernels.matching_on_a_line import matched_values
 from simstudy.methods.base import Facts, Imputed, Method, first_failure
 from simstudy.methods.models.category_fit import check_level_count
 from simstudy.methods.models.linear_fit import WeightedItem
@@ -78,7 +79,19 @@ class PredictiveMeanMatching(Matching, LinearModel, Drawing, Fitted):
 
 
 class _MatchingStep(PredictiveMeanMatching):
+    """In chained equations, with the posterior draw and neither classes nor a variance function."""
+
     kind = "matching step"
+
+    def impute(self, sample: Sample, item: str, label: str) -> Imputed:
+        y, stream = sample.zero_filled(item), f"method:{label}:{item}"
+        if self.average or y.dtype.kind != "f":
+            return super().impute(sample, item, label)
+        found = self.predict(sample, item, y, stream)
+        gives, takes = sample.present & sample.response[item], sample.recipients(item)
+        rng = sample.stream(stream)
+        values = matched_values(y, found.of_donors, found.of_recipients, gives, takes, self.neighbours, rng)
+        return Imputed(values, found.failure, found.facts)
 
     def predict(self, sample: Sample, item: str, y: np.ndarray, stream: str) -> _Predictions:
         draw = quick_posterior(self.fitting(sample), item, y, self.formula(item), f"{stream}:draw", with_errors=False)

@@ -46,7 +46,7 @@ def draw_categories(
 ) -> DrawnCategories:
     """`codes` number the respondents' categories. The posterior is the normal approximation to it."""
     weights = sample.weights * sample.response[item]
-    respondents = np.count_nonzero(weights, axis=1)
+    respondents = sample.respondent_counts(item)
     if draws == "bootstrap":
         weights = redrawn_weights(draws, sample, stream, weights, one_class(sample))
     weights = np.nan_to_num(weights * (respondents / weights.sum(axis=1))[:, None])

@@ -33,6 +33,11 @@ UNRELATED = Doubt(
     'put them in its model, or use impute = "chained".',
     evidence.unrelated,
 )
+STUCK_CHAIN = Doubt(
+    "A variable of the chain follows exactly from others, so the chain hardly leaves its random start; "
+    "take that variable out of the list.",
+    evidence.exact_fits,
+)
 ROUGH_TRUTH = Doubt(
     "The true value is that of a population under 25 times the sample, so it is itself off by a fifth of an SE or so; "
     "state it in [truth], or raise population.size.",

@@ -14,6 +14,7 @@ import numpy as np
 from simstudy.methods.completed import Completed
 from simstudy.methods.models.donor_fit import DonorFit
 from simstudy.methods.models.options import FormulaModel
+from simstudy.methods.models.quick_posterior import EXACT_FITS
 from simstudy.methods.models.response import LOST_WEIGHT_FACT
 from simstudy.methods.properties import ResponseFit
 from simstudy.methods.situation import Situation
@@ -135,6 +136,14 @@ def model_against_design(case: Case) -> list[np.ndarray]:
     leverage = estimand.parameters / residual_degrees(completed, estimand)
     tolerance = ONE_SAMPLE_TOLERANCE if completed.sample.real else LOOSE_TOLERANCE
     return [by_model * (1 - tolerance - 2 * leverage) - by_design, by_design - by_model * (1 + tolerance)]
+
+
+def exact_fits(case: Case) -> list[np.ndarray]:
+    """Two items that each follow from the other hold each other at their starting values."""
+    exact = [
+        imputed.facts[EXACT_FITS] > 0 for imputed in case.completed.imputed.values() if EXACT_FITS in imputed.facts
+    ]
+    return [(np.sum(exact, axis=0) > 1) - 0.05] if exact else []
 
 
 def small_reference(case: Case) -> list[np.ndarray]:

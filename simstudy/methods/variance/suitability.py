@@ -40,6 +40,7 @@ def doubts_of_estimate(situation: Situation) -> list[Doubt]:
         (doubts.ZEROS, bool(situation.imputed) and method.logged),
         (doubts.PREDICTIONS, bool(situation.imputed) and method.predicts and not situation.linear),
         (doubts.UNRELATED, bool(situation.imputed) and situation.estimand.relates),
+        (doubts.STUCK_CHAIN, bool(situation.imputed) and method.passes > 1),
         (doubts.ROUGH_TRUTH, not situation.estimand.of_sample and not situation.estimand.stated_truth),
         (doubts.LOST_WEIGHT, bool(situation.missing) and method.adjusts_weights),
     )
