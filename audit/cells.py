@@ -32,6 +32,7 @@ MIN_COVERAGE = 91
 AUTO = {"auto": {"estimator": "auto", "replicates": 60}}
 NAMED: dict[str, dict[str, Any]] = {
     "naive": {"estimator": "naive"},
+    "model_based": {"estimator": "model_based"},
     "linearised": {"estimator": "linearised"},
     "fixed response": {"estimator": "linearised_fixed_response"},
     "deville_sarndal": {"estimator": "deville_sarndal"},

@@ -12,6 +12,7 @@ KINDS = {
     "Totals, means and ratios": ["total", "mean", "domain", "ratio", "difference"],
     "A proportion": ["proportion"],
     "The median": ["median"],
+    "Linear and logistic coefficients": ["slope", "log-odds"],
 }
 
 

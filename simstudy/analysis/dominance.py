@@ -16,11 +16,11 @@ from simstudy.methods.remarks import CAUTION, Remark
 MAX_COEFFICIENT_OF_VARIATION = 7
 WILD_ESTIMATES = (
     "A few replicates carry most of the squared error, so the SE, MSE and RE describe those and are unstable; "
-    "compare median_absolute_error, and if weights explode use a coarser model."
+    "compare median_absolute_error, and if propensity weights explode use calibration."
 )
 WILD_VARIANCES = (
     "A few replicates carry most of the mean variance, so its RB describes those and is unstable; "
-    "judge it by its coverage, and if weights explode use a coarser model."
+    "judge it by its coverage, and if propensity weights explode use calibration."
 )
 
 
@@ -41,8 +41,9 @@ def dominated_cells(layout: Layout, populations: Sequence[dict[str, Measured]]) 
 def _dominated(means: Sequence[Measured], floor: np.ndarray) -> np.ndarray:
     counts = np.array([mean.count for mean in means])
     values = np.nan_to_num([mean.value for mean in means])
-    errors = np.nan_to_num([mean.error for mean in means])
+    errors = np.where(counts > 1, np.nan_to_num([mean.error for mean in means], nan=np.inf), 0.0)  # NaN is overflow.
     count = counts.sum(axis=0)
     total = (counts * values).sum(axis=0)
-    squares = (counts * values**2 + counts * (counts - 1) * errors**2).sum(axis=0)
-    return (count * squares > (1 + MAX_COEFFICIENT_OF_VARIATION**2) * total**2) & (total > count * floor)
+    with np.errstate(all="ignore"):
+        shares = (counts * (values / total) ** 2 + counts * (counts - 1) * (errors / total) ** 2).sum(axis=0)
+        return (count * shares > 1 + MAX_COEFFICIENT_OF_VARIATION**2) & (total > count * floor)

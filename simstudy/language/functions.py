@@ -77,7 +77,7 @@ OVER_THE_POPULATION = "a function over the population, such as mean() or rank(),
 
 # name: the sets of keywords that it accepts
 DISTRIBUTIONS: dict[str, list[tuple[str, ...]]] = {
-    "normal": [("mean", "sd"), ("sd",), ()],
+    "normal": [("mean", "sd"), ("mean",), ("sd",), ()],
     "lognormal": [("meanlog", "sdlog"), ("mean", "sd")],
     "exponential": [("mean",), ("rate",)],
     "gamma": [("shape", "scale"), ("mean", "variance")],

@@ -94,8 +94,8 @@ class Method(Options):
         """The variables that the item is imputed from. None stands for all, or for not known."""
         return None
 
-    def imputed_apart(self, sample: Sample, item: str, other: str) -> np.ndarray:
-        """The units whose item is imputed without regard to their value of the other variable."""
+    def imputed_apart(self, sample: Sample, item: str, other: str, items: list[str]) -> np.ndarray:
+        """The units whose item is imputed without regard to the other variable, when all the `items` are imputed."""
         predictors = self.predictors(item)
         return sample.recipients(item) & (predictors is not None and other not in predictors)
 

@@ -242,5 +242,5 @@ def _weigh(doubts: list[Doubt], case: Case, estimand: str, variance_estimator: s
     for doubt in doubts:
         for number, evidence in enumerate(doubt.evidence(case)):
             remark = Remark(CAUTION, estimand, variance_estimator, doubt.text, number)
-            facts[remark.name] = np.where(weighed & np.isfinite(evidence), evidence, np.nan)
+            facts[remark.name] = np.where(weighed & np.isfinite(evidence), np.clip(evidence, -1e38, 1e38), np.nan)
     return facts

@@ -5,6 +5,7 @@ import json
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from itertools import permutations
 from typing import Any, ClassVar
 
 import numpy as np
@@ -64,6 +65,13 @@ class Estimand:
     def linear(self) -> bool:
         """Whether it is a function of the totals of its variables."""
         return self.of_totals and not self.derived
+
+    @cached_property
+    def related_pairs(self) -> list[tuple[str, str]]:
+        """The variables, in both orders, whose joint distribution it depends on."""
+        joint = [own.variables for own in self.derived.values() if not own.linear_in(own.variables)]
+        lists = [self.variables] if self.relates else joint
+        return [pair for names in lists for pair in permutations(dict.fromkeys(names), 2)]
 
     @property
     def parameters(self) -> int:

@@ -261,8 +261,8 @@ def test_donors_to_one_side_get_a_caution_and_regression_removes_their_bias(run)
 def test_an_item_too_curved_for_its_neighbours_gets_a_caution(run):
     setting = ("uniform(low=1, high=11)", "3 * z * sin(x) + normal(sd=0.5)", "-0.2 * x", "mean(y, of='sample')")
     cautioned = run(matched({"impute": "nearest_neighbour", "model": "y ~ x + z"}, *setting))
-    assert cautioned.cautions.caution.str.contains("too curved").any()
-    assert run(matched({"impute": "pmm", "model": "y ~ z:sin(x)"}, *setting)).cautions.empty
+    assert cautioned.cautions.caution.str.contains("too little noise").any()
+    assert run(matched({"impute": "regression", "model": "y ~ z:sin(x)"}, *setting)).cautions.empty
 
 
 @pytest.mark.parametrize(
@@ -299,3 +299,28 @@ def test_a_wild_replicate_late_in_a_run_gets_a_caution():
         "A few replicates carry most of the squared error",
         "A few replicates carry most of the mean variance",
     ]
+
+
+@pytest.mark.parametrize("estimand", ["quantile(y, 0.5)", "mean(y > 7)"])
+def test_auto_after_matching_is_right_where_the_item_levels_off_in_a_skewed_covariate(run, estimand):
+    base = matched(REGRESSION | {"impute": "pmm"}, "lognormal(meanlog=0, sdlog=1)", "5 + 2*x + normal()", "0", estimand)
+    result = run(base | {"reference_replicates": 2000}, replicates=200)
+    found = cell(result, "variance_rb")
+    assert abs(found.value) < 5 + 3 * found.mcse < 20 and result.cautions.empty
+
+
+def test_a_product_and_a_hybrid_deck_with_a_third_item_get_the_caution_of_items_imputed_apart(run):
+    base = one(
+        {"impute": "hot_deck", "donors": "hybrid"},
+        response={"amount": {"probability": "0.7"}},
+        response_patterns={"items": ["x", "y"], "probabilities": {"rr": 0.6, "mm": 0.4}},
+        estimands={"product": "mean(x * y)", "difference": "mean(y - x)", "third": "mean(amount)"},
+    )
+    assert run(base).cautions.estimand.tolist() == ["product"]
+
+
+def test_the_variance_of_a_share_gets_a_caution_where_one_prediction_crosses_its_threshold_for_all(run):
+    auto = {"variance": {"estimator": "auto", "replicates": 5}}
+    for method, lumped in [({"impute": "mean"}, True), (REGRESSION, False)]:
+        cautions = run(one(method | auto, replicates=5, estimands={"share": "mean(y > 22)"})).cautions
+        assert cautions.caution.str.contains("share a prediction").any() == lumped

@@ -163,7 +163,7 @@ def test_the_debugger_opens_where_the_plug_in_raised(run, counted, monkeypatch):
     ],
 )
 def test_a_study_past_a_limit_is_refused_before_anything_is_generated(run, monkeypatch, changes, cause):
-    monkeypatch.setattr(population, "_generate", None)
+    monkeypatch.setattr(population, "generate", None)
     with pytest.raises(InputError, match=cause):
         run(study(**changes))
 

@@ -106,10 +106,11 @@ class HotDeck(Classed, Drawing, Fitted):
             self._donate(sample, donation, weights, label, imputed)
         return imputed
 
-    def imputed_apart(self, sample: Sample, item: str, other: str) -> np.ndarray:
+    def imputed_apart(self, sample: Sample, item: str, other: str, items: list[str]) -> np.ndarray:
         """Two values from one donor keep their relation, and (7) corrects for the others."""
-        together = ~sample.observed([other]) & (self.donors != "marginal")
-        return super().imputed_apart(sample, item, other) & ~together & (not self.bias_adjusted)
+        last = self._rounds(sample, items)[-1]
+        together = last.recipients & ~sample.observed([other]) & last.common
+        return super().imputed_apart(sample, item, other, items) & ~together & (not self.bias_adjusted)
 
     def _rounds(self, sample: Sample, items: list[str]) -> list[_Round]:
         if self.donors == "marginal":

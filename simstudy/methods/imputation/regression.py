@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -86,6 +86,12 @@ class Regression(WeightedModel, Drawing, Bounded):
             linear=one_plain_fit and self.scale == "original",
         )
         return self.with_bounds(self.with_classes(with_response_model(properties, self.response_model)))
+
+    def settings(self) -> dict[str, Any]:
+        """With the residuals and the draw as they turn out, whether or not they are stated."""
+        stated = super().settings()
+        others = {name: value for name, value in stated.items() if name not in ("residuals", "parameter_draw")}
+        return others | {"residuals": self.errors, "parameter_draw": self.draws}
 
     @property
     def errors(self) -> str:

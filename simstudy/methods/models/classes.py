@@ -57,8 +57,9 @@ class FixedClasses(Options):
             population.numeric(self.classes_of)
 
     @property
-    def variables(self) -> list[str]:
-        return [self.classes_of]
+    def held_fixed(self) -> list[str]:
+        """The variables that have one value in each class."""
+        return [] if self.cuts else [self.classes_of]
 
     @property
     def count(self) -> int:
@@ -81,8 +82,8 @@ class CrossedClasses(Options):
     parts: list[FixedClasses]
 
     @property
-    def variables(self) -> list[str]:
-        return [part.classes_of for part in self.parts]
+    def held_fixed(self) -> list[str]:
+        return [name for part in self.parts for name in part.held_fixed]
 
     @property
     def count(self) -> int:
@@ -109,8 +110,8 @@ class ScoreClasses(Options):
     updates: int = Field(default=1, ge=0, le=1000)
 
     @property
-    def variables(self) -> list[str]:
-        return self.model.variables
+    def held_fixed(self) -> list[str]:
+        return []
 
     def check(self, population: Population) -> None:
         check_covariates(self.model, population)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from simstudy.kernels.sampling import group_sums, masked, select, spread
-from simstudy.methods.models.grouping import Grouping, one_class
+from simstudy.methods.models.grouping import Grouping, mean_rank_shares, one_class
 from simstudy.survey.sample import Sample
 
 LOCAL_SIZES = (12, 4, 2, 1)  # respondents in a local mean
@@ -113,7 +113,10 @@ class Matches:
         return fit
 
     def _trend(self, y: np.ndarray, gives: np.ndarray) -> np.ndarray:
-        """Linear in the coordinates, unless a quadratic is clearly better by generalised cross-validation."""
+        """Linear in the coordinates, unless generalised cross-validation finds a curve clearly better.
+
+        One is a quadratic. The others are polynomials in their ranks, for an item that levels off or turns.
+        """
         count = gives.sum(axis=1, keepdims=True)
 
         def fit(terms: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -125,13 +128,19 @@ class Matches:
         centred = (
             self.points - (self.points * gives[:, None]).sum(axis=2, keepdims=True) / np.maximum(count, 1)[:, None]
         )
-        linear, linear_error = fit([centred])
-        if centred.shape[1] > MAX_QUADRATIC_COORDINATES:
-            return linear
-        first, second = np.triu_indices(centred.shape[1])
-        quadratic, error = fit([centred, centred[:, first] * centred[:, second]])
-        enough = count > 4 * len(first)
-        return np.where(enough & (error < CLEARLY_BETTER * linear_error), quadratic, linear)
+        best, least_error = fit([centred])
+        ranks = np.stack([2 * mean_rank_shares(own, self.sample.present) - 1 for own in centred.swapaxes(0, 1)], axis=1)
+        curves = [[ranks**power for power in range(1, degree + 1)] for degree in (3, 7)]
+        if centred.shape[1] <= MAX_QUADRATIC_COORDINATES:
+            curves.append([centred, _products_within_range(centred, gives)])
+        for terms in curves:
+            fitted, error = fit(terms)
+            enough = count > 4 * sum(term.shape[1] for term in terms[1:])
+            better = enough & (error < CLEARLY_BETTER * least_error)
+            best, least_error = np.where(better, fitted, best), np.where(better, error, least_error)
+        # A share has no trend beyond 0 and 1.
+        binary = ((y == 0) | (y == 1)).all(axis=1, keepdims=True)
+        return np.where(binary, best.clip(0, 1), best)
 
     def _best_local_mean(self, values: np.ndarray, gives: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The widest, unless a narrower one clearly predicts the respondents better from the others; and that error."""
@@ -171,3 +180,11 @@ class Matches:
             neighbours[r, :count] = nearest
             in_class[r, :count] = classes[nearest] == classes
         return neighbours, in_class
+
+
+def _products_within_range(points: np.ndarray, gives: np.ndarray) -> np.ndarray:
+    """Of each pair of centred coordinates. Beyond the respondents they go on in a straight line."""
+    of_respondents = points * gives[:, None]
+    inside = points.clip(of_respondents.min(axis=2, keepdims=True), of_respondents.max(axis=2, keepdims=True))
+    first, second = np.triu_indices(points.shape[1])
+    return inside[:, first] * points[:, second] + (points - inside)[:, first] * inside[:, second]

@@ -122,7 +122,7 @@ class Classed(Method):
                     population.numeric(item)
 
     def predictors(self, item: str) -> set[str] | None:
-        return {*(super().predictors(item) or []), *(self.classes.variables if self.classes else [])}
+        return {*(super().predictors(item) or []), *(self.classes.held_fixed if self.classes else [])}
 
     def with_classes(self, properties: Properties) -> Properties:
         """A method's properties, with what its classes change in them."""

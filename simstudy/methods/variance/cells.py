@@ -4,7 +4,7 @@ import numpy as np
 
 from simstudy.kernels.logistic import fit_odds
 from simstudy.methods.completed import Completed
-from simstudy.methods.models.grouping import Grouping, one_class
+from simstudy.methods.models.grouping import Grouping, mean_rank_shares, one_class
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.sample import Sample
 
@@ -53,16 +53,7 @@ def odds_by_prediction(sample: Sample, responded: np.ndarray, predictions: np.nd
     """
     from scipy.special import ndtri
 
-    ranked = np.where(sample.present, np.nan_to_num(predictions), np.inf)
-    order = np.argsort(ranked, axis=1)
-    ordered = np.take_along_axis(ranked, order, 1)
-    # Predictions that are equal but for rounding share their mean rank.
-    rises = np.diff(ordered, axis=1, prepend=-np.inf) > 1e-9 * np.abs(np.nan_to_num(ordered, posinf=0))
-    ties = Grouping(rises.cumsum(axis=1) - 1, ranked.shape[1])
-    positions = np.broadcast_to(np.arange(ranked.shape[1]) + 0.5, ranked.shape)
-    shares = np.empty(ranked.shape)
-    np.put_along_axis(shares, order, ties.ratio(positions, np.ones(ranked.shape)), 1)
-    scores = ndtri(np.where(sample.present, shares / sample.present.sum(axis=1, keepdims=True), 0.5))
+    scores = ndtri(mean_rank_shares(predictions, sample.present))
     x = np.concatenate([sample.intercept, scores[:, None]], axis=1)
     odds, failure = fit_odds(x, responded, 1.0 * sample.present, warm=False)
     return np.where(failure[:, None] == 0, np.minimum(odds, 1e3), 1.0)

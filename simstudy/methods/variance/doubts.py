@@ -30,7 +30,7 @@ PREDICTIONS = Doubt(
 )
 UNRELATED = Doubt(
     "An item is imputed without regard to another of the estimand's variables, which can bias their relation; "
-    'put them in its model, or use impute = "chained".',
+    'use impute = "chained" with all of them among its variables.',
     evidence.unrelated,
 )
 STUCK_CHAIN = Doubt(
@@ -161,7 +161,7 @@ RARE_OUTCOME = Doubt(
 )
 UNSTABLE_WEIGHTS = Doubt(
     "The adjustment gives some respondents extreme weights, so the variance is unstable and intervals cover too "
-    "seldom; use a coarser model, such as classes.",
+    "seldom; use calibration, on few terms.",
     evidence.unstable_weights,
     of_any_estimator=True,
 )
@@ -178,8 +178,14 @@ DISTANT_DONORS = Doubt(
     of_any_estimator=True,
 )
 CURVED_ITEM = Doubt(
-    "The item is too curved in the matching coordinates for its noise to be measured, so the nonresponse variance is "
-    "unreliable; use pmm, with the curves among its terms.",
+    "The item has too little noise, beside its curves, for the nonresponse variance of matching to be measured; "
+    "impute by regression, with the curves among its terms.",
     evidence.curved_item,
+    of_any_estimator=True,
+)
+LUMPS = Doubt(
+    "Many units share a prediction and cross a threshold together, so the variance is unreliable; "
+    "use a method that draws its values, such as hot_deck.",
+    evidence.lumps,
     of_any_estimator=True,
 )

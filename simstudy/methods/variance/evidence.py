@@ -6,7 +6,6 @@ is positive. Most are a part of the variance less what is tolerated, so a fault 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -116,7 +115,7 @@ def _within_imputation_model(case: Case) -> bool:
     if not isinstance(estimand, Coefficient):
         donated = not situation.linearisable and all(method.properties.donates for method in methods.values())
         return len(estimand.variables) == 1 and (situation.linear or donated)
-    if any(methods[item].imputed_apart(completed.sample, item, other).any() for item, other in _pairs(case)):
+    if _imputed_apart(case).any():
         return False
     if estimand.predictors.main_effects_only:
         return True
@@ -251,23 +250,44 @@ def distant_donors(case: Case) -> list[np.ndarray]:
 
 
 def curved_item(case: Case) -> list[np.ndarray]:
+    """Curves that pass for noise; or so little noise that the donors' distances, which partly cancel, outweigh it."""
     nonresponse = own_nonresponse_terms(case.completed, case.estimand).sum(axis=1)
-    return [fit.curvature * nonresponse - TOLERANCE * case.variance.value for _, fit in _matched(case)]
+    series = []
+    for slopes, fit in _matched(case):
+        series.append(fit.curvature * nonresponse - TOLERANCE * case.variance.value)
+        series.append((slopes**2 * fit.noise_variance).sum(axis=1) / case.variance.value - LOOSE_TOLERANCE)
+    return series
 
 
-def _pairs(case: Case) -> list[tuple[str, str]]:
-    """Each imputed variable of the estimand, with each of its others."""
-    return [pair for pair in permutations(case.estimand.variables, 2) if pair[0] in case.completed.imputed]
+def _imputed_apart(case: Case) -> np.ndarray:
+    """The units with a value that is imputed without regard to a variable that the estimand relates it to."""
+    completed, sample = case.completed, case.completed.sample
+    affected = np.zeros(sample.weights.shape, bool)
+    for item, other in case.estimand.related_pairs:
+        if item in completed.imputed:
+            method = completed.method.for_item(sample.reference, item)
+            imputed_together = list(completed.imputed) if method is completed.method else [item]
+            affected |= method.imputed_apart(sample, item, other, imputed_together)
+    return affected
+
+
+def lumps(case: Case) -> list[np.ndarray]:
+    """Whether most predictions are shared by many units, which then cross a threshold together."""
+    by_item = []
+    for item, imputed in case.completed.items(case.estimand).items():
+        if imputed.values.dtype.kind != "f":
+            continue
+        recipients = case.completed.sample.recipients(item)
+        ordered = np.sort(np.where(recipients, imputed.values, np.nan), axis=1)
+        distinct = 1 + (np.diff(ordered, axis=1) > 1e-9 * np.abs(ordered[:, 1:])).sum(axis=1)
+        by_item.append(0.2 * recipients.sum(axis=1) - distinct)
+    return by_item
 
 
 def unrelated(case: Case) -> list[np.ndarray]:
-    """The share of the domain's weight with a value that is imputed without regard to another of the variables."""
     completed, sample = case.completed, case.completed.sample
-    affected = np.zeros(sample.weights.shape, bool)
-    for item, other in _pairs(case):
-        affected |= completed.method.for_item(sample.reference, item).imputed_apart(sample, item, other)
     weights = sample.weights * completed.in_domain(case.estimand)
-    return [(weights * affected).sum(axis=1) / weights.sum(axis=1) - 0.02]
+    return [(weights * _imputed_apart(case)).sum(axis=1) / weights.sum(axis=1) - 0.02]
 
 
 def small_domain(case: Case) -> list[np.ndarray]:

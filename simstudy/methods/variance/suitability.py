@@ -39,7 +39,7 @@ def doubts_of_estimate(situation: Situation) -> list[Doubt]:
     return _those_that_apply(
         (doubts.ZEROS, bool(situation.imputed) and method.logged),
         (doubts.PREDICTIONS, bool(situation.imputed) and method.predicts and not situation.linear),
-        (doubts.UNRELATED, bool(situation.imputed) and situation.estimand.relates),
+        (doubts.UNRELATED, bool(situation.imputed) and bool(situation.estimand.related_pairs)),
         (doubts.STUCK_CHAIN, bool(situation.imputed) and method.passes > 1),
         (doubts.ROUGH_TRUTH, not situation.estimand.of_sample and not situation.estimand.stated_truth),
         (doubts.LOST_WEIGHT, bool(situation.missing) and method.adjusts_weights),
@@ -64,6 +64,10 @@ def _of_any_estimator(estimator: VarianceEstimator, situation: Situation) -> lis
         (doubts.RARE_OUTCOME, estimand.of_totals and len(estimand.arguments) == 1),
         (doubts.UNSTABLE_WEIGHTS, situation.method.adjusts_weights and not situation.untouched),
         (doubts.FEW_UNITS, bool(situation.missing) and situation.linearisable and estimand.smooth),
+        (
+            doubts.LUMPS,
+            bool(situation.imputed) and situation.method.predicts and (situation.jumps or not estimand.smooth),
+        ),
         (doubts.DISTANT_DONORS, _matched(situation) and estimand.smooth),
         (doubts.CURVED_ITEM, _matched(situation) and estimand.smooth and estimator.kind == "linearised"),
     )
