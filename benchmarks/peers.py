@@ -2,9 +2,12 @@
 
 import shutil
 import subprocess
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -24,6 +27,13 @@ def program(*commands: list[Any]) -> float:
     except subprocess.CalledProcessError as error:
         raise Absent((error.stderr or error.stdout).strip().splitlines()[0]) from None
     return float(outputs[-1].split()[-1])
+
+
+def compiled(source: Path, *arguments: str) -> float:
+    """The median of three runs of a C program."""
+    with tempfile.TemporaryDirectory() as build:
+        compiling = ["cc", "-O3", "-march=native", "-ffast-math", source, "-o", f"{build}/c", "-lm"]
+        return median(program(compiling, [f"{build}/c", *arguments]) for _ in range(3))
 
 
 def timed(work: Callable[[Any], Any], inputs: Any) -> float:

@@ -8,6 +8,7 @@ import tempfile
 import time
 import tomllib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -19,7 +20,7 @@ import psutil
 from measuring import fresh_run, per_replicate, python
 
 import simstudy
-from simstudy.study.bundled import bundled_studies
+from simstudy.study.bundled import FOUNDING_PAPERS, bundled_studies
 
 HERE, TABLE2 = Path(__file__).resolve().parent, "haziza-rao-2006/table2"
 
@@ -51,20 +52,27 @@ def beside(label: str, ours: float, peer: Callable[[], float]) -> None:
     print(f"  {label}: {theirs:,.1f} µs; simstudy takes {ratio}")
 
 
+def against_mice(folder: Path) -> None:
+    if not (folder / "chained.toml").exists():
+        return print("chained equations: skipped, give the folder of their peers with --peers")
+    study = tomllib.loads((folder / "chained.toml").read_text(encoding="utf-8"))
+    for using, method, replicates in [("regression", "norm", 3200), ("pmm", "pmm", 1280)]:
+        ours = per_replicate(study | {"factors": {"using": using}}, replicates)
+        print(f"chained equations by {using}: {ours:,.0f} µs")
+        beside("single-purpose C", ours, partial(peers.compiled, folder / "chained.c", method, "1000"))
+        beside("mice", ours, partial(peers.program, ["Rscript", folder / "chained.R", method, "40"]))
+
+
 def against_peers(folder: Path) -> None:
     print(f"{TABLE2}: {(ours := per_replicate(TABLE2, 150_000)):.1f} µs")
     if (folder / "table2.c").exists():
-        with tempfile.TemporaryDirectory() as build:
-            compiling = ["cc", "-O3", "-march=native", "-ffast-math", folder / "table2.c", "-o", f"{build}/c", "-lm"]
-            beside(
-                "single-purpose C",
-                ours,
-                lambda: median(peers.program(compiling, [f"{build}/c", "200000"]) for _ in range(3)),
-            )
+        beside("single-purpose C", ours, lambda: peers.compiled(folder / "table2.c", "200000"))
         beside("tuned R", ours, lambda: peers.program(["Rscript", folder / "table2.R", "tuned", "2000"]))
         beside("usual R", ours, lambda: peers.program(["Rscript", folder / "table2.R", "usual", "200"]))
     else:
         print("  C and R: skipped, give their folder with --peers")
+
+    against_mice(folder)
 
     variables = {"h": "floor(uniform(low=0, high=3))", "y": "gamma(shape=2, scale=10 + 5 * h)"}
     stratified = {"population": {"size": 6000, "variables": variables}, "estimands": {"mean": "mean(y)"}}
@@ -99,7 +107,7 @@ def against_peers(folder: Path) -> None:
 def studies() -> None:
     for name in bundled_studies():
         study = bundled(name)
-        if not name.startswith("examples/") and study["replicates"] > 2:
+        if name.partition("/")[0] in FOUNDING_PAPERS and study["replicates"] > 2:
             count = min(study["replicates"], 163 if "reference_replicates" in study else 5000)
             print(f"{name}: {per_replicate(study | {'reference_replicates': 0}, count, 1):,.0f} µs for all scenarios")
 
@@ -195,7 +203,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}; default: all")
     parser.add_argument(
-        "--peers", type=Path, default=HERE.parents[1] / "shared/peers", help="has table2.c and table2.R"
+        "--peers",
+        type=Path,
+        default=HERE.parents[1] / "shared/peers",
+        help="has table2.c, table2.R, and chained.c, .R and .toml",
     )
     arguments = parser.parse_args()
     for name in set(arguments.sections) - set(sections):

@@ -57,7 +57,10 @@ class Result:
             wanted = measures_in(changes.get("measures", []))
         # A run of 0.2.0 has no medians in its summary.
         from_replicates = reference or set(MEDIANS).intersection(wanted) - set(run.summary["measure"])
-        summary = run.select(run.summarise(reference).summary if from_replicates else run.summary, plain(where))
+        summary = run.summarise(reference).summary if from_replicates else run.summary
+        summary = run.select(
+            summary[summary["measure"].isin([*wanted, *run.summary["measure"].unique()])], plain(where)
+        )
         if format in ("csv", "json"):
             run_tables(run, summary.head(0), changes, mcse, [])
             summary = with_expressions(summary, changes.get("measures", []))

@@ -33,7 +33,7 @@ def test_a_runs_own_replicates_summarise_to_its_summary_in_any_order(run):
     columns = {"estimate": "estimate", "se": "se", "truth": "truth", "method": "method", "replicate": "replicate"}
     again = simstudy.summarise(rows, by=["n", "estimand"], **columns)
     again = again.summary.merge(result.summary, on=["n", "method", "estimand", "measure"])
-    assert len(again) == len(result.summary)
+    assert len(again) == (result.summary.measure != "weight_cv").sum()
     np.testing.assert_allclose(again[["value_x", "mcse_x"]], again[["value_y", "mcse_y"]], rtol=1e-9, atol=1e-12)
     with pytest.raises(InputError, match="holds the run of a study"):
         simstudy.summarise(rows, by="n", out=result.folder, **columns)

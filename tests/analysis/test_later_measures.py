@@ -1,0 +1,112 @@
+"""Medians, the measures that only some cells have, and what tables derive from measures."""
+
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import cell, study
+
+import simstudy
+from simstudy import InputError
+from simstudy.analysis import medians
+
+RUBIN = {"estimator": "rubin", "within": "model_based", "components": True}
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng, size: rng.standard_cauchy(size),
+        lambda rng, size: rng.integers(-1, 3, size) * 1.0,
+        lambda rng, size: np.zeros(size),
+        lambda rng, size: np.where(rng.random(size) < 0.3, np.nan, rng.normal(size=size).round(2)),
+    ],
+)
+@pytest.mark.parametrize("count", [1, 2, 999, 200_000])
+def test_medians_are_exact_and_keep_few_values(monkeypatch, draw, count):
+    monkeypatch.setattr(medians, "HELD_VALUES", 5000)
+    errors = draw(np.random.default_rng(1), (2, count))
+    running = medians.Medians(2)
+    for start in range(0, count, 1000):
+        running.add(errors[:, start : start + 1000])
+    measured = running.measures(np.arange(2))
+    for name, values in [("median_error", errors), ("median_absolute_error", np.abs(errors))]:
+        np.testing.assert_array_equal(measured[name].value, pd.DataFrame(values).median(axis=1))
+    assert max(len(middle.kept) for pair in running._middles for middle in pair) < 40 * np.sqrt(count)
+
+
+def test_a_median_that_was_let_go_is_undefined_and_not_wrong(monkeypatch):
+    monkeypatch.setattr(medians, "HELD_VALUES", 5000)
+    running = medians.Medians(1)
+    for part in np.arange(100_000.0).reshape(10, 1, -1):
+        running.add(part)
+    assert np.isnan(running.measures(np.arange(1))["median_error"].value).all()
+
+
+def test_the_error_of_a_median_is_its_spread_over_runs():
+    running = medians.Medians(3000)
+    running.add(np.random.default_rng(0).standard_t(3, (3000, 200)))
+    for measured in running.measures(np.arange(3000)).values():
+        assert measured.error.mean() == pytest.approx(measured.value.std(), rel=0.06)
+
+
+def test_fmi_df_and_weight_cv_follow_from_the_replicates(run):
+    methods = {
+        "several": {"impute": "regression", "model": "y ~ x", "imputations": 4, "variance": [RUBIN, "naive"]},
+        "weighted": {"impute": "propensity_weighting", "response_model": ["g"]},
+    }
+    result = run(study(methods=methods, replicates=12))
+    variances = result.replicates.pivot_table("variance", "replicate", "variance_estimator")
+    riv = variances["rubin:imputation"] / variances["rubin:sampling"]
+    lost = riv / (1 + riv)
+    df = 1 / (lost**2 / 3 + 1 / (60 / 62 * 59 * (1 - lost)))
+    for measure, values in [("riv", riv), ("df", df), ("fmi", (riv + 2 / (df + 3)) / (1 + riv))]:
+        found = cell(result, measure)
+        assert [found.value, found.mcse] == pytest.approx([values.mean(), values.sem()], rel=1e-5)
+    cvs = []
+    for replicate in range(1, 13):
+        sample = result.replay(replicate, where={"method": "weighted"})[1]
+        weights = (1 / sample.y.notna().groupby(sample.g).transform("mean"))[sample.y.notna()]
+        cvs.append(100 * weights.std() / weights.mean())
+    assert cell(result, "weight_cv").value == pytest.approx(np.mean(cvs), rel=1e-5)
+    errors = result.replicates.query("method == 'weighted'").eval("estimate - truth")
+    assert cell(result, "median_absolute_error", method="weighted").value == errors.abs().median()
+
+
+def test_a_baseline_without_the_later_measures_passes_and_one_with_them_holds_them(tmp_path, run, client):
+    summary = run(study(replicates=20)).summary
+    summary[~summary.measure.str.startswith("median")].to_csv(tmp_path / "study.csv", index=False)
+    assert simstudy.check(study(replicates=20), baseline=tmp_path, client=client)
+    summary.assign(value=summary.value * np.where(summary.measure == "median_error", 2, 1)).to_csv(
+        tmp_path / "study.csv", index=False
+    )
+    assert not simstudy.check(study(replicates=20), baseline=tmp_path, client=client)
+
+
+def test_a_tables_measure_may_be_an_expression(run):
+    methods = {name: {"impute": name, "variance": "naive"} for name in ("full", "mean")}
+    result = run(study(methods=methods, tables={"t": {"measures": ["100*re", "se_mean / se"], "digits": 1}}))
+    rows = pd.read_csv(io.StringIO(result.table("csv", measures=["100*re", "se_mean / se"]))).query("method == 'mean'")
+    re, estimated, true = (cell(result, name, method="mean") for name in ("re", "se_mean", "se"))
+    assert rows.value.tolist() == pytest.approx([100 * re.value, estimated.value / true.value])
+    assert rows.mcse.iloc[0] == pytest.approx(100 * re.mcse)
+    assert f"{100 * re.value:.1f}" in result.table() and "upper bound" in result.table()
+    for text, words in [("100*rE", 'Did you mean "re"'), ("2 + 2", "must be a measure"), ("fmi", "rubin")]:
+        with pytest.raises(InputError, match=words):
+            result.table(measures=[text])
+        with pytest.raises(InputError, match=words):
+            run(study(tables={"t": {"measures": [text]}}, methods=methods))
+
+
+def test_a_table_gives_a_methods_quantiles_over_the_scenarios_that_it_does_not_place(run):
+    table = {"rows": ["n", "method"], "measures": ["abs(rb)"], "quantiles": [0, 0.25, 1], "digits": 3}
+    base = study(factors={"n": [30, 60], "slope": [-0.3, 0, 0.1, 0.4]}, methods={"mean": {"impute": "mean"}})
+    base["sample"]["size"], base["response"]["y"]["score"] = "$n", "$slope * x"
+    result = run(base | {"tables": {"t": table}})
+    lines = result.table(mcse=False).splitlines()
+    for n, rows in pd.DataFrame(json.loads(result.table("json", measures=["rb"]))).groupby("n"):
+        expected = [f"{value:.3f}" for value in rows.value.abs().quantile(table["quantiles"])]
+        assert [str(n), "mean", *expected] in [line.split() for line in lines]
+    assert "over 4 scenarios" in " ".join(lines) and lines[3].split()[-3:] == ["Min", "25%", "Max"]

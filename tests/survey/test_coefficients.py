@@ -1,0 +1,104 @@
+"""Coefficients against R's lm, glm and svyglm. `r_models.R` wrote the numbers."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import applied, cell, study
+
+from simstudy import InputError
+from simstudy.engine.real_sample import RealSample
+from simstudy.study.load import load_study
+from simstudy.study.schema import Analysis
+
+FROM_R = pd.read_csv(Path(__file__).parents[1] / "fixtures/r-models.csv", keep_default_na=False)
+DESIGNS = {
+    "none": (None, None, [], []),
+    "weighted": ("w", None, [], []),
+    "stratified": ("w", "stratum", [], []),
+    "clustered": ("w", "stratum", ["cluster"], ["clusters"]),
+    "two_stage": ("w", "stratum", ["cluster", "i"], ["clusters", "elements"]),
+}
+
+
+def data():
+    i = np.arange(1, 241)
+    d = pd.DataFrame({"i": i, "x": 5 + 3 * np.sin(i * i), "z": np.cos(7 * i), "k": i % 4})
+    d["g"] = np.array(["a", "B", "c"])[(i * i + i // 7) % 3]
+    d["y"] = 2 + d.x + d.z * (d.g == "c") + d.x * np.sin(3 * i * i) / 2
+    d["b"] = 1.0 * (np.sin(5 * i * i) < (d.x - 5) / 5)
+    return d.assign(w=10 + 30 * np.sin(i) ** 2, stratum=(i - 1) // 80, cluster=(i - 1) // 8, clusters=25, elements=12)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_every_coefficient_and_its_se_and_interval_are_those_of_r(design):
+    rows = FROM_R[FROM_R.design == design]
+    estimands = {
+        str(row.Index): {
+            "model": row.model,
+            "term": row.term,
+            "family": "binomial" if row.model[0] in "bI" else "gaussian",
+        }
+        | ({"where": row.where} if row.where else {})
+        for row in rows.itertuples()
+    }
+    variance = "model_based" if design in ("none", "weighted") else {"estimator": "naive", "interval": "t"}
+    loaded = load_study({"estimands": estimands, "methods": {"m": {"impute": "none", "variance": variance}}}, Analysis)
+    ours = RealSample(loaded, data(), *DESIGNS[design]).estimates()
+    found = np.array([ours.estimate, np.sqrt(ours.variance), ours.upper]).T
+    np.testing.assert_allclose(found, rows[["estimate", "se", "upper"]], rtol=1e-7)
+
+
+def test_a_covariate_in_the_millions_keeps_its_slope():
+    slope = {"model": "y ~ x + I(x**2)", "term": "I(x**2)"}
+    shifted = applied(data().assign(x=data().x + 1e4), {"impute": "none"}, slope).estimate
+    assert shifted == pytest.approx(applied(data(), {"impute": "none"}, slope).estimate, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "method", [{"impute": "regression", "model": "y ~ x * g"}, {"impute": "calibration", "model": "~ x"}]
+)
+def test_the_linearised_variance_of_a_slope_is_the_jackknifes_in_a_large_sample(method):
+    large = pd.concat([data().assign(y=data().y.where(np.sin(11 * data().i + k) < 0.4)) for k in range(4)])
+    slope = {"model": "y ~ x + z", "term": "z"}
+    linearised, jackknife = (applied(large, method | {"variance": name}, slope) for name in ("linearised", "jackknife"))
+    assert linearised.variance == pytest.approx(jackknife.variance, rel=0.02)
+
+
+def test_a_sample_without_the_reference_level_fails_for_a_contrast_and_not_for_a_slope(run):
+    estimands = {term: {"model": "y ~ x + rare", "term": term} for term in ("x", "rareb")}
+    base = study(estimands=estimands, methods={"m": {"impute": "full"}})
+    base["population"]["variables"]["rare"] = "where(row() < 8, 'a', 'b')"
+    result = run(base)
+    assert cell(result, "bias", estimand="x").failures == 0
+    # The chance that 60 of 600 miss all 8.
+    assert cell(result, "bias", estimand="rareb").failures == pytest.approx(300 * 0.9**8, abs=30)
+
+
+def test_separation_and_an_outcome_outside_0_to_1_are_counted_failures():
+    log_odds = {"model": "b ~ x", "term": "x", "family": "binomial"}
+    assert "separation" in applied(data().assign(b=1.0 * (data().x > 5)), {"impute": "none"}, log_odds).error
+    with_gaps = data().assign(b=data().b.where(data().k > 0))
+    assert (
+        "outside"
+        in applied(with_gaps, {"impute": "regression", "model": "b ~ x", "residuals": "normal"}, log_odds).error
+    )
+
+
+@pytest.mark.parametrize(
+    ("estimand", "words"),
+    [
+        ({"model": "y ~ g", "term": "g"}, "gB, gc"),
+        ({"model": "y ~ x + I(2*x)", "term": "I(2*x)"}, "no coefficient"),
+        ({"model": "y ~ x", "term": "x", "family": "binomial"}, "from 0 to 1"),
+        ({"model": "g ~ x", "term": "x", "family": "binomial"}, "I(g == 'c')"),
+        ({"model": "y ~ I(x - mean(x))", "term": "x"}, "population variable"),
+        ({"model": "~ x", "term": "x"}, "expected a formula"),
+        ({"model": "y ~ x"}, "required"),
+    ],
+)
+def test_a_coefficient_that_has_no_meaning_is_refused(estimand, words):
+    with pytest.raises(InputError) as error:
+        applied(data(), {"impute": "none"}, estimand)
+    assert words in str(error.value)
