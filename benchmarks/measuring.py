@@ -1,6 +1,7 @@
 """Timing runs, in this process and in fresh ones."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -15,15 +16,21 @@ import simstudy
 from simstudy.cluster.clients import embedded
 
 
+def _cpu_seconds() -> float:
+    """Of this process, and of the children that have ended."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
+
+
 def per_replicate(study: Any, replicates: int, rounds: int = 3) -> float:
-    """Microseconds of CPU time, from the difference between two warm runs. All threads of the cluster count."""
+    """Microseconds of CPU time, from the difference between two warm runs. All threads of the cluster count, and R."""
     with embedded(1) as client:
 
         def seconds(count: int) -> float:
             with tempfile.TemporaryDirectory() as folder:
-                start = time.process_time()
+                start = _cpu_seconds()
                 simstudy.run(study, replicates=count, out=folder, client=client)
-                return time.process_time() - start
+                return _cpu_seconds() - start
 
         small = replicates // 10
         seconds(4)

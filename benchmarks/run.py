@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -63,6 +64,14 @@ def against_mice(folder: Path) -> None:
         beside("mice", ours, partial(peers.program, ["Rscript", folder / "chained.R", method, "40"]))
 
 
+def against_r_loop() -> None:
+    if not shutil.which("Rscript"):
+        return print("an lm imputer in R: skipped, Rscript is not installed")
+    ours = per_replicate(plain(n=200, methods={"m": {"impute": f"{HERE}/lm.R:impute"}}), 8192)
+    print(f"an lm imputer in R, n = 200: {ours:,.0f} µs")
+    beside("a bare R loop", ours, lambda: median(peers.program(["Rscript", HERE / "lm.R", "5000"]) for _ in range(3)))
+
+
 def against_peers(folder: Path) -> None:
     print(f"{TABLE2}: {(ours := per_replicate(TABLE2, 150_000)):.1f} µs")
     if (folder / "table2.c").exists():
@@ -93,6 +102,8 @@ def against_peers(folder: Path) -> None:
         result = simstudy.run(farms, replicates=10, out=out)
         samples = [result.replay(number, where={"method": "actual"})[1] for number in range(1, 11)]
     beside("statsmodels' probit and SciPy's BFGS, the fits alone", ours, lambda: peers.selection_fits(samples))
+
+    against_r_loop()
 
     print(f"a trivial plug-in: {(ours := per_replicate(PLUG_IN, 8192)):,.0f} µs")
     beside("a pandas loop", ours, lambda: peers.pandas_loop(3000))

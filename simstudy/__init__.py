@@ -6,15 +6,31 @@ from typing import TYPE_CHECKING
 from simstudy._version import __version__
 from simstudy.errors import InputError, RunError
 
-__all__ = ["Check", "InputError", "Result", "RunError", "__version__", "check", "conform", "load", "run", "summarise"]
+__all__ = [
+    "Applied",
+    "Check",
+    "InputError",
+    "Result",
+    "RunError",
+    "__version__",
+    "apply",
+    "check",
+    "conform",
+    "load",
+    "run",
+    "summarise",
+]
 
 if TYPE_CHECKING:
+    from simstudy.api.applied import Applied, apply
     from simstudy.api.checks import Check, check
     from simstudy.api.result import Result
     from simstudy.api.runs import conform, load, run, summarise
 else:
     # Imported on first use, so that `simstudy --help` does not wait for pandas and Numba.
     _MODULES = {
+        "Applied": "applied",
+        "apply": "applied",
         "Check": "checks",
         "check": "checks",
         "Result": "result",

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
 
+from simstudy.other_names import advice_for
+
 
 class InputError(ValueError):
     """A mistake in a study, a data file or an argument. The command line exits 2."""
@@ -38,7 +40,12 @@ def unknown(kind: str, name: str, known: Iterable[str], place: str = "") -> Inpu
     names = list(dict.fromkeys(known))
     listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
     hint = f"Expected one of: {listed}." if names else "None is defined."
+    if advice := advice_for(name, place if kind == "value" else kind):
+        return InputError(f'unknown {kind} "{name}"', advice, place)
     folded = {candidate.lower(): candidate for candidate in names}
-    for nearest in get_close_matches(name.lower(), folded, n=1, cutoff=0.5 if len(name) < 4 else 0.6):
+    # A user's own names may differ in one character of two. One of ours that is as far off means something else.
+    cutoff = 0.75 if kind in ("key", "value", "function", "estimand", "measure", "name") else 0.5
+    beginning = [candidate for candidate in folded if len(name) > 2 and candidate.startswith(name.lower())]
+    for nearest in get_close_matches(name.lower(), folded, n=1, cutoff=cutoff) or beginning[:1]:
         hint += f' Did you mean "{folded[nearest]}"?'
     return InputError(f'unknown {kind} "{name}"', hint, place)

@@ -1,6 +1,7 @@
 """The manual's examples, run as a reader would. A block with title= is saved as that file."""
 
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -13,13 +14,16 @@ PAGES = ["README.md", *(f"docs/{name}.md" for name in ("tutorial", "from-r", "pl
 
 @pytest.mark.parametrize("page", PAGES)
 def test_the_examples_run(page, command):
+    if page == "docs/from-r.md" and not shutil.which("Rscript"):
+        pytest.skip("R is not installed")
     text, printed = (ROOT / page).read_text(encoding="utf-8"), ""
+    names = {}
     for language, key, name, code in re.findall(r'^```(\w+)(?: (\w+)="(.+)")?\n((?s:.*?))^```', text, re.M):
         if name:
             with open(name, "a" if key == "append" else "w", encoding="utf-8") as file:
                 file.write("\n" * (key == "append") + code)
         elif language == "python":
-            exec(code, {})
+            exec(code, names)
         elif language == "text":
             assert code in printed
         for line in code.splitlines() if language == "sh" else []:

@@ -108,7 +108,7 @@ def check(
     client: Any = None,
     progress: bool = False,
 ) -> Check:
-    """Judge the published cells and claims of a study, of a bundled paper, or of all the bundled papers.
+    """Judge the published cells and claims of a study, of a bundled paper, or of the five founding papers.
 
     With `baseline`, compare a run at the study's own seed with the summary recorded in that folder.
     """

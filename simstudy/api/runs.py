@@ -15,6 +15,7 @@ from simstudy.api.result import Result
 from simstudy.cluster.options import Cluster
 from simstudy.errors import InputError, Interrupted
 from simstudy.files.tables import read_table
+from simstudy.plugins.r.session import keeping_r
 from simstudy.runner.external import ExternalEstimates
 from simstudy.runner.plan import make_plan
 from simstudy.runner.precision import Precision
@@ -52,7 +53,8 @@ def run(
     cluster = Cluster(workers, scheduler, client, wait)
     plan = make_plan(study, set, replicates=replicates, populations=populations, seed=seed)
     precision = Precision(plain(until_mcse), max_replicates, plan) if until_mcse else None
-    folder = Path("runs", plan.study.name) if out is None else Path(out)
+    name = f"{plan.study.name}-{plan.digest[:10]}" if isinstance(study, Mapping) else plan.study.name
+    folder = Path("runs", name) if out is None else Path(out)
     store = Store(folder)
     try:
         run_plan(plan, store, cluster, precision=precision, progress=progress)
@@ -113,6 +115,7 @@ def summarise(
     return result
 
 
+@keeping_r()
 def conform(study: Source, *, set: Mapping[str, Any] | None = None) -> None:
     """Try a study's plug-ins on a few of its samples, and raise InputError if one breaks its contract."""
     plan = make_plan(study, set)

@@ -107,13 +107,13 @@ def apply(
     value_labels: Annotated[bool, o.option("Whether fully labelled codes become their labels.")] = True,
 ) -> None:
     """Use a study's methods on one real sample."""
-    from simstudy.api.applying import apply
+    from simstudy.api.applying import apply_to_file
 
     o.require_format(format, ROW_FORMATS)
     reading = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
     first, second = (re.split(r"\s*[,+]\s*", names) if names else [] for names in (clusters, fpc))
     reading |= {"value_labels": value_labels}  # type: ignore[dict-item]
-    rows = apply(study, o.pairs(changes), data, reading, weights, strata, first, second, completed)
+    rows = apply_to_file(study, o.pairs(changes), data, reading, weights, strata, first, second, completed)
     _show_rows(rows, format, ["truth"])
     if failures := _failures(rows):
         raise RunError(failures)

@@ -1,7 +1,9 @@
 """Getting a Dask client: an embedded cluster on loopback, or a scheduler's address."""
 
 import logging
+import shutil
 import subprocess
+import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -11,7 +13,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from simstudy.errors import InputError, RunError
-from simstudy.plugins.isolation import start_python
+from simstudy.plugins.isolation import end_python, start_python
 
 CONNECT_SECONDS = 10
 # Nobody sees an embedded cluster's dashboard, and feeding it takes several percent of a core in each process.
@@ -60,17 +62,17 @@ def _worker_processes(address: str, count: int) -> Iterator[None]:
     verbose = logging.getLogger("simstudy").isEnabledFor(logging.INFO)
 
     def start(number: int) -> subprocess.Popen[bytes]:
-        return start_python(
-            "simstudy.cluster.worker_process", address, "verbose" if verbose and number == 0 else "quiet"
-        )
+        mode = "verbose" if verbose and number == 0 else "quiet"
+        return start_python("simstudy.cluster.worker_process", address, mode, scratch=scratch)
 
     def supervise() -> None:
         while not ending.wait(0.1):
             for number, child in enumerate(children):
                 if child.poll() is not None:
-                    child.communicate()
+                    end_python(child)
                     children[number] = start(number)
 
+    scratch = tempfile.mkdtemp(prefix="simstudy-workers-")  # They are killed, and so cannot tidy up.
     children = [start(number) for number in range(count)]
     ending = threading.Event()
     supervisor = threading.Thread(target=supervise, daemon=True)
@@ -81,9 +83,8 @@ def _worker_processes(address: str, count: int) -> Iterator[None]:
         ending.set()
         supervisor.join()
         for child in children:
-            child.kill()
-        for child in children:
-            child.communicate()
+            end_python(child)
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def connect(scheduler: str) -> Client:

@@ -21,6 +21,7 @@ from simstudy.engine.layout import Layout, Task
 from simstudy.engine.results import Results
 from simstudy.errors import InputError, RunError
 from simstudy.plugins.isolation import ONE_THREAD, ChildProcess
+from simstudy.plugins.r.session import Session, keeping_r
 
 
 @dataclass
@@ -61,6 +62,7 @@ class JobDelivery(WorkerPlugin):
                 self.undo.enter_context(threadpool_limits(1))
             if not hasattr(self.thread, "child"):
                 self.thread.child = self.undo.enter_context(closing(ChildProcess(self.pickled)))
+                self.thread.r = self.undo.enter_context(closing(Session()))
                 if self.python:
                     # These two limits belong to the thread.
                     numba.set_num_threads(1)
@@ -89,5 +91,6 @@ def work(name: str, request: Request, isolated: bool) -> Any:
     layout = job.layouts[task.group]
     if needed is None:
         needed = np.ones((len(layout.procedures), task.size), bool)
-    results = compute_isolated(delivery.thread.child, job, task, needed) if isolated else job.compute(task, needed)
+    with keeping_r(delivery.thread.r):
+        results = compute_isolated(delivery.thread.child, job, task, needed) if isolated else job.compute(task, needed)
     return request.finish(results, layout, task) if request.finish else results

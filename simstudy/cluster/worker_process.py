@@ -4,12 +4,15 @@ import asyncio
 import gc
 import logging
 import os
+import signal
 import sys
 import threading
 
 
 def _end_with_parent() -> None:
     os.read(0, 1)
+    if hasattr(os, "killpg"):  # This takes R and whatever else a plug-in has started with it.
+        os.killpg(os.getpid(), signal.SIGKILL)
     os._exit(0)
 
 

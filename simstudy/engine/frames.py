@@ -31,6 +31,8 @@ def to_columns(table: pd.DataFrame) -> Columns:
 
 
 def _read_source(spec: PopulationSpec, folder: Path) -> pd.DataFrame:
+    if spec.data:
+        return spec.data.table
     try:
         if spec.dataset is not None:
             return read_dataset(spec.dataset)
@@ -69,6 +71,6 @@ class CompleteColumns(Columns):
 
     def __getitem__(self, name: str) -> np.ndarray:
         if count := self.gaps.get(name):
-            hint = f'To leave those rows out, set drop_incomplete = ["{name}"] in [population].'
+            hint = f'To leave those rows out, add "{name}" to the list drop_incomplete in [population].'
             raise InputError(f'"{name}" is missing in {count} rows of the population', hint)
         return super().__getitem__(name)

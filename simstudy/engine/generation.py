@@ -24,7 +24,10 @@ def generate(setting: Setting, frame: Columns, streams: Streams, reference: Popu
     columns = CompleteColumns(_given_columns(setting, frame, streams, shape, independent=bool(reference)))
     population = Population(columns, shape, items, reference)
 
+    population.declared_levels = dict(setting.declared_levels)
+
     def add(name: str, values: np.ndarray) -> None:
+        population.declared_levels.pop(name, None)
         columns[name] = values
         columns.gaps[name] = 0
 

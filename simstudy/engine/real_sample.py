@@ -12,6 +12,7 @@ from simstudy.engine.frames import to_columns
 from simstudy.engine.replay import result_rows
 from simstudy.engine.streams import stream
 from simstudy.errors import InputError
+from simstudy.files.given_frame import DeclaredLevels
 from simstudy.methods.procedure import Outcome, Procedure
 from simstudy.methods.remarks import REMARK_COLUMNS, standing_remarks
 from simstudy.study.load import Study
@@ -36,6 +37,7 @@ class RealSample:
         strata: str | None,
         clusters: Sequence[str],
         fpc: Sequence[str],
+        declared_levels: DeclaredLevels | None = None,
     ) -> None:
         if table.empty:
             raise InputError("the sample has no rows")
@@ -43,6 +45,7 @@ class RealSample:
         response = {name: ~is_gap(values) for name, values in columns.items() if is_gap(values).any()}
         data = Population(columns, (1, len(table)), list(response))
         data.real = True
+        data.declared_levels = declared_levels or {}
         draw = declare_design(data, weights, strata, clusters, fpc)
         self.study = study
         self.table = table

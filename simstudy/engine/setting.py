@@ -1,9 +1,10 @@
 """What decides the samples: the seed, the population, the design and the response."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from simstudy.errors import InputError
+from simstudy.files.given_frame import DeclaredLevels
 from simstudy.methods.procedure import Procedure
 from simstudy.study.schema import PopulationSpec
 from simstudy.survey.designs import Design, Independent
@@ -29,13 +30,14 @@ class Setting:
     design: Design
     response: dict[str, Mechanism]
     patterns: Patterns | None
+    declared_levels: DeclaredLevels = field(default_factory=dict)
 
     def settings(self) -> dict[str, Any]:
         return {
             "seed": self.seed,
             # The content of a file decides the results, and its place does not.
             "population": self.population.changed(file=None),
-            "data": self.data_digest,
+            "data": [self.data_digest, self.declared_levels] if self.declared_levels else self.data_digest,
             "sample": self.design,
             "response": self.response,
             "response_patterns": self.patterns,

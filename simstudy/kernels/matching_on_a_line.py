@@ -70,8 +70,8 @@ def _match(
                 low, high = np.uint64(below[k]), np.uint64(min(below[k] + step + 1, size + 1))
                 below[k] -= (step < int(places[k])) & (targets[k] - points[low] < points[high] - targets[k])
         for k in range(count):
-            low, high = below[k], min(below[k] + int(places[k]) + 1, size + 1)
-            taken = low if targets[k] - points[low] < points[high] - targets[k] else high
+            lower, upper = below[k], min(below[k] + int(places[k]) + 1, size + 1)
+            taken = lower if targets[k] - points[lower] < points[upper] - targets[k] else upper
             first = last = taken = min(max(taken, 1), size)
             while first > 1 and pool[first - 1] | number_bits == pool[taken] | number_bits:
                 first -= 1

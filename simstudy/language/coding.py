@@ -2,8 +2,9 @@
 
 import itertools
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,19 @@ def level_labels(levels: np.ndarray) -> list[str]:
     return [f"{level:.15g}" if isinstance(level, float) else str(level) for level in levels]
 
 
+def alphabetical(level: str) -> tuple[str, str]:
+    """R's order, in which case only breaks ties."""
+    return level.casefold(), level.swapcase()
+
+
+def in_order_of_r(levels: np.ndarray, declared: list[Any] | None) -> np.ndarray:
+    """Sorted levels, in their declared order if they have one."""
+    if declared is not None:
+        present = set(levels.tolist())
+        return np.array([level for level in declared if level in present])
+    return levels if levels.dtype.kind == "f" else np.array(sorted(levels, key=alphabetical))
+
+
 @dataclass
 class _Parts:
     """The columns of one term: its values, the indicators of its levels, or its curves."""
@@ -31,11 +45,13 @@ class _Parts:
 class Coding:
     """With `full_rank`, categories have R's treatment contrasts, and otherwise a column for every level."""
 
-    def __init__(self, formula: Formula, values: list[np.ndarray], full_rank: bool = True) -> None:
-        """`values` are the flat values of each term, without gaps."""
+    def __init__(
+        self, formula: Formula, values: list[np.ndarray], full_rank: bool, declared: Mapping[str, list[Any]]
+    ) -> None:
+        """`values` are the flat values of each term, without gaps. `declared` has the levels of categorical columns."""
         self.formula = formula
         self._parts = [
-            _parts(term.text, reading, known, full_rank)
+            _parts(term.text, reading, known, full_rank, declared.get(term.variables[0]) if term.is_variable else None)
             for term, reading, known in zip(formula.terms, formula.readings, values, strict=True)
         ]
         self.columns = [column for product in self._products(full_rank) for column in self._expanded(product)]
@@ -110,7 +126,7 @@ class Coding:
         return matrix
 
 
-def _parts(text: str, reading: Reading, known: np.ndarray, full_rank: bool) -> _Parts:
+def _parts(text: str, reading: Reading, known: np.ndarray, full_rank: bool, declared: list[Any] | None) -> _Parts:
     numeric = known.dtype.kind == "f"
     if reading.curve:
         if not numeric:
@@ -119,13 +135,14 @@ def _parts(text: str, reading: Reading, known: np.ndarray, full_rank: bool) -> _
         count = len(curves(known[:1]))
         names = [f"{reading.label}{k + 1}" for k in range(count)] if count > 1 else [reading.label]
         return _Parts(names, lambda values: list(curves(values.ravel()).reshape(count, *values.shape)))
-    if numeric and not (reading.category or reading.condition):
+    category = reading.category or declared is not None
+    if numeric and not (category or reading.condition):
         return _Parts([reading.label], lambda values: [values])
     levels = np.array([0.0, 1.0]) if reading.condition else np.unique(known)
-    if not numeric and not reading.category:
+    if not numeric and not category:
         _refuse_spoilt_numbers(text, levels.tolist())
-    if not numeric and full_rank:  # R's reference level is the first whatever its case.
-        levels = np.array(sorted(levels, key=lambda level: (level.casefold(), level.swapcase())))
+    if full_rank:
+        levels = in_order_of_r(levels, declared)
     if len(levels) > MAX_LEVELS:
         raise InputError(f'"{text}" has {len(levels)} levels; the limit is {MAX_LEVELS}')
     labels = ["FALSE", "TRUE"] if reading.condition else level_labels(levels)

@@ -74,6 +74,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
 STATISTICS = {"mean", "sd", "min", "max", "quantile"}
 ACROSS_UNITS = {*STATISTICS, "rank", "row"}
 OVER_THE_POPULATION = "a function over the population, such as mean() or rank(),"
+NAME_IT_FIRST = 'Put that call alone in [population.variables], as in ybar = "mean(y)", and use its name here.'
 
 # name: the sets of keywords that it accepts
 DISTRIBUTIONS: dict[str, list[tuple[str, ...]]] = {

@@ -32,6 +32,7 @@ class Completed(Memo):
         self.label = label
         self.sample = method.view(sample)
         self.estimands = estimands
+        self.warnings: Facts = {}  # of the estimates so far
         self.variables = variables or list(dict.fromkeys(name for estimand in estimands for name in estimand.variables))
         items = [name for name in self.variables if name in self.sample.response] if method.properties.imputes else []
         self.imputed = method.impute_all(self.sample, items, label) if items else {}
@@ -135,6 +136,8 @@ class Completed(Memo):
             causes.append(reweighting.failure)
         weights = self.weights(estimand)
         values, estimand_failure = estimand.evaluate(self.columns, weights, self.sample)
+        self.warnings |= self.sample.warnings
+        self.sample.warnings = {}
         values = self.method.adjust(self.sample, estimand, weights, values)
         failure = first_failure(*causes, estimand_failure, ~np.isfinite(values) * Failure.UNDEFINED.value)
         if np.count_nonzero(failure):

@@ -146,6 +146,7 @@ class Procedure:
                 outcome.rows = self._points(completed)
             else:
                 self._add_variances(completed, outcome)
+            outcome.facts |= completed.warnings
             if not points_only and not self.method.properties.imputes:
                 self._add_weight_cv(completed, outcome)
             if not points_only and sample.place_in_run < WEIGHED_REPLICATES:

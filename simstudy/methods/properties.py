@@ -51,6 +51,7 @@ class Properties:
     logged: bool = False  # it models the item's logarithm
     joint_items: tuple[str, ...] = ()  # two whose expected squares and products it knows
     bias_adjusted: bool = False  # the estimate does not follow from the completed sample alone
+    cross_fitted: bool = False  # and its pseudo-values come from fits on other units, so they hold its variance
     calibrated: bool = False  # as Beaumont's (2000) imputed values are
     population_totals: bool = False  # it uses some
 

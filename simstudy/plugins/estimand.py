@@ -9,7 +9,8 @@ import numpy as np
 from pydantic import Field
 
 from simstudy.plugins.calling import one_number, recording, refusing, unit_tables, with_weights
-from simstudy.plugins.function import Plugin, PluginOptions
+from simstudy.plugins.function import BadResult, Plugin, PluginOptions
+from simstudy.plugins.r.function import WARNINGS, Batch, RPlugin, levels_for
 from simstudy.survey.estimands import Columns, Estimand
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
@@ -35,11 +36,27 @@ class EstimandPlugin(Estimand):
     python = True
 
     def _call_each(
-        self, columns: Columns, weights: np.ndarray, repeats: np.ndarray | int, wanted: np.ndarray, guard: Guard
+        self,
+        columns: Columns,
+        weights: np.ndarray,
+        repeats: np.ndarray | int,
+        wanted: np.ndarray,
+        guard: Guard,
+        sample: Sample | None = None,
     ) -> np.ndarray:
         assert self.call
         values = np.full(len(weights), np.nan)
         given = with_weights({name: columns[name] for name in self.arguments}, weights)
+        if isinstance(function := self.call.function, RPlugin):
+            levels = levels_for(sample, given) if sample else {}
+            batch = Batch(given, repeats * (weights != 0), wanted, np.ones(len(weights), int), levels)
+            found = function.numbers(batch, self.call.options)
+            for r, problem in found.problems.items():
+                with guard(function, r):
+                    raise BadResult(problem)
+            if sample:
+                sample.warnings[f"{WARNINGS} ({function.name})"] = found.warnings
+            return found.values
         for r, _, frame in unit_tables(given, repeats * (weights != 0), wanted):
             with guard(self.call.function, r):
                 values[r] = one_number(self.call.call(frame))
@@ -66,6 +83,6 @@ class EstimandPlugin(Estimand):
             weights = weights / np.maximum(repeats, 1)
         failure = np.zeros(len(weights), np.int32)
         values = self._call_each(
-            columns, weights, repeats, sample.wanted, lambda plugin, r: recording(plugin, sample, failure, r)
+            columns, weights, repeats, sample.wanted, lambda plugin, r: recording(plugin, sample, failure, r), sample
         )
         return values, failure

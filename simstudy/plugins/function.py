@@ -4,10 +4,19 @@ import inspect
 import traceback
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from simstudy.errors import InputError, unknown
 from simstudy.language.options import Factors, Options, parsed_by
+from simstudy.plugins.travelling_files import NO_FILES
+
+
+class Keywords(NamedTuple):
+    """What a function takes after the arguments that the engine gives it."""
+
+    names: list[str]
+    required: list[str]
+    any_other: bool
 
 
 class Plugin:
@@ -17,6 +26,7 @@ class Plugin:
         self.name = name
         self.digest = digest
         self.function = function
+        self.files = NO_FILES
 
     def settings(self) -> dict[str, str]:
         return {"plug-in": self.name, "code": self.digest}
@@ -30,6 +40,17 @@ class Plugin:
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self
+
+    def keywords(self, leading: int) -> Keywords:
+        signature = inspect.signature(self.function)
+        try:
+            given = signature.bind_partial(*range(leading)).arguments
+        except TypeError as error:
+            raise InputError(f"cannot call {self.name}: {error}") from None
+        rest = [own for own in signature.parameters.values() if own.name not in given]
+        named = [own for own in rest if own.kind not in (own.VAR_KEYWORD, own.VAR_POSITIONAL)]
+        required = [own.name for own in named if own.default is own.empty]
+        return Keywords([own.name for own in named], required, any(own.kind is own.VAR_KEYWORD for own in rest))
 
     def describe(self, error: BaseException) -> str:
         """One line on an exception that the function raised, or on what was wrong with its result."""
@@ -47,7 +68,7 @@ class BadResult(Exception):
 
 def _require_plugin(value: Any, factors: Factors) -> Plugin:
     if not isinstance(value, Plugin):
-        raise InputError(f'expected a function, as in "my_methods.py:name", not {value!r}')
+        raise InputError(f'expected a function, as in "my_methods.py:name" or "my_methods.R:name", not {value!r}')
     return value
 
 
@@ -72,28 +93,27 @@ class PluginOptions(Options):
     def _own_keys(cls) -> list[str]:
         return [name for name in cls.model_fields if name not in ("function", "options")]
 
-    def parameters(self) -> dict[str, inspect.Parameter]:
-        return dict(inspect.signature(self.function.function).parameters)
+    def keywords(self) -> Keywords:
+        try:
+            return self.function.keywords(len(self.arguments_given))
+        except InputError as error:
+            usage = f"It is called as function({', '.join(self.arguments_given)}, **options)."
+            raise InputError(error.problem, error.hint or usage) from None
 
     def supplied(self) -> list[str]:
         """Keywords that the engine fills in."""
         return []
 
     def _check_signature(self) -> None:
-        parameters = self.parameters()
-        count = len(self.arguments_given)
-        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-            for name in self.options:
-                if name not in parameters:
-                    raise unknown("key", name, [*list(parameters)[count:], *self._own_keys()], name)
-        try:
-            inspect.signature(self.function.function).bind(
-                *range(count), **self.options | dict.fromkeys(self.supplied())
-            )
-        except TypeError as error:
-            usage = f"It is called as function({', '.join(self.arguments_given)}, **options)."
-            raise InputError(f"cannot call {self.function.name}: {error}", usage) from None
+        keywords = self.keywords()
+        for name in self.options:
+            if name not in keywords.names and not keywords.any_other:
+                raise unknown("key", name, [*keywords.names, *self._own_keys()], name)
+        for name in keywords.required:
+            if name not in [*self.options, *self.supplied()]:
+                problem = f"cannot call {self.function.name}: missing a required argument: '{name}'"
+                raise InputError(problem, f"Give {name} as a key beside the function, or give it a default.")
 
     def call(self, *arguments: Any, **supplied: Any) -> Any:
         """Lists and tables among the options are copied, so one call cannot change the next."""
-        return self.function.function(*arguments, **deepcopy(self.options), **supplied)
+        return self.function.function(*arguments, **self.function.files.with_paths(deepcopy(self.options)), **supplied)

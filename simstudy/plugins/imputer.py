@@ -1,10 +1,11 @@
 """A user's imputation function, one sample at a time or a block at a time."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from pydantic import model_validator
 
 from simstudy.errors import InputError
 from simstudy.methods.base import Imputed, Method
@@ -13,6 +14,7 @@ from simstudy.methods.models.options import Repeatable
 from simstudy.methods.properties import Noise, Properties, Smoothness
 from simstudy.plugins.calling import in_order, recording, unit_tables, with_weights
 from simstudy.plugins.function import BadResult, PluginOptions
+from simstudy.plugins.r.function import WARNINGS, Batch, RPlugin, columns_in, kinds_of, levels_for, seeds_for
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population, is_gap
 from simstudy.survey.sample import Sample
@@ -55,6 +57,12 @@ class MethodPlugin(PluginOptions, Repeatable):
             python=True,
         )
 
+    @model_validator(mode="after")
+    def _batched_in_python(self) -> Self:
+        if self.batched and isinstance(self.function, RPlugin):
+            raise InputError("an R function gets one sample at a time", "Remove it.", "batched")
+        return self
+
     def check(self, population: Population, item: str) -> None:
         if item == "weight":
             raise InputError('a plug-in gets the design weights as "weight", so an item cannot have that name')
@@ -63,9 +71,41 @@ class MethodPlugin(PluginOptions, Repeatable):
         given = with_weights(sample.all_columns(), sample.weights)
         filled = {item: given[item].astype(float if given[item].dtype.kind == "f" else object) for item in items}
         failure = np.zeros(len(sample.weights), np.int32)
-        call = self._in_one_batch if self.batched else self._one_by_one
-        call(sample, label, given, filled, failure)
-        return {item: self._accept(sample, item, values, failure) for item, values in filled.items()}
+        facts = {}
+        if isinstance(self.function, RPlugin):
+            facts[WARNINGS] = self._in_r(self.function, sample, label, given, filled, failure)
+        else:
+            call = self._in_one_batch if self.batched else self._one_by_one
+            call(sample, label, given, filled, failure)
+        imputed = {item: self._accept(sample, item, values, failure) for item, values in filled.items()}
+        imputed[items[0]].facts = facts
+        return imputed
+
+    def _repeats(self, sample: Sample, items: list[str]) -> np.ndarray:
+        repeats = (sample.draw.weights != 0).astype(int)
+        return repeats * np.where(sample.observed(items), sample.repeats, 1) if self.repeats_rows else repeats
+
+    def _in_r(
+        self,
+        function: RPlugin,
+        sample: Sample,
+        label: str,
+        given: dict[str, Any],
+        filled: dict[str, Any],
+        failure: np.ndarray,
+    ) -> np.ndarray:
+        """Returns the number of warnings."""
+        seeds = seeds_for(sample, f"method:{label}:{list(filled)}")
+        batch = Batch(given, self._repeats(sample, list(filled)), sample.wanted, seeds, levels_for(sample, given))
+        kinds, warnings = kinds_of(filled), np.zeros(len(failure))
+        for r, answer in function.call_each(batch, self.options, kinds):
+            warnings[r] = answer.warnings
+            if answer.failed:
+                failure[r] = sample.reasons.code(function.reason(answer))
+            else:
+                for item, values in columns_in(answer, kinds).items():
+                    filled[item][r, batch.units(r)] = values
+        return warnings
 
     def _accept(self, sample: Sample, item: str, values: np.ndarray, failure: np.ndarray) -> Imputed:
         """The function's values for the nonrespondents. A breach of its contract is added to `failure`."""
@@ -94,10 +134,7 @@ class MethodPlugin(PluginOptions, Repeatable):
     def _one_by_one(
         self, sample: Sample, label: str, given: dict[str, Any], filled: dict[str, Any], failure: np.ndarray
     ) -> None:
-        repeats = (sample.draw.weights != 0).astype(int)
-        if self.repeats_rows:
-            repeats *= np.where(sample.observed(list(filled)), sample.repeats, 1)
-        for r, units, frame in unit_tables(given, repeats, sample.wanted):
+        for r, units, frame in unit_tables(given, self._repeats(sample, list(filled)), sample.wanted):
             with recording(self.function, sample, failure, r):
                 result = self.call(frame, sample.stream(f"method:{label}:{r}"))
                 if not isinstance(result, pd.DataFrame):

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 import subprocess
 import sys
 from contextlib import suppress
@@ -12,14 +13,26 @@ from simstudy.errors import InputError
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 
 
-def start_python(module: str, *arguments: str, **options: Any) -> subprocess.Popen[bytes]:
+def start_python(module: str, *arguments: str, scratch: str | None = None, **options: Any) -> subprocess.Popen[bytes]:
     """A process with this one's import path and one thread a library. Ctrl-C reaches the parent alone.
 
     Unlike multiprocessing, this does not import the user's script again, so that needs no `__main__` guard.
     """
     environment = os.environ | ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    if scratch:
+        environment["TMPDIR"] = scratch
     command = [sys.executable, "-P", "-m", module, *arguments]
     return subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, start_new_session=True, **options)
+
+
+def end_python(process: subprocess.Popen[bytes]) -> None:
+    """One that `start_python` started, with every process that it has started in turn."""
+    if hasattr(os, "killpg"):
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+    process.kill()
+    with suppress(OSError, ValueError):
+        process.communicate()
 
 
 class Died(Exception):
@@ -52,15 +65,20 @@ class ChildProcess:
     def close(self) -> None:
         process, self._process = self._process, None
         if process:
-            process.kill()
-            with suppress(OSError, ValueError):
-                process.communicate()
+            end_python(process)
 
 
 def _serve() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What a plug-in prints must not reach the pipe.
+    from simstudy.plugins.r.session import keeping_r
+
     held = pickle.load(sys.stdin.buffer)
+    with keeping_r():
+        _answer(held, answers)
+
+
+def _answer(held: Any, answers: Any) -> None:
     while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
         try:
             answer = held.compute(*pickle.load(sys.stdin.buffer))

@@ -3,12 +3,9 @@
 import ast
 import builtins
 import linecache
-import re
 import sys
 import sysconfig
 import threading
-from collections.abc import Callable
-from datetime import date, time
 from functools import lru_cache
 from pathlib import Path
 from types import ModuleType
@@ -17,15 +14,14 @@ from typing import Any
 from simstudy.errors import InputError, unknown
 from simstudy.files.text import read_text
 from simstudy.language.identity import digest
-from simstudy.language.options import at
 from simstudy.plugins.function import Plugin
+from simstudy.plugins.travelling_files import TravellingFiles
 
-REFERENCE = re.compile(r"([^\n]+\.py):(\w+)", re.IGNORECASE)
 Sources = tuple[tuple[str, str], ...]  # module names and their code; the plug-in's own comes first
 _LOADING = threading.RLock()
 
 
-def _sources(path: Path) -> Sources:
+def python_sources(path: Path) -> Sources:
     """The file, and the modules beside it that it imports."""
     found = {}
     waiting = [path]
@@ -47,11 +43,11 @@ def _sources(path: Path) -> Sources:
 
 
 @lru_cache(maxsize=64)
-def _execute(sources: Sources) -> ModuleType:
+def _execute(sources: Sources, folder: Path | None) -> ModuleType:
     """Run the code under private module names, leaving `sys.path` and the user's own imports alone."""
     code = dict(sources)
     modules: dict[str, ModuleType] = {}
-    prefix = f"_simstudy_{digest(repr(sources).encode())}_"
+    prefix = f"_simstudy_{digest(repr((sources, folder) if folder else sources).encode())}_"
 
     def importer(name: str, *arguments: Any, **keywords: Any) -> ModuleType:
         if name not in code:
@@ -60,6 +56,8 @@ def _execute(sources: Sources) -> ModuleType:
             module = modules[name] = sys.modules[prefix + name] = ModuleType(prefix + name)
             module.__dict__["__builtins__"] = vars(builtins) | {"__import__": importer}
             file = f"{name}.py"
+            if folder:
+                module.__file__ = str(folder / file)
             linecache.cache[file] = (len(code[name]), None, code[name].splitlines(True), file)
             exec(compile(code[name], file, "exec"), module.__dict__)
         return modules[name]
@@ -68,12 +66,13 @@ def _execute(sources: Sources) -> ModuleType:
 
 
 class FilePlugin(Plugin):
-    def __init__(self, sources: Sources, function: str) -> None:
-        self._arguments = sources, function
-        super().__init__(f"{sources[0][0]}.py:{function}", digest(repr(sources).encode()), print)
+    def __init__(self, sources: Sources, function: str, files: TravellingFiles) -> None:
+        self._arguments = sources, function, files
+        super().__init__(f"{sources[0][0]}.py:{function}", digest(f"{sources!r}{files.digest}".encode()), print)
+        self.files = files
         try:
             with _LOADING:
-                members = vars(_execute(sources))
+                members = vars(_execute(sources, files.folder() if files.digest else None))
         except (Exception, SystemExit) as error:
             raise InputError(f"loading {sources[0][0]}.py raised {type(error).__name__}: {error}") from None
         callables = [name for name, value in members.items() if callable(value)]
@@ -86,18 +85,20 @@ class FilePlugin(Plugin):
 
 
 class CallablePlugin(Plugin):
-    def __init__(self, name: str, pickled: bytes) -> None:
+    def __init__(self, name: str, pickled: bytes, files: TravellingFiles) -> None:
         import cloudpickle
 
         self._pickled = pickled
-        super().__init__(name, digest(pickled), cloudpickle.loads(pickled))
+        super().__init__(name, digest(pickled + files.digest.encode()), cloudpickle.loads(pickled))
+        self.files = files
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return CallablePlugin, (self.name, self._pickled)
+        return CallablePlugin, (self.name, self._pickled, self.files)
 
 
-def name_of(function: Callable[..., Any]) -> str:
-    return getattr(function, "__name__", type(function).__name__)
+def name_of(function: Any) -> str:
+    name = getattr(function, "__name__", None)
+    return name if isinstance(name, str) else type(function).__name__
 
 
 def _users_modules() -> list[ModuleType]:
@@ -114,7 +115,7 @@ def _users_modules() -> list[ModuleType]:
     return found
 
 
-def _pickle(function: Callable[..., Any]) -> bytes:
+def by_value(function: Any) -> bytes:
     """By value for the user's own modules, so that their code is in the digest and reaches the workers."""
     import cloudpickle
 
@@ -129,38 +130,3 @@ def _pickle(function: Callable[..., Any]) -> bytes:
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
-
-
-class Loader:
-    """Replaces each callable, and each setting of the form `file.py:function`, by its plug-in."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._loaded: dict[Any, Plugin] = {}
-
-    def digests(self) -> dict[str, str]:
-        """By name; that of a Python callable is in angle brackets."""
-        return {p.name if isinstance(p, FilePlugin) else f"<{p.name}>": p.digest for p in self._loaded.values()}
-
-    def __call__(self, setting: Any) -> Any:
-        if isinstance(setting, dict):
-            result = {}
-            for key, value in setting.items():
-                with at(str(key)):
-                    result[key] = self(value)
-            return result
-        if isinstance(setting, list):
-            return [self(value) for value in setting]
-        if isinstance(setting, str) and (match := REFERENCE.fullmatch(setting)):
-            if setting not in self._loaded:
-                self._loaded[setting] = FilePlugin(_sources(self._folder / match[1]), match[2])
-            return self._loaded[setting]
-        if callable(setting):
-            if id(setting) not in self._loaded:
-                self._loaded[id(setting)] = CallablePlugin(name_of(setting), _pickle(setting))
-            return self._loaded[id(setting)]
-        if not isinstance(setting, str | int | float | date | time | None):
-            # It has no canonical form, so a change in it would go unseen and stale results would be reused.
-            hint = "Bind it to the function with functools.partial, or give a population as a file."
-            raise InputError(f"a setting cannot be a {type(setting).__name__}", hint)
-        return setting

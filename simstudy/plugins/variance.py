@@ -10,6 +10,8 @@ from simstudy.methods.completed import Completed
 from simstudy.methods.variance.base import Variance, VarianceEstimator
 from simstudy.plugins.calling import one_number, recording, unit_tables, with_weights
 from simstudy.plugins.function import PluginOptions
+from simstudy.plugins.r.function import WARNINGS, Batch, Questions, RPlugin, columns_in, kinds_of, levels_for, seeds_for
+from simstudy.plugins.r.wire import Answer
 from simstudy.survey.estimands import Estimand
 
 
@@ -23,7 +25,7 @@ class VariancePlugin(PluginOptions, VarianceEstimator):
     python = True
 
     def supplied(self) -> list[str]:
-        return ["estimand"] if "estimand" in self.parameters() else []
+        return ["estimand"] if "estimand" in self.keywords().names else []
 
     def estimate_all(self, completed: Completed, estimands: Sequence[Estimand], level: float) -> list[Variance]:
         sample = completed.sample
@@ -36,6 +38,9 @@ class VariancePlugin(PluginOptions, VarianceEstimator):
             supplied = dict.fromkeys(self.supplied(), partial(_estimate, estimand))
             given = with_weights(columns, sample.weights * completed.factors(estimand))
             wanted = sample.wanted & (completed.estimate(estimand).failure == 0)
+            if isinstance(self.function, RPlugin):
+                variances.append(self._in_r(self.function, completed, estimand, given, wanted))
+                continue
             for r, _, frame in unit_tables(given, sample.present, wanted):
                 with recording(self.function, sample, failure, r):
                     rng = sample.stream(f"variance:{completed.label}:{self.function.name}:{r}")
@@ -43,11 +48,38 @@ class VariancePlugin(PluginOptions, VarianceEstimator):
             variances.append(Variance(values, failure))
         return variances
 
+    def _in_r(
+        self,
+        function: RPlugin,
+        completed: Completed,
+        estimand: Estimand,
+        given: dict[str, np.ndarray],
+        wanted: np.ndarray,
+    ) -> Variance:
+        sample = completed.sample
+        kinds = kinds_of({name: given[name] for name in [*_columns_needed(estimand).values(), "weight"]})
+
+        def answer(question: Answer) -> float:
+            return _estimate(estimand, pd.DataFrame(columns_in(question, kinds))) if question.numbers.any() else np.nan
+
+        seeds = seeds_for(sample, f"variance:{completed.label}:{function.name}")
+        batch = Batch(given, 1 * sample.present, wanted, seeds, levels_for(sample, given))
+        found = function.numbers(batch, self.options, Questions(kinds, answer) if self.supplied() else None)
+        failure = np.zeros(len(wanted), np.int32)
+        for r, problem in found.problems.items():
+            failure[r] = sample.reasons.code(f"{function.name} {problem}")
+        return Variance(found.values, failure, facts={WARNINGS: found.warnings})
+
+
+def _columns_needed(estimand: Estimand) -> dict[str, str]:
+    """Each variable's name in a plug-in's frame."""
+    names = [*estimand.variables, *(estimand.where.variables if estimand.where else [])]
+    return {name: "weight_data" if name == "weight" else name for name in names}
+
 
 def _estimate(estimand: Estimand, frame: pd.DataFrame) -> float:
     frame = frame[frame["weight"] != 0]
-    names = [*estimand.variables, *(estimand.where.variables if estimand.where else [])]
-    series = {name: frame["weight_data" if name == "weight" else name] for name in names}
+    series = {name: frame[column] for name, column in _columns_needed(estimand).items()}
     columns = {name: v.to_numpy(float if v.dtype.kind in "biuf" else str)[None] for name, v in series.items()}
     weights = frame["weight"].to_numpy()[None] if estimand.weighted else np.ones((1, len(frame)))
     columns |= {name: expression.evaluate(columns, weights.shape) for name, expression in estimand.derived.items()}

@@ -45,6 +45,8 @@ def make_manifest(plan: Plan, store: Store, replicates: int) -> Manifest:
 def input_digests(plan: Plan) -> dict[str, Any]:
     """Of the data files and the plug-ins."""
     files = {"the population's data": sorted(plan.frames)} if any(plan.frames) else {}
+    if any(scenario.spec.population.data for scenario in plan.study.scenarios):
+        files["<DataFrame>"] = sorted(plan.frames)
     return files | plan.study.plugins
 
 

@@ -11,7 +11,8 @@ from simstudy.engine.group import Group
 from simstudy.engine.layout import Layout, ScenarioLabels
 from simstudy.engine.population import PreparedPopulation
 from simstudy.engine.setting import Setting
-from simstudy.language.identity import identity
+from simstudy.language.identity import digest_of, identity
+from simstudy.plugins.r.session import keeping_r
 from simstudy.study.load import Scenario, Source, Study, load_study, plain
 from simstudy.study.schema import Simulation
 
@@ -22,6 +23,7 @@ GROUP_CELLS = 2048
 LONG_RUN = 5e8  # units × regressions: about ten seconds
 
 
+@keeping_r()
 def make_plan(study: Source, changes: Mapping[str, Any] | None = None, **counts: int | None) -> "Plan":
     """Load a study, and find every mistake that its first population can show."""
     plan = Plan(load_study(plain(study), Simulation, plain(changes), **plain(counts)))
@@ -57,7 +59,9 @@ class Plan:
         data_digest = self._digests[source]
         size = spec.population.size or next(iter(self.frames[data_digest].values())).size
         seed = self.study.header.seed
-        return Setting(seed, spec.population, data_digest, size, spec.sample, spec.response, spec.response_patterns)
+        levels = spec.population.data.levels if spec.population.data else {}
+        population = spec.population.changed(data=None)
+        return Setting(seed, population, data_digest, size, spec.sample, spec.response, spec.response_patterns, levels)
 
     def _labels(self, number: int, scenario: Scenario[Simulation]) -> ScenarioLabels:
         levels = {name: _as_column(level, self.study.swept[name]) for name, level in scenario.labels.items()}
@@ -82,6 +86,12 @@ class Plan:
     def cell_index(self) -> pd.DataFrame:
         """The labels of the rows that a run's summary will have."""
         return cell_index(self.layouts(), self.study.swept)
+
+    @property
+    def digest(self) -> str:
+        """Equal for the same study with more replicates or populations."""
+        header = self.study.header.changed(replicates=1, populations=1, factors={})
+        return digest_of([header, [[group.setting, group.procedures, group.scenarios] for group in self.groups]])
 
     @property
     def python(self) -> bool:

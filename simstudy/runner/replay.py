@@ -11,6 +11,7 @@ from simstudy._version import __version__
 from simstudy.engine.layout import Layout
 from simstudy.engine.replay import Replay
 from simstudy.errors import InputError
+from simstudy.plugins.r.session import keeping_r
 from simstudy.runner.manifest import make_manifest
 from simstudy.runner.plan import Plan
 from simstudy.store.folder import Store
@@ -23,6 +24,7 @@ from simstudy.study.schema import Header, Simulation
 log = logging.getLogger("simstudy")
 
 
+@keeping_r()
 def replay_stored(
     store: Store, replicate: int, population: int, where: Mapping[str, Any], study: Source | None, debug: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -69,7 +71,9 @@ def _plan_again(store: Store, manifest: Manifest, study: Source | None) -> Plan:
     if not manifest["study"]:
         raise InputError("these estimates were made elsewhere, so they cannot be replayed", place=str(store.folder))
     if study is None and any(name.startswith("<") for name in manifest["inputs"]):
-        raise InputError("this run's plug-ins were Python functions", "Replay it from Python, and pass it as study=.")
+        raise InputError(
+            "this run's plug-ins or population were Python objects", "Replay it from Python, and pass it as study=."
+        )
     if manifest["study_folder"] is None:
         _, bundled_file = locate(manifest["name"])
         folder = bundled_file.parent

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
+from datetime import date, time
 from typing import Any
 
 from simstudy.engine.layout import Cell, Layout, ScenarioLabels, Task
@@ -88,8 +89,8 @@ def _layout_digest(layout: Layout) -> str:
 
 
 def _name(value: Any) -> str:
-    """A function in a study that was given as a dict is recorded by its name."""
-    return f"<{name_of(value)}>" if callable(value) else str(value)
+    """A function or other object in a study that was given as a dict is recorded by its name."""
+    return str(value) if isinstance(value, date | time) else f"<{name_of(value)}>"
 
 
 def changes(earlier: Manifest, now: Manifest) -> list[str]:
@@ -112,4 +113,4 @@ def _flatten(value: Any, place: str) -> Iterator[tuple[str, str]]:
         for key, item in value.items():
             yield from _flatten(item, f"{place}.{key}" if place else key)
     elif not callable(value):
-        yield place, json.dumps(value, default=str)
+        yield place, json.dumps(value, default=_name)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import pandas as pd
+
 from simstudy.study.load import Study
 from simstudy.study.registry import METHODS
 
@@ -21,7 +23,9 @@ def _text(value: Any) -> str:
         return f"({_settings(value)})"
     if isinstance(value, list):
         return f"[{', '.join(map(_text, value))}]"
-    return getattr(value, "__name__", "a function") if callable(value) else str(value)
+    if isinstance(value, pd.DataFrame):
+        return f"a DataFrame of {len(value):,} rows"
+    return getattr(value, "__name__", "a function") if callable(value) else " ".join(str(value).split())
 
 
 def _settings(table: Any, *skipped: str) -> str:
@@ -41,7 +45,7 @@ def describe(study: Study[Any]) -> dict[str, list[str]]:
     """Sentences under headings."""
     data, header = study.data, study.header
     population = data["population"] if isinstance(data["population"], dict) else {"size": data["population"]}
-    origin = population.get("file") or population.get("dataset")
+    origin = next((_text(population[key]) for key in ("file", "dataset", "data") if key in population), None)
     size = f"The population is read from {origin}." if origin else f"The population has {population['size']} units."
     if "generator" in population:
         size += f" It is made by {_text(population['generator'])}."

@@ -15,7 +15,8 @@ from simstudy.errors import InputError, unknown
 from simstudy.files.text import read_text
 from simstudy.language.options import at
 from simstudy.methods.procedure import Procedure
-from simstudy.plugins.loading import Loader
+from simstudy.plugins.loader import Loader
+from simstudy.plugins.r.session import keeping_r
 from simstudy.study.bundled import locate
 from simstudy.study.factors import combinations, read_factors, substitute
 from simstudy.study.measures import OPTIONAL_MEASURES, POINT_MEASURES, measures_in
@@ -104,6 +105,7 @@ def read_published(source: Source) -> Published:
     return header.published or Published()
 
 
+@keeping_r()
 def load_study(
     source: Source,
     kind: type[Spec],
@@ -119,7 +121,7 @@ def load_study(
         place, folder, data = str(source), path.parent, read_toml(path)
     data |= {key: value for key, value in overrides.items() if value is not None}
     study = Study[Spec](name, place, folder, data, dict(changes or {}), Header(), {}, [])
-    study.bundled, loader = not isinstance(source, Mapping) and name == str(source) != str(path), Loader(folder)
+    study.bundled = not isinstance(source, Mapping) and name == str(source) != str(path)
     with study.blame({}):
         known = [*Header.model_fields, *Simulation.model_fields]
         for key in data:
@@ -133,6 +135,7 @@ def load_study(
         }
         study.header = Header.parse(shared | substitute(counts, constants), {})
         study.swept = {name: factor.labels for name, factor in factors.items() if factor.swept}
+        loader = Loader(folder, study.header.files)
     body = {key: data[key] for key in data if key in kind.model_fields}
     for labels, values in combinations(factors):
         with study.blame(labels if study.scenarios else {}):

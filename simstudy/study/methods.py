@@ -10,25 +10,11 @@ from simstudy.methods.imputation.chained import Chained, Step
 from simstudy.methods.variance.base import VarianceEstimator
 from simstudy.plugins.function import Plugin
 from simstudy.plugins.imputer import MethodPlugin
-from simstudy.plugins.learned_response import ResponseLearner
+from simstudy.plugins.learners.building import EstimatorObject
+from simstudy.plugins.learners.imputation import LearnedImputation
+from simstudy.plugins.learners.response import ResponseLearner
 from simstudy.plugins.variance import VariancePlugin
 from simstudy.study.registry import METHODS, VARIANCE_ESTIMATORS
-
-# Other programs' names, and what to write for them.
-_ELSEWHERE = {
-    "mice fcs mi multiple": 'impute = "chained"',
-    "norm": 'impute = "regression" with parameter_draw = "posterior"',
-    "norm.boot": 'impute = "regression" with parameter_draw = "bootstrap"',
-    "norm.nob": 'impute = "regression" with residuals = "normal" and parameter_draw = "none"',
-    "norm.predict": 'impute = "regression" with residuals = "none" and parameter_draw = "none"',
-    "logreg polyreg multinomial": 'impute = "logistic"',
-    "listwise cc cca": 'impute = "complete_cases"',
-    "sample": 'impute = "hot_deck"',
-    "knn nn": 'impute = "nearest_neighbour"',
-    "ipw": 'impute = "propensity_weighting"',
-    "cart": 'impute = "sklearn" with estimator = "sklearn.tree.DecisionTreeRegressor"',
-    "rf": 'impute = "sklearn" with estimator = "sklearn.ensemble.RandomForestRegressor"',
-}
 
 
 def names_plugin(data: Any, key: str) -> bool:
@@ -46,26 +32,27 @@ def parse_method_table(data: Any, factors: Factors) -> tuple[Method, dict[str, V
 
 
 def _parse_method(data: Any, factors: Factors, also: list[str]) -> Method:
+    if isinstance(data, dict) and isinstance(data.get("impute"), EstimatorObject):
+        data = data | {"impute": "sklearn", "estimator": data["impute"]}
     if names_plugin(data, "impute"):
         return MethodPlugin.parse_call("impute", data, factors)
     if isinstance(data, dict):
         data = dict(data)
-        _refuse_foreign_name(str(data.get("impute")))
+        _refuse_path(str(data.get("impute")))
         if _names_learner(data.get("response_model")):
             with at("response_model"):
                 data["response_model"] = ResponseLearner.parse(data["response_model"], factors)
         if data.get("impute") == "chained" and isinstance(data.get("steps"), dict):
             using = "regression" if data.get("using") == "regression" else "pmm"
             data["steps"] = {item: _parse_step(item, step, using, factors) for item, step in data["steps"].items()}
-    return choose(METHODS, "impute", data, factors, also)
+    method = choose(METHODS, "impute", data, factors, also)
+    return method.resolved() if isinstance(method, LearnedImputation) else method
 
 
-def _refuse_foreign_name(given: str) -> None:
-    for names, ours in _ELSEWHERE.items():
-        if given.lower() in names.split():
-            raise InputError(f'unknown value "{given}"', f"Write {ours}.", "impute")
-    if re.search(r"[.:]", given):
-        hint = 'A plug-in is "file.py:function". For scikit-learn, write impute = "sklearn" and estimator = "...".'
+def _refuse_path(given: str) -> None:
+    if re.search(r":|\.(py|R)$|^sklearn\.", given):
+        hint = 'A plug-in is "file.py:function" or "file.R:function".'
+        hint += ' For scikit-learn, write impute = "sklearn" and estimator = "...".'
         raise InputError(f'unknown value "{given}"', hint, "impute")
 
 
@@ -85,12 +72,13 @@ def _parse_step(item: str, given: Any, using: str, factors: Factors) -> Step:
         properties = method.properties
         if not properties.imputes or properties.joint_items or properties.bias_adjusted or isinstance(method, Chained):
             raise InputError("a step must impute one item, and adjust nothing else", place="impute")
-        if "imputations" in table:
-            raise InputError("the chain makes the imputations", "Move this key up to the method.", "imputations")
-        method.as_step()
         return method
 
     with at(f"steps.{item}"):
+        for key in data.keys() & {"imputations", "variance"}:
+            raise InputError(
+                "the chain makes the imputations and their variance", "Move this key up to the method.", key
+            )
         if "impute" in data:
             method = parse(data)
             return Step(for_numbers=method, for_categories=method, own_model=not _lacks_model(data))
@@ -101,7 +89,7 @@ def _parse_step(item: str, given: Any, using: str, factors: Factors) -> Step:
 
 
 def _lacks_model(table: dict[str, Any]) -> bool:
-    part = METHODS.get(table["impute"]) if isinstance(table["impute"], str) else None
+    part = METHODS.get("sklearn" if isinstance(table["impute"], EstimatorObject) else str(table["impute"]))
     field = part.model_fields.get("model") if part else None
     return field is not None and field.is_required() and "model" not in table
 

@@ -21,7 +21,7 @@ from simstudy.survey.designs import DESIGNS
 from simstudy.survey.response import FreeForm
 
 FACTOR = {"type": "string", "pattern": r"^\$\w+$"}
-PLUGIN = {"type": "string", "pattern": r"\.py:\w+$"}
+PLUGIN = {"type": "string", "pattern": r"\.(py|R|r):[\w.]+$"}
 BOUNDS = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum", "lt": "exclusiveMaximum"}
 
 
@@ -55,7 +55,9 @@ def listing(name: str | None) -> str:
                 blocks.append(
                     "\n".join([f'{key} = "{own}"', text, *map(_option, part.model_fields, part.model_fields.values())])
                 )
-    return "\n\n".join(blocks + ['Either may also be a plug-in, "file.py:function".'] * (name is None))
+    return "\n\n".join(
+        blocks + ['Either may also be a plug-in, "file.py:function" or "file.R:function".'] * (name is None)
+    )
 
 
 def _type(annotation: Any) -> dict[str, Any]:

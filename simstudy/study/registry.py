@@ -33,7 +33,7 @@ METHODS: dict[str, type[Method]] = _by_kind(
     "methods.imputation.chained:Chained",
     "methods.weighting.propensity:PropensityWeighting",
     "methods.weighting.calibration:Calibration",
-    "plugins.learned_imputation:LearnedImputation",
+    "plugins.learners.imputation:LearnedImputation",
 )
 
 VARIANCE_ESTIMATORS: dict[str, type[VarianceEstimator]] = _by_kind(

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from simstudy.errors import InputError, unknown
+from simstudy.files.given_frame import GivenFrame
 from simstudy.language.expressions import Expression
 from simstudy.language.options import Factors, Options, RequiredExpression, at, choose, parsed_by
 from simstudy.language.variable_blocks import VariableBlock, parse_variable
@@ -45,10 +46,17 @@ def _parse_estimand(data: Any, factors: Factors) -> Estimand:
     return EstimandPlugin(call.variables, call=call)
 
 
+def _parse_frame(given: Any, factors: Factors) -> GivenFrame:
+    if not isinstance(given, GivenFrame):
+        raise InputError("expected a DataFrame, in a study that is a dict", 'For a data file, write file = "...".')
+    return given
+
+
 class PopulationSpec(Options):
     size: int | None = Field(default=None, ge=2, le=MAX_POPULATION)
     file: str | None = None
     dataset: str | None = None
+    data: Annotated[GivenFrame | None, parsed_by(_parse_frame)] = None
     generator: Annotated[PopulationPlugin | None, parsed_by(_parse_generator)] = None
     sheet: str | None = None
     value_labels: bool = True
@@ -65,12 +73,12 @@ class PopulationSpec(Options):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if [self.size, self.file, self.dataset].count(None) != 2:
-            raise InputError("give one of size, file and dataset")
+        if [self.size, self.file, self.dataset, self.data].count(None) != 3:
+            raise InputError("give one of size, file, dataset and data")
         if self.generator and self.size is None:
             raise InputError("a generator needs a size, and no file", place="generator")
         for key in ("sheet", "encoding", "separator", "decimal", "drop_incomplete"):
-            if getattr(self, key) and not (self.file or (self.dataset and key == "drop_incomplete")):
+            if getattr(self, key) and not (self.file or (self.size is None and key == "drop_incomplete")):
                 raise InputError("this key is for a population from a file", place=key)
         return self
 
@@ -152,6 +160,7 @@ class Header(Options):
     populations: int = Field(default=1, ge=1, le=100_000)
     reference_replicates: int = Field(default=0, ge=0, le=10**9)
     notes: list[str] = []
+    files: list[str] = Field(default=[], description="those that plug-ins read")
     inferred: dict[str, str] = {}
     published: Annotated[Published | None, parsed_by(Published.parse)] = None
     factors: dict[str, Any] = {}

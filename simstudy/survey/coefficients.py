@@ -15,7 +15,7 @@ from simstudy.kernels.whitening import Whitening
 from simstudy.language.coding import Coding
 from simstudy.language.expressions import Expression, parse_tree
 from simstudy.language.formulas import Formula
-from simstudy.language.functions import OVER_THE_POPULATION
+from simstudy.language.functions import NAME_IT_FIRST, OVER_THE_POPULATION
 from simstudy.language.options import Factors, OptionalExpression, Options, at
 from simstudy.survey.estimands import Columns, Estimand, weighted_sum
 from simstudy.survey.population import Population
@@ -158,7 +158,7 @@ def parse_coefficient(data: dict[str, Any], factors: Factors) -> Coefficient:
                 outcome = Expression(tree)
         predictors = Formula(options.model if outcome.is_variable and "(" not in left else f"~ {right}", factors)
         if not all(expression.pointwise for expression in [outcome, *predictors.terms]):
-            raise InputError(f"{OVER_THE_POPULATION} cannot stand in an estimand", "Make a population variable of it.")
+            raise InputError(f"{OVER_THE_POPULATION} cannot stand in an estimand", NAME_IT_FIRST)
     name = outcome.variables[0] if outcome.is_variable else f"({outcome.text})"
     return Coefficient(
         list(dict.fromkeys([name, *predictors.variables])),

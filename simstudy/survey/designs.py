@@ -127,7 +127,8 @@ class Sized(Design):
         if len(labels) == 1:
             return np.array([self.size])
         if self.size < (least := np.minimum(available, 2).sum()):
-            hint = f"An allocation gives each stratum two {noun}. To take fewer, give a size for each stratum."
+            hint = f"An allocation gives each stratum two {noun}."
+            hint += " A size for each stratum can be 1, which leaves no variance."
             raise InputError(f"{len(labels)} strata need at least {least} {noun}", hint, "size")
         measure = np.ones(len(labels)) if self.allocation == "equal" else 1.0 * available
         if self.allocation_by:

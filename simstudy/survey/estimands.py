@@ -12,7 +12,7 @@ import numpy as np
 
 from simstudy.errors import InputError, unknown
 from simstudy.language.expressions import Expression, parse_tree
-from simstudy.language.functions import OVER_THE_POPULATION
+from simstudy.language.functions import NAME_IT_FIRST, OVER_THE_POPULATION
 from simstudy.language.identity import identity
 from simstudy.language.options import Factors
 from simstudy.survey.population import Population
@@ -288,5 +288,5 @@ def parse_estimand(text: Any, factors: Factors) -> Estimand:
     pairs = zip(names, call.args, strict=True)
     derived = {name: Expression(node) for name, node in pairs if not isinstance(node, ast.Name)}
     if not all(expression.pointwise for expression in derived.values()):
-        raise InputError(f"{OVER_THE_POPULATION} cannot stand inside an estimand", "Make a population variable of it.")
+        raise InputError(f"{OVER_THE_POPULATION} cannot stand inside an estimand", NAME_IT_FIRST)
     return kind(names, where, derived, **options)

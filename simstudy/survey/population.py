@@ -9,9 +9,10 @@ import numpy as np
 from numpy.random import Generator
 
 from simstudy.errors import InputError, unknown
+from simstudy.files.given_frame import DeclaredLevels
 from simstudy.kernels.least_squares import orthonormal
 from simstudy.kernels.whitening import Whitening
-from simstudy.language.coding import Coding, level_labels
+from simstudy.language.coding import Coding, in_order_of_r, level_labels
 from simstudy.language.expressions import Expression, Statistics
 from simstudy.language.formulas import Formula
 
@@ -47,10 +48,12 @@ class Population(Memo):
     ) -> None:
         super().__init__()
         self._reference = reference
+        self._hint_for_gaps: Callable[[str], str] | None = None
         self.columns, self.shape, self.items = columns, shape, items
         self.size = shape[1]
         self.response_probabilities: dict[str, np.ndarray] = {}
         self.drawn: dict[str, int] = {}  # variables that a response mechanism records, and their highest values
+        self.declared_levels: DeclaredLevels = {}
         self.real = False  # a real sample, whose population is not known
 
     @property
@@ -61,9 +64,10 @@ class Population(Memo):
     def reference(self) -> "Population":
         return self._reference or self
 
-    def taking_as_complete(self, names: Collection[str]) -> "Population":
+    def taking_as_complete(self, names: Collection[str], hint_for_others: Callable[[str], str]) -> "Population":
         """For checking a method that is given values for these items."""
         population = copy(self)
+        population._hint_for_gaps = hint_for_others
         population.items = [item for item in self.items if item not in names]
         return population
 
@@ -95,6 +99,9 @@ class Population(Memo):
         for name in names:
             self.column(name)
             if name in self.items:
+                hint = (
+                    self._hint_for_gaps(name) if self._hint_for_gaps else hint or "Use a variable that every unit has."
+                )
                 raise InputError(f'"{name}" is missing for some units, so it cannot be used here', hint)
 
     def values(self, expression: Expression, *, text: bool = False) -> np.ndarray:
@@ -121,7 +128,7 @@ class Population(Memo):
             values = [self.values(term, text=True).ravel()[self._known(term.variables)] for term in formula.terms]
             if not all(map(len, values)):
                 raise InputError(f'no unit has all the variables of "{formula.text}"')
-            return Coding(formula, values, full_rank)
+            return Coding(formula, values, full_rank, self.declared_levels)
 
         if self.independent_samples:
             return self.reference.coding(formula, full_rank)
@@ -181,6 +188,11 @@ class Population(Memo):
         values = self.column(name)
         return self.shared(("levels", name), lambda: np.unique(values[~is_gap(values)]))
 
+    def ordered_levels(self, name: str) -> np.ndarray:
+        """Of text, as R has them."""
+        levels, declared = self.levels(name), self.declared_levels.get(name)
+        return self.shared(("ordered levels", name), lambda: in_order_of_r(levels, declared))
+
     def codes(self, name: str) -> tuple[np.ndarray, list[str]]:
         """A column as group numbers, and the groups' labels in sorted order."""
         self.require_complete([name])
@@ -188,9 +200,9 @@ class Population(Memo):
         return self.shared(("codes", name), lambda: (levels.searchsorted(self.column(name)), level_labels(levels)))
 
     def is_category(self, name: str) -> bool:
-        """Whether it holds text, or only 0 and 1."""
+        """Whether it holds text or only 0 and 1, or was declared one."""
         levels = self.reference.levels(name)
-        return levels.dtype.kind != "f" or bool(np.isin(levels, [0, 1]).all())
+        return levels.dtype.kind != "f" or name in self.declared_levels or bool(np.isin(levels, [0, 1]).all())
 
 
 def is_gap(values: np.ndarray) -> np.ndarray:

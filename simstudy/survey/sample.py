@@ -40,6 +40,7 @@ class Sample(Memo):
         self.wanted, self.reasons = np.ones(len(draw.units), bool), Reasons()
         self.place_in_run = 0  # roughly how many replicates come before its first; only early ones decide the cautions
         self.rounds_at_random = False
+        self.warnings: dict[str, np.ndarray] = {}  # counts of those that users' estimands gave
         self._current: dict[str, np.ndarray] = {}
         self._before: Sample | None = None  # `with_values` made this one from it
         self.undefined_terms = np.zeros(len(draw.units), bool)  # as log(x) is, where x was imputed below 0

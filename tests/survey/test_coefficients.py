@@ -93,7 +93,7 @@ def test_separation_and_an_outcome_outside_0_to_1_are_counted_failures():
         ({"model": "y ~ x + I(2*x)", "term": "I(2*x)"}, "no coefficient"),
         ({"model": "y ~ x", "term": "x", "family": "binomial"}, "from 0 to 1"),
         ({"model": "g ~ x", "term": "x", "family": "binomial"}, "I(g == 'c')"),
-        ({"model": "y ~ I(x - mean(x))", "term": "x"}, "population variable"),
+        ({"model": "y ~ I(x - mean(x))", "term": "x"}, "that call alone"),
         ({"model": "~ x", "term": "x"}, "expected a formula"),
         ({"model": "y ~ x"}, "required"),
     ],

@@ -51,7 +51,7 @@ class CalibratedRegression(WeightedModel, Fitted):
     def check(self, population: Population, item: str) -> None:
         super().check(population, item)
         if not population.spans(self.formula(item), self.model_variance):
-            hint = "Add an intercept, or set model_variance to a covariate."
+            hint = "Add the model variance to the formula as a term; for a constant one, that is the intercept."
             raise InputError("the model variance must be a linear combination of the terms", hint, "model")
 
     def impute(self, sample: Sample, item: str, label: str) -> Imputed:

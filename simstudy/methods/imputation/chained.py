@@ -3,10 +3,10 @@
 import json
 from collections.abc import Container
 from functools import cached_property
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from simstudy.errors import InputError
 from simstudy.kernels.classes import any_donors
@@ -61,6 +61,13 @@ class Chained(OnVariables, Fitted):
     steps: Annotated[dict[str, Step], parsed_by(_parse_steps)] = Field(
         default={}, description="a method of its own for an item, as a table like this one"
     )
+
+    @model_validator(mode="after")
+    def _steps_can_draw(self) -> Self:
+        for item, step in self.steps.items():
+            with at(f"steps.{item}"):
+                self._inheriting(step.for_numbers).as_step()
+        return self
 
     @cached_property
     def properties(self) -> Properties:
@@ -124,14 +131,13 @@ class Chained(OnVariables, Fitted):
     def check_setting(self, population: Population, sample_size: int) -> None:
         super().check_setting(population, sample_size)
         for name in self.steps:
+            with at("steps"):
+                population.column(name)
             self._require_listed(name, "steps")
         for item in self._incomplete(population.items):
             with at(f"steps.{item}" if item in self.steps else ""):
                 step = self.for_item(population, item)
-                for name in step.predictors(item) or []:
-                    if name in population.items:
-                        self._require_listed(name, "")
-                others_imputed = population.taking_as_complete(set(self.variables) - {item})
+                others_imputed = population.taking_as_complete(set(self.variables) - {item}, self._hint_to_list)
                 if step.properties.needs_numbers:
                     population.numeric(item)
                 step.check_setting(others_imputed, sample_size)
@@ -142,8 +148,12 @@ class Chained(OnVariables, Fitted):
 
     def _require_listed(self, name: str, place: str) -> None:
         if name not in self.variables:
-            hint = f"Set variables = {json.dumps([*self.variables, name], ensure_ascii=False)}."
-            raise InputError(f'"{name}" is not among the variables of the chain', hint, place)
+            raise InputError(f'"{name}" is not among the variables of the chain', self._hint_to_list(name), place)
+
+    def _hint_to_list(self, name: str) -> str:
+        if name in self.variables:
+            return "An item cannot be imputed from itself."
+        return f"Set variables = {json.dumps([*self.variables, name], ensure_ascii=False)}."
 
     def impute_all(self, sample: Sample, items: list[str], label: str) -> dict[str, Imputed]:
         """All the incomplete variables, whichever the estimands need."""

@@ -72,7 +72,7 @@ class HotDeck(Classed, Drawing, Fitted):
             with at("residuals"):
                 population.numeric(item)
         if self.imputations > 1 and (self.residuals == "balanced" or self.bias_adjusted):
-            raise InputError("it takes neither balancing nor the adjustment (7)", place="imputations")
+            raise InputError("it takes neither balancing nor the adjustment (7)", "Remove it.", "imputations")
         if self.draws != "none" and self.residuals == "balanced":
             raise InputError(
                 "parameters are not drawn with balancing", 'Set parameter_draw = "none".', "parameter_draw"

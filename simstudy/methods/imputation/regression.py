@@ -127,12 +127,12 @@ class Regression(WeightedModel, Drawing, Bounded):
 
     def hint_for_gaps(self, population: Population, item: str) -> str:
         hint = super().hint_for_gaps(population, item)
-        if type(self) is not Regression or self.properties.noise is not Noise.NONE or self.response_model:
-            return hint
-        if self.scale == "log":
+        plain = self.properties.noise is Noise.NONE and self.imputations == 1 and self.scale == "original"
+        if not plain or self.response_model:
             return hint
         complete = [name for name in self.formula(item).variables if name not in population.items]
-        return f'{hint} Or keep it, and add fallback = "{Formula.additive(item, complete).text}".'
+        terms = Formula.additive(item, complete).text.partition("~")[2]
+        return f'{hint} Or leave it as it is, and add fallback = "~{terms}".'
 
     def in_papers_setting(self, sample: Sample, item: str) -> bool:
         return self.response_model is not None and sample.spans(self.formula(item), self.variance_function(item))
@@ -150,7 +150,7 @@ class Regression(WeightedModel, Drawing, Bounded):
         if self.bias_adjusted and (self.errors != "none" or self.fallback or self.bounds):
             raise InputError("the adjustment is for one deterministic model, without bounds", place="bias_adjusted")
         if self.imputations > 1 and (self.response_model or self.fallback or self.errors == "balanced"):
-            raise InputError("it takes no response model, fallback or balancing", place="imputations")
+            raise InputError("it takes no response model, fallback or balancing", "Remove it.", "imputations")
         if self.draws != "none" and (self.response_model or self.fallback or self.errors == "balanced"):
             problem = "parameters are not drawn with a response model, fallback or balancing"
             raise InputError(problem, 'Set parameter_draw = "none".', "parameter_draw")
@@ -173,7 +173,9 @@ class Regression(WeightedModel, Drawing, Bounded):
             with at("fallback"):
                 check_covariates(self.fallback, population)
                 if self.fallback.item not in ("", item):
-                    raise InputError(f'it is for "{self.fallback.item}", but "{item}" is imputed too')
+                    raise InputError(
+                        f'it is for "{self.fallback.item}", but "{item}" is imputed too', "Leave its left side empty."
+                    )
                 if is_robust(self.response_model, item):
                     raise InputError("the robust iteration fits one model, so it takes no fallback")
 

@@ -38,7 +38,7 @@ class _Data:
 def check_level_count(population: Population, item: str) -> None:
     if (count := len(population.levels(item))) > MAX_CATEGORIES:
         problem = f'"{item}" has {count} different values, and the limit for categories is {MAX_CATEGORIES}'
-        raise InputError(problem, 'Use "nearest_neighbour".')
+        raise InputError(problem, 'Use impute = "hot_deck", without a model, or for a number impute = "pmm".')
 
 
 def draw_categories(

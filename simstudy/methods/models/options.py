@@ -35,6 +35,8 @@ from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
+CLASSES_AS_TERMS = 'Use impute = "regression" with the classes among the terms, as in "y ~ g" or "y ~ 0 + x:g".'
+
 
 def _parse_models(value: Any, factors: Factors) -> dict[str, Formula]:
     formulas = [parse_formula(text, factors) for text in (value if isinstance(value, list) else [value])]
@@ -65,9 +67,12 @@ class FormulaModel(Method):
         check_covariates(self.formula(item), population, self.hint_for_gaps(population, item))
 
     def hint_for_gaps(self, population: Population, item: str) -> str:
+        if not self.properties.imputes or self.properties.joint_items or self.properties.bias_adjusted:
+            return ""
         variables = json.dumps(list(dict.fromkeys([*self.formula(item).variables, item])), ensure_ascii=False)
         return (
-            f'To impute from variables that have gaps, make the method impute = "chained" with variables = {variables}.'
+            f'To impute from variables that have gaps, write impute = "chained" with variables = {variables}, and move '
+            f"this method's keys, but for variance and imputations, into steps = {{ {json.dumps(item)} = {{ ... }} }}."
         )
 
     def check(self, population: Population, item: str) -> None:
@@ -161,7 +166,7 @@ class WeightedModel(Classed, LinearModel):
             with at("response_model"):
                 check_response_model(self.response_model, population, item)
         if self.classes and is_robust(self.response_model, item):
-            raise InputError("the robust iteration fits one model", "Put the classes into the formula.", "classes")
+            raise InputError("the robust iteration fits one model", CLASSES_AS_TERMS, "classes")
 
 
 class Repeatable(Method):

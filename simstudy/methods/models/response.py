@@ -44,7 +44,7 @@ class Propensity:
 class LearnedResponse(Options):
     """A response model that a library fits. The study file's reader makes it from a class in plugins/."""
 
-    estimator: str
+    estimator: Any
     parameters: dict[str, Any] = {}
     model: Annotated[Formula, parsed_by(parse_formula)]
 
@@ -105,7 +105,7 @@ def check_response_model(model: ResponseModel, population: Population, item: str
         if model.item:
             raise InputError("a response model has nothing on the left of ~")
         classes = f'response_model = {{ classes_of = "{item}", cuts = [...] }}'
-        hint = f'For nonignorable response, use impute = "calibrated_regression" with {classes}.'
+        hint = f'For nonignorable response, use impute = "calibrated_regression" with a model and {classes}.'
         check_covariates(model, population, hint if item in model.variables else "")
     elif isinstance(model, FixedClasses):
         if not is_robust(model, item):

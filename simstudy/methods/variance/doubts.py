@@ -54,6 +54,9 @@ IGNORES_NONRESPONSE = Doubt(
     f"It takes the imputed values or the respondents' weights as given, which misstates the variance here; {USE_AUTO}",
     evidence.against_reference,
 )
+OMITS_FROM_PSEUDO_VALUES = Doubt(
+    f"It omits the nonresponse variance, which may be over 5% of the variance here; {USE_AUTO}", evidence.omitted_bound
+)
 FIXED_RESPONSE = Doubt(
     f"It takes the fitted response probabilities as known, which can misstate the variance; {USE_AUTO}",
     evidence.loosely_against_reference,

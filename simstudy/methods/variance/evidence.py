@@ -150,6 +150,11 @@ def small_reference(case: Case) -> list[np.ndarray]:
     return [25 - sample.weights[:, 0]] if sample.independent else []
 
 
+def omitted_bound(case: Case) -> list[np.ndarray]:
+    sample = case.completed.sample
+    return [(sample.draw.fractions * sample.present).max(axis=1) * case.missing_share() - TOLERANCE]
+
+
 def omitted_share(case: Case) -> list[np.ndarray]:
     completed, estimand, situation = case.completed, case.estimand, case.situation
     fractions = case.estimator.design(completed.sample.draw).fractions

@@ -4,6 +4,7 @@
 and the data, so it is weighed on the samples themselves (evidence.py).
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -31,7 +32,14 @@ def judge(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     verdict = _plug_in(situation) if estimator.python else _RULES[estimator.kind](estimator, situation)
     if not estimator.python:
         verdict.doubts += _of_any_estimator(estimator, situation)
+    if _beyond_auto(situation):
+        verdict.refusal = re.sub(r'use "auto".*', 'use "bootstrap"', verdict.refusal)
     return verdict
+
+
+def _beyond_auto(situation: Situation) -> bool:
+    """Whether the estimate has a nonresponse variance that no estimator knows."""
+    return bool(situation.missing) and not situation.imputed and not situation.linearisable
 
 
 def doubts_of_estimate(situation: Situation) -> list[Doubt]:
@@ -81,8 +89,12 @@ def _matched(situation: Situation) -> bool:
 def _auto(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     """What is left of `auto` where it has found nothing."""
     if situation.estimand.python:
-        return Verdict("no estimator has the nonresponse variance of a plug-in estimand after weighting; name one")
-    return Verdict("no estimator is valid for an estimand of the sample after calibration to the population; name one")
+        return Verdict(
+            'no estimator has the nonresponse variance of a plug-in estimand after weighting; use "bootstrap"'
+        )
+    return Verdict(
+        'no estimator is valid for an estimand of the sample after calibration to the population; use "bootstrap"'
+    )
 
 
 def _plug_in(situation: Situation) -> Verdict:
@@ -102,6 +114,8 @@ def _closed_form_refusal(situation: Situation) -> str:
 def _naive(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     if refusal := _closed_form_refusal(situation):
         return Verdict(refusal)
+    if situation.imputed and situation.method.cross_fitted:
+        return Verdict(doubts=[doubts.OMITS_FROM_PSEUDO_VALUES])
     return Verdict(doubts=[] if situation.untouched else [doubts.IGNORES_NONRESPONSE])
 
 
@@ -140,7 +154,7 @@ def _deville_sarndal(estimator: VarianceEstimator, situation: Situation) -> Verd
             "it is for regression without a fallback, the optimal coefficient, the log scale or mean weights"
         )
     if method.within_classes or method.bias_adjusted or method.noise is not Noise.NONE:
-        return Verdict("it is for one deterministic model, without bias adjustment; put classes into the formula")
+        return Verdict('it is for one deterministic model, without classes or bias adjustment; use "auto"')
     if not situation.estimand.linear:
         return Verdict('after imputation it is for totals, means and ratios of plain variables; use "auto"')
     return Verdict(doubts=[doubts.RESTS_ON_MODEL])
@@ -173,18 +187,16 @@ def _model_based(estimator: VarianceEstimator, situation: Situation) -> Verdict:
 def _rubin(estimator: Any, situation: Situation) -> Verdict:
     method, estimand = situation.method, situation.estimand
     by_model = estimator.within == "model_based"
-    if by_model and (refusal := _model_refusal(situation)):
-        return Verdict(f'{refusal}; set within = "design"')
     if estimand.python and not estimand.of_sample:
         return Verdict(_closed_form_refusal(situation))
+    if not situation.imputed and method.adjusts_weights:
+        return Verdict('it is for imputation; use "auto"')
+    if situation.imputed and method.completions < 2:
+        return Verdict('it needs several imputations, as a method with imputations = 20 makes; for one, use "auto"')
+    if by_model and (refusal := _model_refusal(situation)):
+        return Verdict(f'{refusal}; set within = "design"')
     if not situation.imputed:
-        if method.adjusts_weights:
-            return Verdict('it is for imputation; use "auto"')
         return _model_based(estimator, situation) if by_model else _naive(estimator, situation)
-    if method.completions < 2:
-        return Verdict(
-            'Rubin\'s rules need several imputations; set imputations = 20 where the method has that key, or use "auto"'
-        )
     return Verdict(
         doubts=_those_that_apply(
             (doubts.IMPROPER, not method.proper),
@@ -221,7 +233,8 @@ def _smoothness(situation: Situation) -> Smoothness:
 def _bootstrap(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     declared_noise = not situation.noise_free and situation.method.noise is not Noise.UNKNOWN
     if estimator.interval == "percentile" and declared_noise:
-        return Verdict('a percentile interval would leave out the variance of the random residuals; use "shao_sitter"')
+        remedy = 'use interval = "t"' if situation.estimand.of_sample else 'use "shao_sitter"'
+        return Verdict(f"a percentile interval would leave out the variance of the random residuals; {remedy}")
     smoothness = _smoothness(situation)
     of_sample = situation.estimand.of_sample
     return _resampling(

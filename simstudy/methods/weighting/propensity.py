@@ -56,7 +56,10 @@ class PropensityWeighting(RespondentsOnly, Fitted):
     def check(self, population: Population, item: str) -> None:
         with at("response_model"):
             if is_robust(self.response_model, item):
-                raise InputError("classes of the missing item need an imputation model", "Use calibrated_regression.")
+                raise InputError(
+                    "classes of the missing item need an imputation model",
+                    'Use impute = "calibrated_regression", with a model such as "y ~ 1".',
+                )
             check_response_model(self.response_model, population, item)
 
     def takes_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> bool:
@@ -77,6 +80,7 @@ class PropensityWeighting(RespondentsOnly, Fitted):
         factors = unadjusted.factors + propensity.odds
         failure = first_failure(propensity.failure, unrepresented, unadjusted.failure)
         facts = {"weights raised over tenfold": (factors > 10).sum(axis=1)}
+        facts |= {name: series for name, series in propensity.facts.items() if name != EMPTY_CLASSES}
         if propensity.without_chance is not None:
             lost = (sample.weights * propensity.without_chance).sum(axis=1)
             facts[LOST_WEIGHT_FACT] = 100 * lost / sample.weights.sum(axis=1)

@@ -1,0 +1,64 @@
+"""A user's DataFrame in the plain types that a file would give. The DataFrame itself is never changed."""
+
+from typing import Any
+
+import pandas as pd
+
+from simstudy.errors import InputError
+
+DeclaredLevels = dict[str, list[Any]]  # of the categorical columns, in their own order
+_NUMBERS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
+
+
+class GivenFrame:
+    """`table` has the columns as floats or text, and rows numbered from 0."""
+
+    def __init__(self, frame: pd.DataFrame, number: int = 0) -> None:
+        if frame.columns.nlevels > 1:
+            raise InputError("the DataFrame's columns have several levels", "Give each column one name.")
+        names = pd.Index(map(str, frame.columns))
+        if names.has_duplicates:
+            raise InputError(f'the DataFrame has two columns "{names[names.duplicated()][0]}"')
+        self._number = number
+        self.levels: DeclaredLevels = {}
+        columns = {}
+        for name, (_, values) in zip(names, frame.items(), strict=True):
+            if isinstance(values.dtype, pd.CategoricalDtype):
+                categories = _plain(values.cat.categories.to_series())
+                self.levels[name] = categories.tolist()
+                columns[name] = categories.reindex(values.cat.codes.to_numpy()).reset_index(drop=True)
+            else:
+                columns[name] = _plain(values)
+        self.table = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)))
+
+    def settings(self) -> dict[str, int]:
+        """It tells a study's frames apart. Their content enters the setting as a file's does."""
+        return {"DataFrame": self._number}
+
+
+def _plain(values: pd.Series) -> pd.Series:
+    values = values.reset_index(drop=True)
+    if pd.api.types.is_complex_dtype(values):
+        raise InputError(f'the column "{values.name}" holds complex numbers')
+    if pd.api.types.is_numeric_dtype(values) or pd.api.types.infer_dtype(values) in _NUMBERS:
+        if values.dtype == object:
+            values = values.where(values.notna(), None).astype(float)
+        return pd.Series(values.to_numpy(float, na_value=float("nan")))
+    return values.astype("string")
+
+
+def like(original: pd.Series, completed: pd.Series) -> pd.Series:
+    """A completed column in the type that it had, where that can hold its new values. Both are numbered from 0."""
+    if isinstance(original.dtype, pd.CategoricalDtype):
+        codes = pd.Index(_plain(original.cat.categories.to_series())).get_indexer(completed)
+        fits = ((codes >= 0) | completed.isna()).all()
+        return pd.Series(pd.Categorical.from_codes(codes, dtype=original.dtype)) if fits else completed
+    known = completed.dropna()
+    if pd.api.types.infer_dtype(original) == "boolean":
+        return completed.astype("boolean").astype(original.dtype) if known.isin([0, 1]).all() else completed
+    if pd.api.types.is_integer_dtype(original):
+        try:
+            return completed.astype(original.dtype)
+        except (TypeError, ValueError):
+            return completed.astype("Float64")
+    return completed if original.dtype == object else completed.astype(original.dtype)

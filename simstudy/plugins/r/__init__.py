@@ -1,0 +1,1 @@
+"""Users' R functions: the process that runs them, what it is sent, and how they are loaded."""

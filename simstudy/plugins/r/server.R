@@ -1,0 +1,221 @@
+# Runs users' functions for simstudy. It needs base R alone; session.py is the other side.
+#
+# A request is a file, which a line on standard input announces. Each sample's answer is added to a second file as
+# soon as it is known, so that a crash shows where it happened. Lines that hold `token` tell Python to go on, and all
+# other output is the user's.
+local(envir = new.env(parent = baseenv()), {
+  token <- commandArgs(TRUE)[1]
+  folder <- commandArgs(TRUE)[2]
+  sources <- list()
+  shown <- list(source = "", names = character())
+  warned <- character()
+
+  say <- function(word) {
+    while (sink.number()) sink()
+    cat(token, word, "\n", sep = "")
+    flush(stdout())
+  }
+
+  hear <- function() {
+    input <- file("stdin", "r")
+    on.exit(close(input))
+    line <- readLines(input, 1)
+    if (!length(line)) quit("no")
+    line
+  }
+
+  read_value <- function(input) {
+    head <- readBin(input, "integer", 2)
+    count <- head[2]
+    switch(head[1],
+      NULL,
+      as.logical(readBin(input, "integer", count)),
+      readBin(input, "integer", count),
+      readBin(input, "double", count),
+      `Encoding<-`(readBin(input, "character", count), "UTF-8"),
+      {
+        names <- read_value(input)
+        `names<-`(lapply(seq_len(count), function(k) read_value(input)), names)
+      }
+    )
+  }
+
+  write_answer <- function(output, answer, warnings = 0) {
+    numbers <- answer$numbers
+    texts <- answer$texts
+    writeBin(c(isTRUE(answer$failed), warnings, length(numbers), length(texts), as.double(numbers)), output)
+    if (length(texts)) writeBin(enc2utf8(texts), output, useBytes = TRUE)
+    flush(output)
+  }
+
+  failure <- function(...) list(failed = TRUE, texts = paste0(...))
+
+  # The packages that a function needs, by itself or through the file's other functions. One that it asks about
+  # with requireNamespace is optional.
+  packages_of <- function(name, home) {
+    needed <- optional <- seen <- character()
+    visit <- function(code) {
+      if (is.name(code)) {
+        own <- as.character(code)
+        if (nzchar(own) && !own %in% seen && is.function(home[[own]])) {
+          seen <<- c(seen, own)
+          visit(body(home[[own]]))
+        }
+      } else if (is.call(code)) {
+        called <- deparse(code[[1]])[1]
+        named <- length(code) > 1 && (is.name(code[[2]]) || is.character(code[[2]])) && is.null(code$character.only)
+        if (named && called %in% c("::", ":::", "library")) needed <<- c(needed, as.character(code[[2]]))
+        if (named && called %in% c("require", "requireNamespace")) optional <<- c(optional, as.character(code[[2]]))
+        lapply(as.list(code), visit)
+      }
+    }
+    visit(as.name(name))
+    setdiff(needed, optional)
+  }
+
+  # Each file has its own environment. Packages such as mice look for users' functions in the global one, so
+  # that shows those of the file that is in use.
+  use <- function(request) {
+    setwd(request$folder)
+    if (is.null(sources[[request$key]])) {
+      home <- new.env(parent = globalenv())
+      home$source <- function(file, local = home, ...) base::source(file, local = local, ...)
+      rm(list = shown$names, envir = globalenv())
+      shown <<- list(source = "", names = character())
+      set.seed(1)
+      eval(parse(text = request$code, keep.source = FALSE, encoding = "UTF-8"), home)
+      sources[[request$key]] <<- home
+    }
+    home <- sources[[request$key]]
+    if (shown$source != request$key) {
+      rm(list = shown$names, envir = globalenv())
+      list2env(as.list(home), globalenv())
+      shown <<- list(source = request$key, names = ls(home))
+    }
+    home
+  }
+
+  # The function's parameters, with "=" after those that have a default.
+  load <- function(request) {
+    home <- use(request)
+    if (!is.function(home[[request$name]])) {
+      return(list(numbers = 0, texts = setdiff(Filter(function(own) is.function(home[[own]]), ls(home)), "source")))
+    }
+    for (package in packages_of(request$name, home)) loadNamespace(package)
+    parameters <- formals(home[[request$name]])
+    has_default <- vapply(parameters, function(value) !identical(value, quote(expr = )), NA)
+    list(numbers = 1, texts = paste0(names(parameters), ifelse(has_default, "=", "")))
+  }
+
+  columns_of <- function(frame, wanted, rows) {
+    answer <- list()
+    for (name in names(wanted)) {
+      values <- .subset2(frame, name)
+      if (length(values) != nrow(frame) || !is.atomic(values)) return(failure("returned no column ", name, " of the right type"))
+      values <- values[rows]
+      if (wanted[[name]] == "text") {
+        answer$texts <- c(answer$texts, ifelse(is.na(values), "", as.character(values)))
+      } else {
+        # A number that was made a factor is its label, and not its code.
+        answer$numbers <- c(answer$numbers, as.double(if (is.factor(values)) as.character(values) else values))
+      }
+    }
+    answer
+  }
+
+  as_completed <- function(result, sample, wanted) {
+    if (!is.data.frame(result)) return(failure("returned ", class(result)[1], ", not the completed data frame"))
+    if (nrow(result) != nrow(sample)) return(failure("returned the wrong number of rows"))
+    rows <- order(suppressWarnings(as.integer(attr(result, "row.names"))))
+    weights <- .subset2(result, "weight")
+    if (!is.null(weights) && !identical(as.double(weights[rows]), sample$weight)) {
+      return(failure("changed the weights, or the order of the rows without their names"))
+    }
+    columns_of(result, wanted, rows)
+  }
+
+  as_number <- function(result) {
+    if (length(result) != 1 || !(is.numeric(result) || is.logical(result))) {
+      return(failure("returned ", class(result)[1], " of length ", length(result), ", not one number"))
+    }
+    list(numbers = result)
+  }
+
+  # For a variance estimator: a function that has Python compute the estimate of a data frame.
+  estimator <- function(needed) {
+    function(sample) {
+      columns <- columns_of(sample, needed, seq_len(nrow(sample)))
+      if (isTRUE(columns$failed)) stop("estimand() needs the columns ", paste(names(needed), collapse = ", "))
+      question <- file(file.path(folder, "question"), "wb")
+      write_answer(question, columns)
+      close(question)
+      say("question")
+      as.numeric(hear())
+    }
+  }
+
+  sample_at <- function(request, k) {
+    rows <- request$starts[k] + seq_len(request$sizes[k])
+    columns <- lapply(request$columns, `[`, rows)
+    for (name in names(request$levels)) {
+      levels <- request$levels[[name]]
+      codes <- columns[[name]]
+      if (request$own_levels[[name]]) {
+        kept <- sort(unique(codes))
+        codes <- match(codes, kept)
+        levels <- levels[kept]
+      }
+      columns[[name]] <- structure(codes, levels = levels, class = "factor")
+    }
+    structure(columns, class = "data.frame", row.names = c(NA, -length(rows)))
+  }
+
+  call_each <- function(request, output) {
+    own <- use(request)[[request$name]]
+    options <- request$options
+    if (!is.null(request$estimand)) options$estimand <- estimator(request$estimand)
+    # The call names its argument, so that an error or a model does not hold a copy of the data as text.
+    call <- as.call(c(quote(own), quote(sample), options))
+    count_warning <- function(warning) {
+      warnings <<- warnings + 1
+      text <- conditionMessage(warning)
+      if (length(warned) < 5 && !text %in% warned) message("Warning from R: ", text)
+      warned <<- utils::head(union(warned, text), 5)
+      tryInvokeRestart("muffleWarning")
+    }
+    last_sign <- Sys.time()
+    for (k in seq_along(request$sizes)) {
+      sample <- sample_at(request, k)
+      warnings <- 0
+      set.seed(request$seeds[k])
+      answer <- tryCatch(
+        {
+          result <- withCallingHandlers(eval(call, list(own = own, sample = sample), globalenv()), warning = count_warning)
+          if (is.null(request$wanted)) as_number(result) else as_completed(result, sample, request$wanted)
+        },
+        error = function(error) failure("raised an R error: ", conditionMessage(error))
+      )
+      write_answer(output, answer, warnings)
+      # Writing to a Python that is gone ends this process.
+      if (unclass(Sys.time()) > unclass(last_sign) + 1) {
+        say("working")
+        last_sign <- Sys.time()
+      }
+    }
+  }
+
+  repeat {
+    hear()
+    input <- file(file.path(folder, "request"), "rb")
+    request <- read_value(input)
+    close(input)
+    output <- file(file.path(folder, "answers"), "wb")
+    if (is.null(request$sizes)) {
+      write_answer(output, tryCatch(load(request), error = function(error) failure(conditionMessage(error))))
+    } else {
+      call_each(request, output)
+    }
+    close(output)
+    say("done")
+  }
+})
