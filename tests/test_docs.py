@@ -34,6 +34,13 @@ def test_the_examples_run(page, command):
     assert list(Path().iterdir())
 
 
+def test_the_dataframe_examples_run(command):
+    names = {}
+    for code in re.findall(r"^```python\n(.*?)^```", (ROOT / "docs/commands.md").read_text("utf-8"), re.M | re.S):
+        exec(code, names)
+    assert names["applied"].completed.y.notna().all()
+
+
 def test_every_link_leads_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
         for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):

@@ -54,7 +54,10 @@ vector <- function(sample) sample$y
 reordered <- function(sample) `rownames<-`(unweighted(sample)[order(sample$x), ], NULL)
 needs <- function(sample) helper(sample)
 helper <- function(sample) notapackage::fill(sample)
-share <- function(sample, limit) { if (nrow(sample) < 100) warning("few"); weighted.mean(sample$y > limit, sample$weight) }
+share <- function(sample, limit) {
+  if (nrow(sample) < 100) warning("few")
+  weighted.mean(sample$y > limit, sample$weight)
+}
 jackknife <- function(sample, estimand) {
   stopifnot(is.logical(sample$y_imputed))
   n <- nrow(sample)

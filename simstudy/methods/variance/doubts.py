@@ -85,7 +85,7 @@ IMPROPER = Doubt(
 )
 UNCONGENIAL = Doubt(
     "Rubin's rules can be biased where the analysis has weights, clusters, a domain, a variable or a form that the "
-    f"imputation lacks; {USE_AUTO}",
+    f"imputation lacks, and after matching at large sampling fractions; {USE_AUTO}",
     evidence.uncongenial,
 )
 

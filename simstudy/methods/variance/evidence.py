@@ -100,6 +100,10 @@ def uncongenial(case: Case) -> list[np.ndarray]:
     weights = np.where(case.completed.sample.present, case.completed.sample.weights, np.nan)
     unequal = np.nanmax(weights, axis=1, initial=0) > 1.5 * np.nanmin(weights, axis=1, initial=np.inf)
     open_to_doubt = unequal | (case.completed.sample.draw.clustered or not _within_imputation_model(case))
+    completed, sample = case.completed, case.completed.sample
+    if any(completed.method.for_item(sample.reference, item).properties.matches for item in case.situation.imputed):
+        # All the imputations share the few nearest donors, whose noise only a sampling variance makes up for.
+        open_to_doubt |= ((sample.draw.fractions * sample.present).max(axis=1) > 0.25) | case.estimand.of_sample
     if not open_to_doubt.any():
         return []
     return [np.where(open_to_doubt, series, np.nan) for series in loosely_against_reference(case)]
