@@ -41,10 +41,10 @@ REASONS = {
     Failure.RANDOM_PLUGIN: "no variance: a random method needs the bootstrap, with a normal or t interval",
     Failure.NO_INTERVAL: "no interval: its limits are undefined",
     Failure.ONE_CLUSTER: "no variance: the domain lies in one sampled cluster or unit",
-    Failure.NO_COEFFICIENT: "the sample does not determine the coefficient, or a term is not a number",
+    Failure.NO_COEFFICIENT: "the sample does not determine the coefficient, or a term is no number or no known level",
     Failure.SEPARATED_OUTCOME: "the estimand's logistic model did not converge (separation)",
     Failure.NOT_BINARY: "an imputed outcome of a logistic model lies outside 0 to 1",
-    Failure.UNDEFINED_TERM: "a term of an imputation model is not a number at the imputed values",
+    Failure.UNDEFINED_TERM: "a term of an imputation model is not a number, or no known level, at the imputed values",
 }
 
 

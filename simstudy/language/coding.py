@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -105,10 +105,11 @@ class Coding:
                 return False
         return len(set(self.names)) == len(self.names)
 
-    def require_known_levels(self, values: list[np.ndarray]) -> None:
+    def at_unknown_levels(self, values: list[np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
+        """Each category, with the units whose value is none of its levels."""
         for term, parts, own in zip(self.formula.terms, self._parts, values, strict=True):
-            if parts.levels is not None and not np.isin(own, parts.levels).all():
-                raise InputError(f'"{term.text}" has a level that no unit of the population has')
+            if parts.levels is not None:
+                yield term.text, ~np.isin(own, parts.levels)
 
     def matrix(self, values: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
         """(rows, columns, units), from the values of each term, which are (rows, units)."""

@@ -17,8 +17,9 @@ from simstudy.methods.remarks import CAUTION, CHOICE, Remark
 from simstudy.methods.situation import Situation
 from simstudy.methods.variance.auto import describe_choice
 from simstudy.methods.variance.base import VarianceEstimator, degrees_of
+from simstudy.methods.variance.case import Case
 from simstudy.methods.variance.doubts import Doubt
-from simstudy.methods.variance.evidence import WEIGHED_REPLICATES, Case
+from simstudy.methods.variance.evidence import WEIGHED_REPLICATES
 from simstudy.methods.variance.suitability import doubts_of_estimate, judge
 from simstudy.survey.estimands import Estimand, Total
 from simstudy.survey.population import Population

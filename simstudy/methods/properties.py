@@ -44,6 +44,7 @@ class Properties:
     response_classes_of: str = ""  # where that is the item itself, the fit is ITERATED
     donates: bool = False  # each imputed value is a respondent's own, so any function of the item is imputed with it
     matches: bool = False  # it takes the nearest donors
+    finds_curves: bool = False  # it follows products and curves of its predictors that its formula does not name
     offers_expectation: bool = True  # `expected` leaves its noise out
     proper: bool = False  # each imputation draws the model's parameters and the values
     also_requires: tuple[str, ...] = ()  # variables that a unit must have to be kept, besides the estimand's

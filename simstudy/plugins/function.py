@@ -38,7 +38,8 @@ class Plugin:
         """So that a function can also be an option of another."""
         return self.function(*arguments, **keywords)
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, memo: Any) -> Any:
+        """What another plug-in gets when this is among its options."""
         return self
 
     def keywords(self, leading: int) -> Keywords:

@@ -22,11 +22,12 @@ from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
 
-class _Fit(NamedTuple):
+class ModelFit(NamedTuple):
     coefficient: np.ndarray
     residuals: np.ndarray
     loadings: np.ndarray  # the coefficient's derivative by a unit's outcome, over its weight
     curvature: np.ndarray  # the unit's weight in the information matrix
+    x: np.ndarray
     rank: np.ndarray
     failure: np.ndarray
 
@@ -68,6 +69,9 @@ class Coefficient(Estimand):
 
     def _coded(self, population: Population) -> "Coefficient":
         with at("model"):
+            if self.where and not population.drawn.keys() & set(self.where.variables):
+                # As in R, a domain has only its own levels.
+                population = population.part(population.values(self.where) != 0, self.predictors.variables)
             coding, whitening = population.coding(self.predictors), population.whitening(self.predictors)
         with at("term"):
             contrast = whitening.rows[:, coding.position(self.term)].copy()
@@ -90,10 +94,13 @@ class Coefficient(Estimand):
         super().check(population)
         self.in_population(population)
 
-    def _fit(self, columns: Columns, weights: np.ndarray) -> _Fit:
+    def fit(self, columns: Columns, weights: np.ndarray) -> ModelFit:
         assert self.coded
         coding, whitening, contrast = self.coded
-        x = coding.matrix([term.evaluate(columns, weights.shape) for term in self.predictors.terms], weights.shape)
+        values = [term.evaluate(columns, weights.shape) for term in self.predictors.terms]
+        x = coding.matrix(values, weights.shape)
+        for _, unknown_level in coding.at_unknown_levels(values):
+            x[:, 0][unknown_level] = np.nan
         y = np.array(columns[self.arguments[0]], float)
         weights = np.ascontiguousarray(weights, float)
         if not weights.all():  # A unit that is left out may have no value.
@@ -103,35 +110,40 @@ class Coefficient(Estimand):
             fitted, loadings, rank = contrast_fit(x, weights, y, contrast)
             coefficient = weighted_sum(weights * y, loadings)
             failure = np.isnan(coefficient) * Failure.NO_COEFFICIENT
-            return _Fit(coefficient, y - fitted, loadings, weights, rank, failure)
+            return ModelFit(coefficient, y - fitted, loadings, weights, x, rank, failure)
         coefficients, converged = fit_multinomial(x, y[:, None], weights)
         p = category_probabilities(x, coefficients)[:, 0]
         curvature = weights * p * (1 - p)
         _, loadings, rank = contrast_fit(x, curvature, y, contrast)
         failure = np.select(
-            [((y < 0) | (y > 1)).any(axis=1), ~converged & weights.any(axis=1), np.isnan(loadings[:, 0])],
-            [Failure.NOT_BINARY, Failure.SEPARATED_OUTCOME, Failure.NO_COEFFICIENT],
+            [
+                np.isnan(x).any(axis=(1, 2)),
+                ((y < 0) | (y > 1)).any(axis=1),
+                ~converged & weights.any(axis=1),
+                np.isnan(loadings[:, 0]),
+            ],
+            [Failure.NO_COEFFICIENT, Failure.NOT_BINARY, Failure.SEPARATED_OUTCOME, Failure.NO_COEFFICIENT],
         )
         coefficient = np.where(failure, np.nan, (coefficients[:, 0] * contrast).sum(axis=1))
-        return _Fit(coefficient, y - p, loadings, curvature, rank, failure)
+        return ModelFit(coefficient, y - p, loadings, curvature, x, rank, failure)
 
     def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
-        return self._fit(columns, weights).coefficient
+        return self.fit(columns, weights).coefficient
 
     def evaluate(self, columns: Columns, weights: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
-        fit = self._fit(columns, weights)
+        fit = self.fit(columns, weights)
         return fit.coefficient, fit.failure
 
     def _size(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
-        return weighted_sum(weights, np.abs(self._fit(columns, weights).loadings * columns[self.arguments[0]]))
+        return weighted_sum(weights, np.abs(self.fit(columns, weights).loadings * columns[self.arguments[0]]))
 
     def linearise(self, columns: Columns, weights: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        fit = self._fit(columns, weights)
+        fit = self.fit(columns, weights)
         return fit.loadings * fit.residuals, {self.arguments[0]: fit.loadings}
 
     def model_variance(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
         """That of `lm` and `glm`, with the weights scaled to a mean of 1."""
-        fit = self._fit(columns, weights)
+        fit = self.fit(columns, weights)
         count = np.count_nonzero(weights, axis=1)
         unscaled = weighted_sum(fit.curvature, fit.loadings**2)
         if self.binomial:

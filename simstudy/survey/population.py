@@ -71,6 +71,12 @@ class Population(Memo):
         population.items = [item for item in self.items if item not in names]
         return population
 
+    def part(self, units: np.ndarray, names: Collection[str]) -> "Population":
+        """These variables of some of its units."""
+        part = Population({name: self.column(name)[units][None] for name in names}, (1, int(units.sum())), self.items)
+        part.declared_levels = self.declared_levels
+        return part
+
     def evaluate(self, expression: Expression, rng: Generator | None = None, variable: str = "") -> np.ndarray:
         """`variable` names a generated variable, which the reference has already computed."""
         if self.independent_samples and not expression.pointwise:

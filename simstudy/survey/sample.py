@@ -184,7 +184,10 @@ class Sample(Memo):
     def model_columns(self, coding: Coding) -> np.ndarray:
         """The model matrix as R has it, (replicates, columns, units)."""
         values = [self.values(term, text=True) for term in coding.formula.terms]
-        coding.require_known_levels(values)
+        for term, unknown_level in coding.at_unknown_levels(values):
+            if unknown_level.any() and not self._current:
+                raise InputError(f'"{term}" has a level that no unit of the population has', "Raise population.size.")
+            self.undefined_terms |= (unknown_level & self.present).any(axis=1)
         columns = coding.matrix(values, self.weights.shape)
         if not all(term.is_variable for term in coding.formula.terms) and (wrong := ~np.isfinite(columns)).any():
             self.undefined_terms |= (wrong.any(axis=1) & self.present).any(axis=1)

@@ -187,7 +187,7 @@ def test_rubins_rules_against_the_samples_own_truth_cover(run):
     ("options", "words"),
     [
         ({"variables": ["x", "a", "y"]}, 'Set variables = ["x", "a", "y", "b"]'),
-        ({"steps": {"z": "pmm"}}, "not among the variables"),
+        ({"variables": ["a", "b", "y"], "steps": {"x": "pmm"}}, "not among the variables"),
         ({"steps": {"y": "none"}}, "must impute one item"),
         ({"steps": {"y": {"impute": "pmm", "imputations": 3}}}, "the chain makes"),
         ({"steps": {"y": {"response_model": "~ x"}}}, 'Set parameter_draw = "none"'),
@@ -200,3 +200,31 @@ def test_a_chain_that_has_no_meaning_is_refused(run, options, words):
     with pytest.raises(InputError) as error:
         run(base)
     assert words in str(error.value)
+
+
+@pytest.mark.parametrize("draw", ["posterior", "bootstrap"])
+def test_rubins_rules_hold_after_matching_on_text_with_fewer_predictors_than_levels(run, draw):
+    variables = {"x": "normal()", "g": "where(x + normal() < -1, 'low', where(uniform() < 0.5, 'mid', 'high'))"}
+    estimands = {level: f"mean(g == '{level}')" for level in ("low", "high")}
+    result = run(chained(variables, estimands, 400, steps={"g": "pmm"}, parameter_draw=draw), replicates=600)
+    for estimand in estimands:
+        assert abs(cell(result, "variance_rb", estimand=estimand).value) < 25
+        assert abs(cell(result, "bias", estimand=estimand).value) < 0.006
+
+
+def test_a_bootstrap_draw_that_loses_a_rare_level_loses_no_replicate(run):
+    variables = {
+        "x": "normal()",
+        "g": "categorical(levels=['a', 'b'], probabilities=[0.98, 0.02])",
+        "y": "x + normal()",
+    }
+    result = run(chained(variables, {"mean": "mean(y)"}, 100, parameter_draw="bootstrap"), replicates=100)
+    assert not result.summary.failures.any()
+
+
+def test_a_caution_on_an_estimate_follows_the_step_of_its_own_item(run):
+    variables = {"x": "normal()", "a": "maximum(x + normal(), 0)", "y": "exp(x + normal())"}
+    estimands = {"a": "mean(a)", "product": {"model": "y ~ x * a", "term": "x:a"}}
+    steps = {"y": {"impute": "regression", "scale": "log"}}
+    cautions = run(chained(variables, estimands, using="pmm", steps=steps, variance=[]), replicates=10).cautions
+    assert cautions.estimand.tolist() == ["product"] and "products or curves" in cautions.caution.item()

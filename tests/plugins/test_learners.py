@@ -169,3 +169,14 @@ def test_cross_fitting_removes_the_bias_of_a_learner_that_fits_its_own_units(run
     )
     assert cell(result, "bias", method="own").value > 0.15 > 5 * abs(cell(result, "bias", method="crossed").value)
     assert cell(result, "coverage", method="crossed").value > 92 and set(result.cautions.method) == {"own"}
+
+
+def test_an_estimator_among_a_plug_ins_options_arrives_as_itself():
+    def impute(sample, rng, model):
+        seen = sample.dropna()
+        return sample.assign(y=sample.y.mask(sample.y.isna(), model.fit(seen[["x"]], seen.y).predict(sample[["x"]])))
+
+    own = applied(DATA, {"impute": impute, "model": LinearRegression()})
+    assert own.estimate == pytest.approx(
+        applied(DATA, {"impute": "regression", "model": "y ~ x", "fit_weights": "equal"}).estimate
+    )

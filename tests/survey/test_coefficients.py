@@ -102,3 +102,40 @@ def test_a_coefficient_that_has_no_meaning_is_refused(estimand, words):
     with pytest.raises(InputError) as error:
         applied(data(), {"impute": "none"}, estimand)
     assert words in str(error.value)
+
+
+def test_a_domain_has_its_own_reference_level():
+    d = data()
+    found = applied(d, {"impute": "none"}, {"model": "y ~ g", "term": "gc", "where": "g != 'a'"}, None)
+    assert found.estimate == pytest.approx(d.y[d.g == "c"].mean() - d.y[d.g == "B"].mean())
+
+
+def test_an_imputed_value_that_is_no_level_is_a_failure_and_not_the_reference_level():
+    with_gaps = data().assign(k=data().k.where(data().i % 5 > 0))
+    contrast = {"model": "y ~ factor(k)", "term": "factor(k)3"}
+    assert "no known level" in applied(with_gaps, {"impute": "regression", "model": "k ~ y"}, contrast).error
+    assert applied(with_gaps, {"impute": "pmm", "model": "k ~ y"}, contrast).error == ""
+
+
+@pytest.mark.parametrize(
+    ("x", "sample"),
+    [
+        ("lognormal(meanlog=0, sdlog=1)", {"design": "iid", "size": 120}),
+        ("bernoulli(p=0.06)", {"design": "iid", "size": 120}),
+        ("k % 5 == 0", {"design": "cluster", "clusters": "k", "size": 30}),
+    ],
+)
+def test_auto_covers_where_few_units_decide_a_coefficient_and_naive_says_that_it_does_not(run, x, sample):
+    clusters = "row() // 5" if "clusters" in sample else "0"
+    base = study(
+        population={"size": 50_000, "variables": {"k": clusters, "x": x, "y": "x + normal() + sin(k * k)"}},
+        sample=sample,
+        response={},
+        estimands={"slope": {"model": "y ~ x", "term": "x"}},
+        methods={"m": {"impute": "full", "variance": ["auto", "naive"]}},
+    )
+    result = run(base, replicates=3000)
+    assert abs(cell(result, "variance_rb", variance_estimator="auto").value) < 10
+    assert cell(result, "coverage", variance_estimator="auto").value > 93.5
+    assert cell(result, "coverage", variance_estimator="naive").value < 91
+    assert set(result.cautions.variance_estimator) == {"naive"}

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from support import real, unequal_sample
 
-from simstudy import InputError
 from simstudy.language.formulas import Formula
 
 DATA = unequal_sample().assign(g=list("abc") * 20)
@@ -35,7 +34,7 @@ def test_formulas_without_a_changed_variable_keep_the_populations_matrix():
     assert (sample.with_values({"x": sample.column("z")}).matrix(formula) == sample.matrix(formula)).all()
 
 
-def test_a_level_that_the_population_lacks_is_refused():
+def test_an_imputed_level_that_the_population_lacks_leaves_the_terms_undefined():
     current = sample_of(DATA).with_values({"g": np.full((1, len(DATA)), "new")})
-    with pytest.raises(InputError, match="no unit of the population"):
-        current.matrix(Formula("~ g", {}))
+    current.matrix(Formula("~ g", {}))
+    assert current.undefined_terms.all()

@@ -16,12 +16,13 @@ from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, Options, at, parsed_by
 from simstudy.methods.base import Imputed, Method, first_failure
 from simstudy.methods.imputation.logistic import LogisticImputation
+from simstudy.methods.imputation.normal_steps import whole_chain
 from simstudy.methods.imputation.pmm import PredictiveMeanMatching
 from simstudy.methods.imputation.regression import Regression
 from simstudy.methods.models.matching import NEIGHBOURS
 from simstudy.methods.models.options import Fitted, OnVariables
 from simstudy.methods.models.parameter_draw import Draws
-from simstudy.methods.models.quick_posterior import whole_chain
+from simstudy.methods.models.quick_posterior import COLLINEAR
 from simstudy.methods.properties import Noise, Properties, Smoothness
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
@@ -170,6 +171,7 @@ class Chained(OnVariables, Fitted):
             for item, step in steps.items():
                 current = sample.with_values({other: imputed[other].values for other in incomplete if other != item})
                 new = step.impute_all(current, [item], f"{label}:pass {iteration}")[item]
+                _count_collinearity(new)
                 failure[:] = first_failure(failure, current.undefined_terms * Failure.UNDEFINED_TERM, new.failure)
                 _update(imputed[item], new, sample, item, step, failure)
         return imputed
@@ -184,6 +186,13 @@ def _starting_values(sample: Sample, item: str, label: str) -> np.ndarray:
     if (nobody := ~gives.any(axis=1)).any():
         values[nobody] = sample.levels(item)[0]
     return values
+
+
+def _count_collinearity(new: Imputed) -> None:
+    """A fit that fails for that has still imputed, without the terms that it could not determine."""
+    singular = new.failure == Failure.SINGULAR
+    new.facts = {COLLINEAR: singular} | new.facts
+    new.failure = np.where(singular, 0, new.failure)
 
 
 def _update(so_far: Imputed, new: Imputed, sample: Sample, item: str, step: Method, failure: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """Nearest-neighbour imputation."""
 
+from dataclasses import replace
 from functools import cached_property
 
 from simstudy.errors import InputError
@@ -18,7 +19,7 @@ class NearestNeighbour(Matching, FormulaModel):
 
     @cached_property
     def properties(self) -> Properties:
-        return self.matching_properties()
+        return replace(self.matching_properties(), finds_curves=True)
 
     def check(self, population: Population, item: str) -> None:
         super().check(population, item)

@@ -12,7 +12,7 @@ from simstudy.methods.models.category_fit import check_level_count
 from simstudy.methods.models.linear_fit import WeightedItem
 from simstudy.methods.models.matching import NEIGHBOURS, Matching
 from simstudy.methods.models.options import Drawing, Fitted, LinearModel
-from simstudy.methods.models.parameter_draw import draw_parameters
+from simstudy.methods.models.parameter_draw import LEFT_OUT_WEIGHT, draw_parameters, redrawn_weights
 from simstudy.methods.models.quick_posterior import quick_posterior
 from simstudy.methods.properties import Properties
 from simstudy.survey.population import Population
@@ -53,19 +53,28 @@ class PredictiveMeanMatching(Matching, LinearModel, Drawing, Fitted):
 
     def impute(self, sample: Sample, item: str, label: str) -> Imputed:
         y, stream = sample.zero_filled(item), f"method:{label}:{item}"
-        if y.dtype.kind == "f":
-            each = [self.predict(sample, item, y, stream)]
-        else:
-            levels = sample.levels(item)
-            each = [
-                self.predict(sample, item, 1.0 * (y == own), f"{stream}:{own}")
-                for own in (levels[1:] if len(levels) > 1 else levels)
-            ]
-        as_donors = np.stack([predictions.of_donors for predictions in each], axis=1)
-        as_recipients = np.stack([predictions.of_recipients for predictions in each], axis=1)
-        imputed = self.match(sample, item, label, as_donors, as_recipients)
-        imputed.failure = first_failure(*(predictions.failure for predictions in each), imputed.failure)
-        imputed.facts = imputed.facts | each[0].facts
+        if y.dtype.kind != "f":
+            return self._impute_text(sample, item, label)
+        found = self.predict(sample, item, y, stream)
+        imputed = self.match(sample, item, label, found.of_donors[:, None].copy(), found.of_recipients[:, None].copy())
+        imputed.failure = first_failure(found.failure, imputed.failure)
+        imputed.facts = imputed.facts | found.facts
+        return imputed
+
+    def _impute_text(self, sample: Sample, item: str, label: str) -> Imputed:
+        """One draw of the respondents' weights refits all the indicators, which keeps them consistent."""
+        x, grouping = sample.matrix(self.formula(item)), self.grouping(sample, item)
+        weights = self.fitting(sample).weights * sample.response[item] / self.variances(sample, item)
+        drawn = (
+            redrawn_weights(self.draws, sample, f"method:{label}:{item}", weights, grouping) + LEFT_OUT_WEIGHT * weights
+        )
+        indicators = [sample.zero_filled(item) == level for level in sample.levels(item)]
+        fits = [
+            [grouping.project(x, own, own * y, sample.recipients(item)) for y in indicators] for own in (weights, drawn)
+        ]
+        as_donors, as_recipients = (np.stack([fit.values for fit in own], axis=1) for own in fits)
+        imputed = self.match(sample, item, label, as_donors, as_recipients, standardise=False)
+        imputed.failure = first_failure(fits[0][0].failure, imputed.failure)
         return imputed
 
     def predict(self, sample: Sample, item: str, y: np.ndarray, stream: str) -> _Predictions:

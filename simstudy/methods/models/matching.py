@@ -40,12 +40,20 @@ class Matching(Classed):
         )
         return self.with_classes(properties)
 
-    def match(self, sample: Sample, item: str, label: str, as_donors: np.ndarray, as_recipients: np.ndarray) -> Imputed:
-        """Units are points, (replicates, coordinates, units). Each coordinate is scaled by its SD in the sample."""
+    def match(
+        self,
+        sample: Sample,
+        item: str,
+        label: str,
+        as_donors: np.ndarray,
+        as_recipients: np.ndarray,
+        standardise: bool = True,
+    ) -> Imputed:
+        """Units are points, (replicates, coordinates, units). `standardise` scales each by its SD in the sample."""
         grouping = self.grouping(sample, item)
         gives = sample.present & sample.response[item]
         takes = sample.recipients(item)
-        scales = _inverse_spreads(as_donors, sample.present)
+        scales = _inverse_spreads(as_donors, sample.present) if standardise else np.ones(as_donors.shape[:2])
         order = _stable_order(as_donors[:, 0]) if grouping.count == 1 else np.lexsort((as_donors[:, 0], grouping.codes))
         uniforms = sample.stream(f"method:{label}:{item}").random((*takes.shape, 2))
         y = sample.zero_filled(item)

@@ -12,6 +12,7 @@ from simstudy.methods.models.grouping import Grouping
 from simstudy.methods.models.linear_fit import LinearFit
 from simstudy.survey.sample import Sample
 
+LEFT_OUT_WEIGHT = 1e-6
 Draws = Literal["posterior", "bootstrap", "none"]
 
 
@@ -28,6 +29,8 @@ def draw_parameters(draws: Draws, sample: Sample, stream: str, fit: LinearFit, r
     refit = fit
     if draws == "bootstrap":
         weights = redrawn_weights(draws, sample, stream, fit.weights, fit.grouping)
+        # Where the draw loses a rare category, the respondents that it left out still determine that term.
+        weights += LEFT_OUT_WEIGHT * fit.weights
         fitted, failure = fit.grouping.project(fit.x, weights, weights * fit.y, recipients)
         refit = replace(fit, weights=weights, fitted=fitted, failure=failure)
     degrees, too_few = fit.degrees_of_freedom(recipients)

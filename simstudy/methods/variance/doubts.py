@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.methods.variance import evidence
+from simstudy.methods.variance import evidence, evidence_on_estimates
+from simstudy.methods.variance.case import Case
 
 USE_AUTO = 'use variance = "auto".'
 
@@ -13,7 +14,7 @@ USE_AUTO = 'use variance = "auto".'
 @dataclass(frozen=True)
 class Doubt:
     text: str
-    evidence: Callable[[evidence.Case], list[np.ndarray]]
+    evidence: Callable[[Case], list[np.ndarray]]
     of_any_estimator: bool = False  # it comes from the data, so `auto` cannot avoid it
 
 
@@ -21,32 +22,37 @@ class Doubt:
 ZEROS = Doubt(
     "The log scale never imputes a zero, though respondents have some, so the estimate is too high; "
     "use pmm or the original scale.",
-    evidence.zeros,
+    evidence_on_estimates.zeros,
 )
 PREDICTIONS = Doubt(
     "Imputed predictions vary less than the item, which biases an estimand that is not linear in it; "
     "use a method that draws its values, such as pmm.",
-    evidence.some_nonresponse,
+    evidence_on_estimates.predictions,
 )
 UNRELATED = Doubt(
     "An item is imputed without regard to another of the estimand's variables, which can bias their relation; "
     'use impute = "chained" with all of them among its variables.',
-    evidence.unrelated,
+    evidence_on_estimates.unrelated,
+)
+LACKS_FORM = Doubt(
+    "The estimand has products or curves that the imputation lacks, or of imputed variables, which can bias it; "
+    "put them in the outcome's model, and compare with complete_cases.",
+    evidence_on_estimates.lacks_form,
 )
 STUCK_CHAIN = Doubt(
     "A variable of the chain follows exactly from others, so the chain hardly leaves its random start; "
     "take that variable out of the list.",
-    evidence.exact_fits,
+    evidence_on_estimates.exact_fits,
 )
 ROUGH_TRUTH = Doubt(
     "The true value is that of a population under 25 times the sample, so it is itself off by a fifth of an SE or so; "
     "state it in [truth], or raise population.size.",
-    evidence.small_reference,
+    evidence_on_estimates.small_reference,
 )
 LOST_WEIGHT = Doubt(
     "The response model gives some nonrespondents no chance, so nobody stands for their weight; "
     "use a coarser model, such as one with larger leaves.",
-    evidence.lost_weight,
+    evidence_on_estimates.lost_weight,
 )
 
 # Of a closed form.
@@ -68,6 +74,10 @@ UNCORRECTED = Doubt(
 )
 RESTS_ON_MODEL = Doubt(
     f"It rests on the imputation model's variance, and disagrees here with an estimator that does not; {USE_AUTO}",
+    evidence.loosely_against_reference,
+)
+IGNORES_LEVERAGE = Doubt(
+    f"A few units or clusters have much leverage, which makes it too small here; {USE_AUTO}",
     evidence.loosely_against_reference,
 )
 IGNORES_DESIGN = Doubt(
@@ -158,7 +168,8 @@ SMALL_DOMAIN = Doubt(
     of_any_estimator=True,
 )
 RARE_OUTCOME = Doubt(
-    "Fewer than ten respondents have the rarer outcome, so a symmetric interval covers too seldom; enlarge the sample.",
+    "Fewer than ten respondents for each parameter have the rarer outcome, so a symmetric interval covers too seldom; "
+    "enlarge the sample.",
     evidence.rare_outcome,
     of_any_estimator=True,
 )
@@ -190,5 +201,17 @@ LUMPS = Doubt(
     "Many units share a prediction and cross a threshold together, so the variance is unreliable; "
     "use a method that draws its values, such as hot_deck.",
     evidence.lumps,
+    of_any_estimator=True,
+)
+FEW_DECIDE = Doubt(
+    "This coefficient rests on fewer than about twelve units or clusters, so intervals cover too seldom; "
+    "enlarge the sample.",
+    lambda case: evidence.few_decide(case, 11),
+    of_any_estimator=True,
+)
+VERY_FEW_DECIDE = Doubt(
+    "This coefficient rests on fewer than about five units or clusters, so its variance tends to be too small; "
+    "enlarge the sample.",
+    lambda case: evidence.few_decide(case, 4),
     of_any_estimator=True,
 )

@@ -5,29 +5,25 @@ is positive. Most are a part of the variance less what is tolerated, so a fault 
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from simstudy.methods.completed import Completed
 from simstudy.methods.models.donor_fit import DonorFit
-from simstudy.methods.models.options import FormulaModel
-from simstudy.methods.models.quick_posterior import EXACT_FITS
-from simstudy.methods.models.response import LOST_WEIGHT_FACT
 from simstudy.methods.properties import ResponseFit
-from simstudy.methods.situation import Situation
 from simstudy.methods.variance.base import degrees_of
+from simstudy.methods.variance.case import Case
+from simstudy.methods.variance.evidence_on_estimates import has_form_of_estimand, units_imputed_apart
+from simstudy.methods.variance.leverage import leverage_of
 from simstudy.methods.variance.linearisation import linearise
 from simstudy.methods.variance.linearised import SMALL_FRACTION, Linearised
-from simstudy.methods.variance.model_based import model_variance, residual_degrees
-from simstudy.methods.variance.naive import design_variance, weighted_influence
+from simstudy.methods.variance.model_based import model_variance
+from simstudy.methods.variance.naive import weighted_influence
 from simstudy.methods.variance.nonresponse import effective_degrees, own_nonresponse_terms
 from simstudy.methods.variance.refit import ignores_repetition
 from simstudy.methods.variance.resampling import has_linear_nonresponse
-from simstudy.methods.variance.woodruff import share_below
 from simstudy.survey.coefficients import Coefficient
-from simstudy.survey.estimands import Estimand, Total
+from simstudy.survey.estimands import Total
 
 TOLERANCE = 0.05
 # Estimators that differ by chance from the reference need more room, and on one real sample more still.
@@ -39,34 +35,6 @@ SIMULATED_REPLICATES = 24
 SIMULATED_SETS = 16
 
 REFERENCE = Linearised(corrected=True)
-
-
-@dataclass
-class Case:
-    """One cell in one block of samples. A doubt of the estimate itself has no estimator or variance."""
-
-    completed: Completed
-    estimand: Estimand
-    estimator: Any = None
-    variance: Any = None
-
-    @property
-    def situation(self) -> Situation:
-        return self.completed.situation(self.estimand)
-
-    def among_first(self, count: int) -> np.ndarray:
-        sample = self.completed.sample
-        return sample.wanted & (sample.place_in_run + np.arange(len(sample.weights)) < count)
-
-    def missing_share(self) -> np.ndarray:
-        """Of the domain's weight."""
-        sample = self.completed.sample
-        weights = sample.weights * self.completed.in_domain(self.estimand)
-        return (weights * ~self.completed.observed(self.estimand)).sum(axis=1) / weights.sum(axis=1)
-
-    def smooth(self) -> tuple[Completed, Estimand]:
-        """For a quantile, the distribution function at it."""
-        return (self.completed, self.estimand) if self.estimand.smooth else share_below(self.completed, self.estimand)
 
 
 def always(case: Case) -> list[np.ndarray]:
@@ -119,39 +87,27 @@ def _within_imputation_model(case: Case) -> bool:
     if not isinstance(estimand, Coefficient):
         donated = not situation.linearisable and all(method.properties.donates for method in methods.values())
         return len(estimand.variables) == 1 and (situation.linear or donated)
-    if _imputed_apart(case).any():
+    if units_imputed_apart(case).any():
         return False
-    if estimand.predictors.main_effects_only:
-        return True
-    # Products and curves must be of complete variables, and be in the outcome's own imputation model.
-    wanted = set(population.coding(estimand.predictors).names)
-    return set(methods).isdisjoint(estimand.predictors.variables) and all(
-        isinstance(method, FormulaModel) and wanted <= set(population.coding(method.formula(item)).names)
-        for item, method in methods.items()
-    )
+    return estimand.predictors.main_effects_only or has_form_of_estimand(case)
 
 
 def model_against_design(case: Case) -> list[np.ndarray]:
-    """On the completed data. The design's estimator is itself low by about twice the mean leverage."""
+    """On the completed data."""
     completed, estimand = case.completed, case.estimand
     by_model = model_variance(completed, estimand)
-    by_design = 0.0 if estimand.of_sample else design_variance(completed, estimand)
-    leverage = estimand.parameters / residual_degrees(completed, estimand)
-    tolerance = ONE_SAMPLE_TOLERANCE if completed.sample.real else LOOSE_TOLERANCE
-    return [by_model * (1 - tolerance - 2 * leverage) - by_design, by_design - by_model * (1 + tolerance)]
+    each = [weighted_influence(one, estimand) * leverage_of(one, estimand).factors for one in completed.members()]
+    by_design = np.mean([completed.sample.draw.variance_of_sum(terms) for terms in each], axis=0) * (
+        not estimand.of_sample
+    )
+    # Where few units decide the coefficient, the design's estimator is itself a poor yardstick.
+    usual = ONE_SAMPLE_TOLERANCE if completed.sample.real else LOOSE_TOLERANCE
+    tolerance = usual + 1 / leverage_of(completed, estimand).degrees
+    return [by_model * (1 - tolerance) - by_design, by_design - by_model * (1 + tolerance)]
 
 
-def exact_fits(case: Case) -> list[np.ndarray]:
-    """Two items that each follow from the other hold each other at their starting values."""
-    exact = [
-        imputed.facts[EXACT_FITS] > 0 for imputed in case.completed.imputed.values() if EXACT_FITS in imputed.facts
-    ]
-    return [(np.sum(exact, axis=0) > 1) - 0.05] if exact else []
-
-
-def small_reference(case: Case) -> list[np.ndarray]:
-    sample = case.completed.sample
-    return [25 - sample.weights[:, 0]] if sample.independent else []
+def few_decide(case: Case, degrees: int) -> list[np.ndarray]:
+    return [np.minimum(1 / np.asarray(leverage_of(case.completed, case.estimand).degrees), 0.5) - 1 / degrees]
 
 
 def omitted_bound(case: Case) -> list[np.ndarray]:
@@ -268,18 +224,6 @@ def curved_item(case: Case) -> list[np.ndarray]:
     return series
 
 
-def _imputed_apart(case: Case) -> np.ndarray:
-    """The units with a value that is imputed without regard to a variable that the estimand relates it to."""
-    completed, sample = case.completed, case.completed.sample
-    affected = np.zeros(sample.weights.shape, bool)
-    for item, other in case.estimand.related_pairs:
-        if item in completed.imputed:
-            method = completed.method.for_item(sample.reference, item)
-            imputed_together = list(completed.imputed) if method is completed.method else [item]
-            affected |= method.imputed_apart(sample, item, other, imputed_together)
-    return affected
-
-
 def lumps(case: Case) -> list[np.ndarray]:
     """Whether most predictions are shared by many units, which then cross a threshold together."""
     by_item = []
@@ -291,12 +235,6 @@ def lumps(case: Case) -> list[np.ndarray]:
         distinct = 1 + (np.diff(ordered, axis=1) > 1e-9 * np.abs(ordered[:, 1:])).sum(axis=1)
         by_item.append(0.2 * recipients.sum(axis=1) - distinct)
     return by_item
-
-
-def unrelated(case: Case) -> list[np.ndarray]:
-    completed, sample = case.completed, case.completed.sample
-    weights = sample.weights * completed.in_domain(case.estimand)
-    return [(weights * _imputed_apart(case)).sum(axis=1) / weights.sum(axis=1) - 0.02]
 
 
 def small_domain(case: Case) -> list[np.ndarray]:
@@ -318,7 +256,7 @@ def rare_outcome(case: Case) -> list[np.ndarray]:
     binary = with_one + with_zero == seen.sum(axis=1)
     # A count of the whole domain is no proportion.
     rarer = with_one if isinstance(estimand, Total) else np.minimum(with_one, with_zero)
-    return [np.where(binary, 10 - rarer, -10)]
+    return [np.where(binary, 10 * estimand.parameters - rarer, -10)]
 
 
 def unstable_weights(case: Case) -> list[np.ndarray]:
@@ -330,18 +268,3 @@ def unstable_weights(case: Case) -> list[np.ndarray]:
     relative = completed.contributing(estimand) * relative
     largest = relative.max(axis=1)
     return [((largest > 6) | (relative.min(axis=1) < -1)) - 0.05, largest**2 - 6**2]
-
-
-def zeros(case: Case) -> list[np.ndarray]:
-    sample = case.completed.sample
-    by_item = []
-    for item in case.situation.imputed:
-        weights = sample.weights * sample.response[item]
-        zero_share = (weights * (sample.zero_filled(item) == 0)).sum(axis=1) / weights.sum(axis=1)
-        by_item.append(zero_share * case.missing_share() - 0.002)
-    return by_item
-
-
-def lost_weight(case: Case) -> list[np.ndarray]:
-    reweighting = case.completed.reweighting(case.estimand)
-    return [reweighting.facts[LOST_WEIGHT_FACT] - 0.5] if reweighting and LOST_WEIGHT_FACT in reweighting.facts else []

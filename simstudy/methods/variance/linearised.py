@@ -12,6 +12,7 @@ from simstudy.methods.properties import Noise
 from simstudy.methods.situation import Situation
 from simstudy.methods.variance.base import Variance, VarianceEstimator, domain_degrees
 from simstudy.methods.variance.imputation_noise import imputation_variance
+from simstudy.methods.variance.leverage import leverage_of
 from simstudy.methods.variance.linearisation import Form, Linearisation, linearise
 from simstudy.methods.variance.nonresponse import effective_degrees, own_nonresponse_terms
 from simstudy.methods.variance.woodruff import woodruff
@@ -44,14 +45,18 @@ class Linearised(VarianceEstimator):
             return woodruff(completed, estimand, self.variance, level if self.interval is None else None)
         variance = Variance(self.variance(completed, estimand))
         if self.corrected and self.interval == "t":
-            variance.degrees = np.minimum(domain_degrees(completed, estimand), effective_degrees(completed, estimand))
+            degrees = np.minimum(domain_degrees(completed, estimand), effective_degrees(completed, estimand))
+            variance.degrees = np.minimum(degrees, leverage_of(completed, estimand).degrees)
         return variance
 
     def variance(self, completed: Completed, estimand: Estimand) -> np.ndarray:
         """Of a smooth estimand."""
         linearisation = linearise(completed, estimand, Form(self.refits_response, self.corrected))
         noise = _noise(completed, estimand, linearisation)
-        sampling = 0.0 if estimand.of_sample else completed.sample.draw.variance_of_sum(linearisation.terms)
+        terms = (
+            linearisation.terms * leverage_of(completed, estimand).factors if self.corrected else linearisation.terms
+        )
+        sampling = 0.0 if estimand.of_sample else completed.sample.draw.variance_of_sum(terms)
         return sampling + self._nonresponse(completed, estimand, linearisation) + noise
 
     def _nonresponse(self, completed: Completed, estimand: Estimand, linearisation: Linearisation) -> np.ndarray:

@@ -14,6 +14,9 @@ from simstudy.methods.situation import Situation
 from simstudy.methods.variance import doubts
 from simstudy.methods.variance.base import VarianceEstimator
 from simstudy.methods.variance.doubts import Doubt
+from simstudy.methods.variance.linearised import Linearised
+from simstudy.methods.variance.model_based import ModelBased
+from simstudy.methods.variance.rubin import Rubin
 from simstudy.survey.coefficients import Coefficient
 from simstudy.survey.estimands import Mean, Total
 
@@ -48,6 +51,7 @@ def doubts_of_estimate(situation: Situation) -> list[Doubt]:
         (doubts.ZEROS, bool(situation.imputed) and method.logged),
         (doubts.PREDICTIONS, bool(situation.imputed) and method.predicts and not situation.linear),
         (doubts.UNRELATED, bool(situation.imputed) and bool(situation.estimand.related_pairs)),
+        (doubts.LACKS_FORM, bool(situation.imputed) and isinstance(situation.estimand, Coefficient)),
         (doubts.STUCK_CHAIN, bool(situation.imputed) and method.passes > 1),
         (doubts.ROUGH_TRUTH, not situation.estimand.of_sample and not situation.estimand.stated_truth),
         (doubts.LOST_WEIGHT, bool(situation.missing) and method.adjusts_weights),
@@ -61,6 +65,8 @@ def _those_that_apply(*cases: tuple[Doubt, bool]) -> list[Doubt]:
 def _of_any_estimator(estimator: VarianceEstimator, situation: Situation) -> list[Doubt]:
     estimand = situation.estimand
     interval = estimator.interval_for(estimand)
+    coefficient = isinstance(estimand, Coefficient)
+    logistic = isinstance(estimand, Coefficient) and estimand.binomial
     return _those_that_apply(
         (doubts.THIN_TAIL, not estimand.smooth),
         (
@@ -69,7 +75,9 @@ def _of_any_estimator(estimator: VarianceEstimator, situation: Situation) -> lis
         ),
         (doubts.WITH_REPLACEMENT, not estimand.of_sample),
         (doubts.SMALL_DOMAIN, bool(estimand.where) and estimand.smooth and not estimand.of_sample),
-        (doubts.RARE_OUTCOME, estimand.of_totals and len(estimand.arguments) == 1),
+        (doubts.RARE_OUTCOME, (estimand.of_totals and len(estimand.arguments) == 1) or logistic),
+        (doubts.FEW_DECIDE, coefficient and not estimand.of_sample and not _allows_for_leverage(estimator)),
+        (doubts.VERY_FEW_DECIDE, coefficient and isinstance(estimator, Linearised) and _allows_for_leverage(estimator)),
         (doubts.UNSTABLE_WEIGHTS, situation.method.adjusts_weights and not situation.untouched),
         (doubts.FEW_UNITS, bool(situation.missing) and situation.linearisable and estimand.smooth),
         (
@@ -79,6 +87,15 @@ def _of_any_estimator(estimator: VarianceEstimator, situation: Situation) -> lis
         (doubts.DISTANT_DONORS, _matched(situation) and estimand.smooth),
         (doubts.CURVED_ITEM, _matched(situation) and estimand.smooth and estimator.kind == "linearised"),
     )
+
+
+def _allows_for_leverage(estimator: VarianceEstimator) -> bool:
+    match estimator:
+        case Linearised():
+            return estimator.corrected and estimator.interval == "t"
+        case Rubin():
+            return estimator.within == "model_based"
+    return isinstance(estimator, ModelBased)
 
 
 def _matched(situation: Situation) -> bool:
@@ -116,7 +133,9 @@ def _naive(estimator: VarianceEstimator, situation: Situation) -> Verdict:
         return Verdict(refusal)
     if situation.imputed and situation.method.cross_fitted:
         return Verdict(doubts=[doubts.OMITS_FROM_PSEUDO_VALUES])
-    return Verdict(doubts=[] if situation.untouched else [doubts.IGNORES_NONRESPONSE])
+    if situation.untouched:
+        return Verdict(doubts=[doubts.IGNORES_LEVERAGE] if isinstance(situation.estimand, Coefficient) else [])
+    return Verdict(doubts=[doubts.IGNORES_NONRESPONSE])
 
 
 def _linearised(estimator: Any, situation: Situation) -> Verdict:
@@ -128,7 +147,8 @@ def _linearised(estimator: Any, situation: Situation) -> Verdict:
             )
         return Verdict('this estimand has no linearisation after this method; use "auto"')
     if situation.untouched:
-        return Verdict()
+        plain_sandwich = isinstance(situation.estimand, Coefficient) and not estimator.corrected
+        return Verdict(doubts=[doubts.IGNORES_LEVERAGE] if plain_sandwich else [])
     if estimator.refits_response and method.response_fit is ResponseFit.LEARNED:
         return Verdict('it has no derivative for a scikit-learn model; use "auto"')
     if estimator.refits_response and method.response_fit is ResponseFit.ITERATED:

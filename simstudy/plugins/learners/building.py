@@ -36,6 +36,9 @@ class EstimatorObject(Plugin):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"function": None}  # A class of the user's own travels inside the pickled object.
 
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self.new()
+
     def new(self) -> Any:
         import cloudpickle
 
