@@ -85,7 +85,7 @@ def work(name: str, request: Request, isolated: bool) -> Any:
         raise wrong_version(where, simstudy.__version__, delivery.version)
     try:
         job = delivery.open()
-    except InputError as error:
+    except (InputError, AttributeError) as error:  # The second is of an object that could only be sent by its name.
         raise RunError(f"the worker {where} cannot load the study: {error}") from None
     task, needed = request.task, request.needed
     layout = job.layouts[task.group]

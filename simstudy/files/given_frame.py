@@ -3,6 +3,7 @@
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from simstudy.errors import InputError
 
@@ -23,6 +24,8 @@ class GivenFrame:
         self.levels: DeclaredLevels = {}
         columns = {}
         for name, (_, values) in zip(names, frame.items(), strict=True):
+            if isinstance(values.dtype, pd.ArrowDtype) and pa.types.is_dictionary(values.dtype.pyarrow_dtype):
+                values = pa.array(values).to_pandas()
             if isinstance(values.dtype, pd.CategoricalDtype):
                 categories = _plain(values.cat.categories.to_series())
                 self.levels[name] = categories.tolist()
@@ -40,11 +43,18 @@ def _plain(values: pd.Series) -> pd.Series:
     values = values.reset_index(drop=True)
     if pd.api.types.is_complex_dtype(values):
         raise InputError(f'the column "{values.name}" holds complex numbers')
+    if pd.api.types.infer_dtype(values) == "integer" and any(abs(int(end)) > 2**53 for end in _ends(values)):
+        return values.astype("string")  # Floats would merge such identifiers.
     if pd.api.types.is_numeric_dtype(values) or pd.api.types.infer_dtype(values) in _NUMBERS:
         if values.dtype == object:
             values = values.where(values.notna(), None).astype(float)
         return pd.Series(values.to_numpy(float, na_value=float("nan")))
     return values.astype("string")
+
+
+def _ends(values: pd.Series) -> list[Any]:
+    known = values.dropna()
+    return [known.min(), known.max()] if len(known) else []
 
 
 def like(original: pd.Series, completed: pd.Series) -> pd.Series:
@@ -58,6 +68,8 @@ def like(original: pd.Series, completed: pd.Series) -> pd.Series:
         return completed.astype("boolean").astype(original.dtype) if known.isin([0, 1]).all() else completed
     if pd.api.types.is_integer_dtype(original):
         try:
+            if not pd.api.types.is_numeric_dtype(completed):
+                return pd.Series([None if pd.isna(text) else int(text) for text in completed], dtype=original.dtype)
             return completed.astype(original.dtype)
         except (TypeError, ValueError):
             return completed.astype("Float64")

@@ -13,7 +13,8 @@ from simstudy.files.text import read_text
 from simstudy.language.options import at
 from simstudy.plugins.function import Plugin
 from simstudy.plugins.learners.building import EstimatorObject, is_estimator_part
-from simstudy.plugins.loading import CallablePlugin, FilePlugin, by_value, name_of, python_sources
+from simstudy.plugins.loading import CallablePlugin, FilePlugin, name_of, python_sources
+from simstudy.plugins.pickling import by_value, digest_of_object
 from simstudy.plugins.r.function import RPlugin
 from simstudy.plugins.travelling_files import NO_FILES
 
@@ -74,7 +75,7 @@ class Loader:
         if is_estimator_part(given):
             return EstimatorObject(given)
         if callable(given):
-            return CallablePlugin(name_of(given), by_value(given), self._files)
+            return CallablePlugin(name_of(given), by_value(given), digest_of_object(given), self._files)
         # It has no canonical form, so a change in it would go unseen and stale results would be reused.
         hint = "Bind it to the function with functools.partial. A population's DataFrame is population.data."
         raise InputError(f"a setting cannot be a {type(given).__name__}", hint)

@@ -4,7 +4,6 @@ import ast
 import builtins
 import linecache
 import sys
-import sysconfig
 import threading
 from functools import lru_cache
 from pathlib import Path
@@ -85,48 +84,17 @@ class FilePlugin(Plugin):
 
 
 class CallablePlugin(Plugin):
-    def __init__(self, name: str, pickled: bytes, files: TravellingFiles) -> None:
+    def __init__(self, name: str, pickled: bytes, code: str, files: TravellingFiles) -> None:
         import cloudpickle
 
-        self._pickled = pickled
-        super().__init__(name, digest(pickled + files.digest.encode()), cloudpickle.loads(pickled))
+        self._arguments = name, pickled, code, files
+        super().__init__(name, digest(f"{code}{files.digest}".encode()), cloudpickle.loads(pickled))
         self.files = files
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return CallablePlugin, (self.name, self._pickled, self.files)
+        return CallablePlugin, self._arguments
 
 
 def name_of(function: Any) -> str:
     name = getattr(function, "__name__", None)
     return name if isinstance(name, str) else type(function).__name__
-
-
-def _users_modules() -> list[ModuleType]:
-    """Those that are loaded from neither Python's own library nor an installed package."""
-    installed = tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
-    found = []
-    for name, module in list(sys.modules.items()):
-        if not isinstance(module, ModuleType) or vars(module).get("__name__") != name:
-            continue
-        file = str(vars(module).get("__file__"))
-        is_installed = "-packages" in file or file.startswith(installed) or name.partition(".")[0] == "simstudy"
-        if file.endswith(".py") and not is_installed:
-            found.append(module)
-    return found
-
-
-def by_value(function: Any) -> bytes:
-    """By value for the user's own modules, so that their code is in the digest and reaches the workers."""
-    import cloudpickle
-
-    already_by_value = {*cloudpickle.list_registry_pickle_by_value(), "__main__", "__mp_main__"}
-    modules = [module for module in _users_modules() if module.__name__ not in already_by_value]
-    try:
-        for module in modules:
-            cloudpickle.register_pickle_by_value(module)
-        return cloudpickle.dumps(function)
-    except Exception as error:
-        raise InputError(f"{name_of(function)} cannot be sent to a worker: {error}") from None
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)

@@ -1,9 +1,13 @@
 """DataFrames as populations and as real samples; files that plug-ins read; the folders of studies that are dicts."""
 
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from pandas.testing import assert_frame_equal
 from support import applied, same, study, unequal_sample
@@ -114,3 +118,30 @@ def test_a_declared_file_is_read_from_its_copy_and_a_change_in_it_is_computed_ag
     for name, words in [("absent.txt", "cannot read"), ("../k.txt", "not inside")]:
         with pytest.raises(InputError, match=words):
             run(base | {"files": [name]})
+
+
+def test_long_identifiers_stay_apart_and_an_arrow_dictionary_is_a_category():
+    data = unequal_sample().assign(k=np.arange(60) // 3, g=[1, 2, 5] * 20)
+    analysis = {
+        "estimands": {"e": "mean(y)"},
+        "methods": {"m": {"impute": "regression", "model": "y ~ g", "variance": "naive"}},
+    }
+    dictionary = pd.arrays.ArrowExtensionArray(pa.array(data.g).dictionary_encode())
+    odd = simstudy.apply(analysis, data.assign(k=data.k + 2**60, g=dictionary), weights="w", clusters="k")
+    same(odd.estimates, simstudy.apply(analysis, data.astype({"g": "category"}), weights="w", clusters="k").estimates)
+
+
+def test_a_scripts_own_classes_and_sets_have_the_same_digest_in_every_process():
+    program = """
+from simstudy.plugins.pickling import digest_of_object
+NAMES = {"a", "b", "c", "d"}
+class Fill:
+    def __call__(self, name):
+        return name in NAMES or name in {"w", "x", "y", "z"} or %s
+print(digest_of_object(Fill()))
+"""
+    digests = [
+        subprocess.check_output([sys.executable, "-c", program % value], env=os.environ | {"PYTHONHASHSEED": seed})
+        for value, seed in [(1, "1"), (1, "2"), (2, "1")]
+    ]
+    assert digests[0] == digests[1] != digests[2]

@@ -4,13 +4,13 @@ import numpy as np
 import psutil
 import pytest
 from sklearn.compose import make_column_transformer
-from sklearn.ensemble import RandomForestRegressor
-from sklearn.impute import KNNImputer
+from sklearn.ensemble import RandomForestRegressor, StackingRegressor
+from sklearn.impute import KNNImputer, SimpleImputer
 from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 from support import applied, cell, real, same, study, unequal_sample
 
 from simstudy import InputError
@@ -179,4 +179,24 @@ def test_an_estimator_among_a_plug_ins_options_arrives_as_itself():
     own = applied(DATA, {"impute": impute, "model": LinearRegression()})
     assert own.estimate == pytest.approx(
         applied(DATA, {"impute": "regression", "model": "y ~ x", "fit_weights": "equal"}).estimate
+    )
+
+
+def test_a_step_without_an_inverse_a_fixed_seed_and_weights_that_are_left_out_are_each_reported(run):
+    methods = {
+        "logged": {"estimator": make_pipeline(FunctionTransformer(np.log1p), SimpleImputer())},
+        "seeded": {"estimator": "sklearn.impute.IterativeImputer", "imputations": 2, "variance": "rubin"},
+        "stack": {"estimator": StackingRegressor([("k", KNeighborsRegressor())], cv=2)},
+    }
+    methods["seeded"]["parameters"] = {"sample_posterior": True, "random_state": 0, "max_iter": 1}
+    methods = {name: {"impute": "sklearn", "model": "y ~ x"} | method for name, method in methods.items()}
+    text = " ".join(
+        run(study(methods=methods, sample={"design": "pps", "proportional_to": "x", "size": 60}, replicates=2))
+        .table()
+        .split()
+    )
+    assert (
+        "changed observed values" in text
+        and "all the same" in text
+        and "stack, fits without the design weights" in text
     )

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -73,8 +74,14 @@ def r(tmp_path):
     return lambda name: f"{tmp_path / 'mine.R'}:{name}"
 
 
-def r_processes():
-    return [own for own in psutil.Process().children(recursive=True) if "server.R" in " ".join(own.cmdline())]
+def r_processes(parent=None):
+    """Those that descend from this process, or from another's workers. Any may end while it is looked at."""
+    found = []
+    for own in (parent or psutil.Process()).children(recursive=True):
+        with suppress(psutil.Error):
+            if "server.R" in " ".join(own.cmdline()) and (parent is None or own.ppid() != parent.pid):
+                found.append(own)
+    return found
 
 
 def test_an_lm_imputer_equals_the_built_in_regression_with_its_jackknife(run, r):
@@ -225,7 +232,7 @@ def test_no_r_process_outlives_a_run_that_is_ended(r, tmp_path, ending):
     )
     try:
         deadline = time.monotonic() + 120
-        while not (busy := [own for worker in process.children() for own in worker.children() if own.name() == "R"]):
+        while not (busy := r_processes(process)):
             assert time.monotonic() < deadline and process.poll() is None
             time.sleep(0.2)
         process.send_signal(ending)
@@ -242,3 +249,23 @@ def test_the_example_with_mice_agrees_with_the_built_in_chain(run):
         pytest.skip("the R package mice is not installed")
     differences = run("examples/mice", replicates=24).compare("mice", "built-in").set_index("measure")
     assert (differences.difference.abs() <= 3.5 * differences.mcse)[["bias", "length"]].all()
+
+
+def test_a_variance_estimator_in_r_may_call_an_estimand_in_r(run, r):
+    estimands = {"r": {"function": r("share"), "variables": ["y"], "limit": 20}, "ours": "mean(y > 20)"}
+    base = study(estimands=estimands, methods={"m": {"impute": "hot_deck", "variance": r("jackknife")}}, replicates=1)
+    in_r, ours = run(base).replicates.variance
+    assert in_r == pytest.approx(ours) and not r_processes()
+
+
+def test_a_functions_seed_and_options_reach_no_other_call(run, tmp_path):
+    (tmp_path / "own.R").write_text(
+        "options(digits = 5)\n"
+        "f <- function(sample) {\n"
+        "  stopifnot(getOption('digits') == 5, RNGkind()[2] == 'Inversion')\n"
+        "  options(digits = 9); set.seed(1, normal.kind = 'Box-Muller')\n"
+        "  transform(sample, y = ifelse(is.na(y), 1000 + runif(1), y))\n"
+        "}"
+    )
+    base = study(methods={"m": {"impute": f"{tmp_path}/own.R:f"}}, estimands={"top": "quantile(y, 0.99)"}, replicates=9)
+    assert run(base).replicates.estimate.nunique() == 9

@@ -93,6 +93,11 @@ IMPROPER = Doubt(
     "use a method that does, such as pmm or regression with their default draws.",
     evidence.some_nonresponse,
 )
+SAME_IMPUTATIONS = Doubt(
+    "The imputations are all the same, so Rubin's rules give too little; take any fixed seed out of the method, "
+    "and have it draw its values.",
+    evidence.same_imputations,
+)
 UNCONGENIAL = Doubt(
     "Rubin's rules can be biased where the analysis has weights, clusters, a domain, a variable or a form that the "
     f"imputation lacks, and after matching at large sampling fractions; {USE_AUTO}",

@@ -63,6 +63,12 @@ def loosely_against_reference(case: Case) -> list[np.ndarray]:
     return against_reference(case, ONE_SAMPLE_TOLERANCE if case.completed.sample.real else LOOSE_TOLERANCE)
 
 
+def same_imputations(case: Case) -> list[np.ndarray]:
+    first, second, *_ = (member.items(case.estimand) for member in case.completed.members())
+    same = np.all([(first[item].values == second[item].values).all(axis=1) for item in first], axis=0)
+    return [np.where(case.missing_share() > 0, same - 0.9, np.nan)]
+
+
 def uncongenial(case: Case) -> list[np.ndarray]:
     """Rubin's rules hold for an analysis that the imputation's model contains, with equal weights."""
     weights = np.where(case.completed.sample.present, case.completed.sample.weights, np.nan)

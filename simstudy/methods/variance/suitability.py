@@ -220,6 +220,7 @@ def _rubin(estimator: Any, situation: Situation) -> Verdict:
     return Verdict(
         doubts=_those_that_apply(
             (doubts.IMPROPER, not method.proper),
+            (doubts.SAME_IMPUTATIONS, method.proper and method.python),
             (doubts.UNCONGENIAL, method.proper),
             (doubts.WITHIN_IGNORES_DESIGN, by_model),
         )

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from simstudy.errors import InputError, unknown
-from simstudy.language.identity import digest, digest_of
+from simstudy.language.identity import digest_of
 from simstudy.language.options import at
 from simstudy.plugins.function import Plugin
-from simstudy.plugins.loading import by_value
+from simstudy.plugins.pickling import by_value, digest_of_object
 
 # Parameters that hold another estimator, so that text in them is an import path.
 _NESTING = ("estimator", "final_estimator", "regressor", "transformer")
@@ -57,7 +57,7 @@ def _description(part: Any) -> Any:
         return _description(part.tolist())
     if hasattr(part, "dist") and hasattr(part, "rvs"):
         return [part.dist.name, _description([part.args, part.kwds])]
-    return part if isinstance(part, str | int | float | None) else digest(by_value(part))
+    return part if isinstance(part, str | int | float | None) else digest_of_object(part)
 
 
 def build(estimator: Any, parameters: dict[str, Any]) -> Any:

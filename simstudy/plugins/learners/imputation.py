@@ -157,7 +157,9 @@ class LearnedImputation(Learner, FormulaModel, Repeatable, Fitted, Bounded):
                     donors = units.rows(unseen) if unseen.any() else training
                     with recording(self.plugin, sample, failure, r), warnings.counting(r):
                         predicted[r, needed] = self._predict(training, donors, rows_of(units.x, needed), rng)
-        imputed = Imputed(np.where(missing, predicted, y), failure, warnings.facts)
+        imputed = Imputed(
+            np.where(missing, predicted, y), failure, warnings.facts | self.weights_left_out(self.fitting(sample))
+        )
         if self.response_model:
             propensity = fit_propensity(self.response_model, sample, item)
             imputed.adjusted = imputed.values + propensity.odds * (imputed.values - predicted)

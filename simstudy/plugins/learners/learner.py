@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -15,10 +16,13 @@ from pydantic import Field, model_validator
 
 from simstudy.errors import InputError
 from simstudy.language.formulas import Formula
+from simstudy.language.identity import digest
 from simstudy.language.options import Options
+from simstudy.methods.base import Facts
 from simstudy.methods.properties import Smoothness
 from simstudy.plugins.function import Plugin
 from simstudy.plugins.learners.building import build
+from simstudy.plugins.pickling import users_modules
 from simstudy.survey.sample import Sample
 
 _WATCHING = threading.Lock()  # Python's filter of warnings belongs to the whole process.
@@ -72,7 +76,22 @@ class Learner(Options):
         """The library's version is part of what decides a result."""
         import sklearn
 
-        return super().settings() | {"scikit-learn": sklearn.__version__}
+        return super().settings() | {"scikit-learn": sklearn.__version__} | self._own_code
+
+    @cached_property
+    def _own_code(self) -> dict[str, str]:
+        """Digests of the user's own modules that its classes are from."""
+        named = {type(part).__module__ for part in _parts(self.new())} if isinstance(self.estimator, str | list) else {}
+        modules = [module for module in users_modules() if module.__name__ in named and module.__name__ != "__main__"]
+        return {module.__name__: digest(Path(str(module.__file__)).read_bytes()) for module in modules}
+
+    def weights_left_out(self, sample: Sample) -> Facts:
+        """A diagnostic, for an estimator that takes no weights where they would matter."""
+        if self.fits_with_weights:
+            return {}
+        weights = np.where(sample.present, sample.weights / np.where(sample.present, sample.counts, 1), np.nan)
+        unequal = np.nanmax(weights, axis=1, initial=0) > 1.01 * np.nanmin(weights, axis=1, initial=np.inf)
+        return {"fits without the design weights, which the estimator does not take": unequal}
 
     def new(self) -> Any:
         return build(self.estimator, self.parameters)
@@ -102,15 +121,13 @@ class Learner(Options):
         last = _last(model)
         if any(base.__name__ == "_BaseImputer" for base in type(last).__mro__):
             return "imputer"
-        if not hasattr(model, "predict"):
-            return ""
         if is_classifier(model):
             return "classifier"
         # Another library's regressor may not say that it is one.
         undeclared = not any(
             base.__module__.startswith("sklearn.") and "Mixin" in base.__name__ for base in type(last).__mro__
         )
-        return "regressor" if is_regressor(model) or undeclared else ""
+        return "regressor" if is_regressor(model) or (undeclared and hasattr(model, "predict")) else ""
 
     @property
     def classifies(self) -> bool:

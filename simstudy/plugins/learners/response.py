@@ -40,6 +40,7 @@ class ResponseLearner(Learner, LearnedResponse):
                 odds[r, respondents] = 1 / np.minimum(p[respondents], 1) - 1
                 without_chance[r] = used & (p <= 0)
         facts = {f"{name} of the response model": series for name, series in warnings.facts.items()}
+        facts |= self.weights_left_out(sample)
         return Propensity(odds, failure, facts, without_chance=without_chance)
 
     def _probabilities(self, sample: Sample, item: str, r: int) -> np.ndarray:

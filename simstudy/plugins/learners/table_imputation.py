@@ -13,6 +13,7 @@ from simstudy.methods.models.category_fit import check_level_count
 from simstudy.methods.models.options import Bounded, FormulaModel, Repeatable
 from simstudy.methods.properties import Noise, Properties
 from simstudy.plugins.calling import recording
+from simstudy.plugins.function import BadResult
 from simstudy.plugins.learners.learner import Learner, Warnings
 from simstudy.survey.population import Population, is_gap
 from simstudy.survey.sample import Sample
@@ -92,6 +93,9 @@ class TableImputation(Learner, FormulaModel, Repeatable, Bounded):
             with recording(self.plugin, sample, failure, r), warnings.counting(r):
                 model = self.seeded(sample.stream(f"method:{label}:{items}:{r}")).fit(learns)
                 filled[r] = _on_original_scale(model, table[r])[:, : len(items)]
+                given = table[r, :, : len(items)]
+                if not np.allclose(filled[r][~np.isnan(given)], given[~np.isnan(given)], atol=1e-6 * np.nanstd(given)):
+                    raise BadResult("changed observed values; each step before an imputer needs its inverse")
         imputed = {}
         for k, item in enumerate(items):
             values = np.where(sample.response[item], sample.zero_filled(item), filled[:, :, k])

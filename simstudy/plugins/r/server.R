@@ -9,7 +9,7 @@ local(envir = new.env(parent = baseenv()), {
   sources <- list()
   shown <- list(source = "", names = character())
   warned <- character()
-
+  replicate_seed <- 0L
   say <- function(word) {
     while (sink.number()) sink()
     cat(token, word, "\n", sep = "")
@@ -73,6 +73,19 @@ local(envir = new.env(parent = baseenv()), {
     setdiff(needed, optional)
   }
 
+  start_from <- function(seed) {
+    set.seed(seed)
+    if (globalenv()$.Random.seed[1] != 10403L) set.seed(seed, "Mersenne-Twister", "Inversion", "Rejection")
+  }
+
+  # Options that have changed are put back, and their changed values are returned. New ones stay, as packages need them.
+  restore <- function(before) {
+    now <- as.list(.Options)
+    if (identical(now, before)) return(list())
+    changed <- !mapply(identical, before, now[names(before)])
+    options(before[changed])
+  }
+
   # Each file has its own environment. Packages such as mice look for users' functions in the global one, so
   # that shows those of the file that is in use.
   use <- function(request) {
@@ -80,10 +93,15 @@ local(envir = new.env(parent = baseenv()), {
     if (is.null(sources[[request$key]])) {
       home <- new.env(parent = globalenv())
       home$source <- function(file, local = home, ...) base::source(file, local = local, ...)
+      # A function's own seed would give every replicate the same random numbers.
+      home$set.seed <- function(seed, ...) base::set.seed(bitwXor(as.integer(c(seed, 0)[1]), replicate_seed), ...)
+      replicate_seed <<- 0L
       rm(list = shown$names, envir = globalenv())
       shown <<- list(source = "", names = character())
-      set.seed(1)
+      before <- as.list(.Options)
+      start_from(1L)
       eval(parse(text = request$code, keep.source = FALSE, encoding = "UTF-8"), home)
+      attr(home, "options") <- restore(before)
       sources[[request$key]] <<- home
     }
     home <- sources[[request$key]]
@@ -99,7 +117,7 @@ local(envir = new.env(parent = baseenv()), {
   load <- function(request) {
     home <- use(request)
     if (!is.function(home[[request$name]])) {
-      return(list(numbers = 0, texts = setdiff(Filter(function(own) is.function(home[[own]]), ls(home)), "source")))
+      return(list(numbers = 0, texts = setdiff(Filter(function(own) is.function(home[[own]]), ls(home)), c("source", "set.seed"))))
     }
     for (package in packages_of(request$name, home)) loadNamespace(package)
     parameters <- formals(home[[request$name]])
@@ -171,12 +189,18 @@ local(envir = new.env(parent = baseenv()), {
   }
 
   call_each <- function(request, output) {
-    own <- use(request)[[request$name]]
-    options <- request$options
-    if (!is.null(request$estimand)) options$estimand <- estimator(request$estimand)
+    home <- use(request)
+    own <- home[[request$name]]
+    general <- as.list(.Options)
+    on.exit(restore(general))
+    options(attr(home, "options"))
+    of_file <- as.list(.Options)
+    arguments <- request$options
+    if (!is.null(request$estimand)) arguments$estimand <- estimator(request$estimand)
     # The call names its argument, so that an error or a model does not hold a copy of the data as text.
-    call <- as.call(c(quote(own), quote(sample), options))
+    call <- as.call(c(quote(own), quote(sample), arguments))
     count_warning <- function(warning) {
+      if (getOption("warn") >= 2) return()
       warnings <<- warnings + 1
       text <- conditionMessage(warning)
       if (length(warned) < 5 && !text %in% warned) message("Warning from R: ", text)
@@ -187,7 +211,8 @@ local(envir = new.env(parent = baseenv()), {
     for (k in seq_along(request$sizes)) {
       sample <- sample_at(request, k)
       warnings <- 0
-      set.seed(request$seeds[k])
+      replicate_seed <<- request$seeds[k]
+      start_from(replicate_seed)
       answer <- tryCatch(
         {
           result <- withCallingHandlers(eval(call, list(own = own, sample = sample), globalenv()), warning = count_warning)
@@ -195,6 +220,7 @@ local(envir = new.env(parent = baseenv()), {
         },
         error = function(error) failure("raised an R error: ", conditionMessage(error))
       )
+      restore(of_file)
       write_answer(output, answer, warnings)
       # Writing to a Python that is gone ends this process.
       if (unclass(Sys.time()) > unclass(last_sign) + 1) {
@@ -211,7 +237,12 @@ local(envir = new.env(parent = baseenv()), {
     close(input)
     output <- file(file.path(folder, "answers"), "wb")
     if (is.null(request$sizes)) {
-      write_answer(output, tryCatch(load(request), error = function(error) failure(conditionMessage(error))))
+      # R names a file that it cannot open in a warning, and not in the error.
+      detail <- NULL
+      write_answer(output, tryCatch(
+        withCallingHandlers(load(request), warning = function(warning) detail <<- paste0(" (", conditionMessage(warning), ")")),
+        error = function(error) failure(conditionMessage(error), detail)
+      ))
     } else {
       call_each(request, output)
     }

@@ -28,6 +28,7 @@ class Session:
         self._folder = Path()
         self._token = secrets.token_hex(16).encode()
         self._closed = False
+        self._second: Session | None = None  # for an estimand in R that a variance estimator in R is waiting for
         self._lock = threading.Lock()
 
     def _started(self) -> Any:
@@ -78,7 +79,9 @@ class Session:
                 return True
             if word.strip() == b"question" and estimate:
                 (question,) = answers_in((folder / "question").read_bytes())
-                tell(estimate(question).hex())
+                self._second = self._second or Session()
+                with keeping_r(self._second):
+                    tell(estimate(question).hex())
         return False
 
     def _end(self) -> None:
@@ -95,6 +98,8 @@ class Session:
 
     def close(self) -> None:
         self._closed = True
+        if self._second:
+            self._second.close()
         self._end()
 
 
