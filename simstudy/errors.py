@@ -44,7 +44,7 @@ def unknown(kind: str, name: str, known: Iterable[str], place: str = "") -> Inpu
         return InputError(f'unknown {kind} "{name}"', advice, place)
     folded = {candidate.lower(): candidate for candidate in names}
     # A user's own names may differ in one character of two. One of ours that is as far off means something else.
-    cutoff = 0.75 if kind in ("key", "value", "function", "estimand", "measure", "name") else 0.5
+    cutoff = 0.75 if kind in ("key", "value", "function", "estimand", "measure") else 0.5
     beginning = [candidate for candidate in folded if len(name) > 2 and candidate.startswith(name.lower())]
     for nearest in get_close_matches(name.lower(), folded, n=1, cutoff=cutoff) or beginning[:1]:
         hint += f' Did you mean "{folded[nearest]}"?'

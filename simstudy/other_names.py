@@ -55,7 +55,7 @@ _ADVICE = {
         "rexp": "In [population.variables], write exponential(rate=).",
         "rbinom binomial": "In [population.variables], write bernoulli(p=) for one trial.",
     },
-    "name": {"empse": 'Write "se".', "mcse": "Every measure comes with its Monte Carlo SE."},
+    "measure": {"empse": 'Write "se".', "mcse": "Every measure comes with its Monte Carlo SE."},
 }
 
 

@@ -54,7 +54,7 @@ def parse_measure(text: str) -> Expression:
     expression = Expression(parse_tree(text, {}))
     for name in expression.variables:
         if name not in MEASURES:
-            raise unknown("name", name, MEASURES)
+            raise unknown("measure", name, MEASURES)
     if not expression.variables or not expression.pointwise:
         raise InputError(f'"{text}" must be a measure, or an expression of one cell\'s measures such as 100*re')
     if expression.evaluate(dict.fromkeys(expression.variables, np.ones(1)), (1,)).dtype.kind != "f":
