@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 import peers
 import psutil
+import pyarrow.csv
 from measuring import fresh_run, per_replicate, python
 
 import simstudy
@@ -178,6 +179,27 @@ def growth() -> None:
             print(f"{label}, {small:,} to {10 * small:,}: {times}, {memory}")
 
 
+def wide_files() -> None:
+    """A study that uses five columns, after the imports."""
+    rng = np.random.default_rng(0)
+    names = ["x", "y", "a", "b", "c", *(f"unused{k}" for k in range(195))]
+    wide = pd.DataFrame({name: rng.gamma(3, 2, 1_000_000).round(2) for name in names})
+    study = plain(replicates=100, methods={"m": {"impute": "regression", "model": "y ~ x + a + b + c"}})
+    writers = {
+        "parquet": pd.DataFrame.to_parquet,
+        "csv": lambda frame, path: pyarrow.csv.write_csv(pyarrow.table(frame), path),
+        "dta": pd.DataFrame.to_stata,
+    }
+    for suffix, write in writers.items():
+        figures = []
+        for frame in (wide.iloc[:, :5], wide):
+            with tempfile.TemporaryDirectory() as data:
+                write(frame, file := f"{data}/population.{suffix}")
+                run = fresh_run(study | {"population": {"file": file}}, [], workers=1)
+            figures.append(f"{float(run.output.split()[-2]):.1f} s and {run.peaks[0]:.0f} MB")
+        print(f"{suffix}, a million rows: CPU time and memory are {figures[0]} for 5 columns, {figures[1]} for 200")
+
+
 def cluster() -> None:
     """A scheduler, a worker and a client, each in its own process on loopback."""
     loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -210,7 +232,7 @@ def cluster() -> None:
 
 def main() -> None:
     sections = {"peers": lambda: against_peers(arguments.peers), "studies": studies, "start-up": start_up}
-    sections |= {"workers": two_workers, "growth": growth, "cluster": cluster}
+    sections |= {"workers": two_workers, "growth": growth, "files": wide_files, "cluster": cluster}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}; default: all")
     parser.add_argument(

@@ -49,3 +49,7 @@ def unknown(kind: str, name: str, known: Iterable[str], place: str = "") -> Inpu
     for nearest in get_close_matches(name.lower(), folded, n=1, cutoff=cutoff) or beginning[:1]:
         hint += f' Did you mean "{folded[nearest]}"?'
     return InputError(f'unknown {kind} "{name}"', hint, place)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -4,9 +4,13 @@ import numpy as np
 import pandas as pd
 from pandas.testing import assert_frame_equal
 
-from simstudy.engine.real_sample import RealSample
+from simstudy.api.applied import Applied
+from simstudy.api.applying import read_sample
+from simstudy.engine.declared_design import DesignColumns
+from simstudy.files.reading import Reading, Roles
+from simstudy.files.tables import read_table
 from simstudy.study.load import load_study
-from simstudy.study.schema import Analysis
+from simstudy.study.schema import Application
 
 
 def study(**changes):
@@ -29,9 +33,20 @@ def study(**changes):
     } | changes
 
 
+class Real:
+    def __init__(self, loaded, data, design):
+        self.study, self._data = loaded, data
+        self._real = read_sample(loaded, data, Reading(), design)
+        self.sample = self._real.scenarios[0].sample
+        self.estimates, self.remarks = self._real.estimates, self._real.remarks
+
+    def completed(self):
+        return Applied(self._real, self._data).completed
+
+
 def real(data, method, estimand="total(y)", weights="w", strata=None, clusters=(), fpc=(), seed=1):
-    loaded = load_study({"seed": seed, "estimands": {"e": estimand}, "methods": {"m": method}}, Analysis)
-    return RealSample(loaded, pd.DataFrame(data), weights, strata, clusters, fpc)
+    loaded = load_study({"seed": seed, "estimands": {"e": estimand}, "methods": {"m": method}}, Application)
+    return Real(loaded, pd.DataFrame(data), DesignColumns(weights, strata, clusters, fpc))
 
 
 def applied(*arguments, **options):
@@ -56,3 +71,9 @@ def cell(result, measure, **labels):
         rows = rows[rows[name] == level]
     (row,) = rows.itertuples()
     return row
+
+
+def read_whole(path, **options):
+    """As for a study that names every column."""
+    header = read_table(path, Reading(**options), Roles()).header
+    return read_table(path, Reading(**options), Roles(set(header))).frame

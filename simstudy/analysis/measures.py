@@ -32,12 +32,13 @@ def accumulate(values: np.ndarray, references: Sequence[int]) -> Sums:
             "paired": Moments.of([square, square[rows]], valid & valid[rows] & (rows >= 0)[:, None]),
         }
         # A cell keeps its place in these sums when it has no variance estimate.
-        own = slice(None) if not np.isnan(variance).all() else slice(0)
+        own = slice(0) if np.isnan(variance).all() and np.isnan(lower).all() else slice(None)
         valid, variance, lower, upper, truth = (series[:, own] for series in (valid, variance, lower, upper, truth))
         features = [*(series[:, own] for series in spread), variance, variance**2]
         sums["variance"] = Moments.of(features, valid & ~np.isnan(variance), shift[:, 0])
         sums["root"] = Moments.of([np.sqrt(variance)], valid & (variance >= 0))
-        sums["interval"] = Moments.of([truth < lower, truth > upper, upper - lower], valid & ~np.isnan(lower))
+        sums["interval"] = Moments.of([truth < lower, truth > upper], valid & ~np.isnan(lower))
+        sums["length"] = Moments.of([upper - lower], valid & ~np.isnan(lower))
     return sums
 
 
@@ -79,10 +80,10 @@ def measures(sums: Sums, independent: Sums | None, against_mse: np.ndarray) -> d
         "se_mean": (sums["root"], lambda root: root),
         "variance_rb": (against, lambda d, d2, v, v2: 100 * (v / target(d, d2) - 1)),
         "variance_rrmse": (against, variance_rrmse),
-        "coverage": (sums["interval"], lambda low, high, length: 100 * (1 - low - high)),
-        "lower_error": (sums["interval"], lambda low, high, length: 100 * low),
-        "upper_error": (sums["interval"], lambda low, high, length: 100 * high),
-        "length": (sums["interval"], lambda low, high, length: length),
+        "coverage": (sums["interval"], lambda low, high: 100 * (1 - low - high)),
+        "lower_error": (sums["interval"], lambda low, high: 100 * low),
+        "upper_error": (sums["interval"], lambda low, high: 100 * high),
+        "length": (sums["length"], lambda length: length),
     }
     measured = {name: moments.measure(formula) for name, (moments, formula) in formulas.items()}
     measured["se"].error = _error_of_se(measured["se"].value, measured["se"].error, point.count)

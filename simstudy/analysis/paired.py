@@ -14,6 +14,7 @@ from simstudy.analysis.pooling import average
 from simstudy.analysis.rows import ScenarioRow, in_study_order
 from simstudy.engine.layout import Layout, Task
 from simstudy.engine.results import VALUES, Results
+from simstudy.errors import InputError
 from simstudy.store.manifest import Manifest
 
 Z = 1.959963984540054
@@ -95,6 +96,9 @@ def _pairs(layout: Layout, first: str, second: str) -> Iterator[_Pair]:
         left, right = by_method[first], by_method[second]
         if not left or not right:
             continue
+        if not layout.paired(min(left.values()), min(right.values())):
+            problem = f'"{first}" and "{second}" have different numbers of rows, so their order does not pair them'
+            raise InputError(problem, "Summarise the file again, and name the column that does with --replicate.")
         for name, measure in PAIRED_MEASURES.items():
             if not measure.of_interval:
                 yield _Pair((min(left.values()), min(right.values())), "", name)

@@ -76,7 +76,8 @@ class _MeasuredPopulation:
 class Summary:
     """It holds running sums for the current population, and only the measures of the earlier ones."""
 
-    def __init__(self, manifest: Manifest) -> None:
+    def __init__(self, manifest: Manifest, reference: str | None = None) -> None:
+        self._reference = reference
         self._layouts = manifest.layouts
         self._swept = manifest["swept"]
         self._open = _OpenPopulation(group=-1, number=0, medians=Medians(0))
@@ -101,6 +102,8 @@ class Summary:
             layout = self._layouts[current.group]
             against_mse = np.array([layout.scenarios[cell.scenario].against_mse for cell in layout.cells])
             measured = measures(current.sums, current.reference_sums, against_mse)
+            if layout.counts:
+                _unpair(measured, layout, layout.references(self._reference))
             measured |= current.medians.measures(
                 np.searchsorted(layout.estimates, range(len(layout.cells)), "right") - 1
             )
@@ -141,6 +144,17 @@ class Summary:
         return in_study_order(rows, self._swept, [*_COLUMNS, "population"])
 
 
+def _unpair(measured: dict[str, Measured], layout: Layout, references: list[int]) -> None:
+    """Relative efficiency from independent samples, for the cells that cannot be paired with their reference."""
+    mse, efficiency = measured["mse"], measured["re"]
+    for cell, reference in enumerate(references):
+        if reference >= 0 and not layout.paired(cell, reference):
+            with np.errstate(all="ignore"):
+                efficiency.value[cell] = ratio = mse.value[cell] / mse.value[reference]
+                efficiency.error[cell] = np.hypot(mse.error[cell], ratio * mse.error[reference]) / mse.value[reference]
+            efficiency.count = np.where(np.arange(len(references)) == cell, mse.count, efficiency.count)
+
+
 def cell_index(layouts: list[Layout], swept: dict[str, list[Any]]) -> pd.DataFrame:
     """The labels of a summary's rows, in their order, before anything is computed."""
     return in_study_order([row for layout in layouts for _, row in _labelled_rows(layout)], swept, _LABELS)
@@ -167,5 +181,10 @@ def _summary_rows(layout: Layout, by_measure: dict[str, Measured], replicates: i
     for number, row in _labelled_rows(layout):
         measured = by_measure[row.entries[-1]]
         used = int(measured.count[number])
-        numbers = [measured.value[number], measured.error[number], used, replicates - used]
+        numbers = [
+            measured.value[number],
+            measured.error[number],
+            used,
+            (layout.counts[number] if layout.counts else replicates) - used,
+        ]
         yield ScenarioRow(row.scenario, [*row.entries, *numbers])

@@ -1,57 +1,73 @@
-"""A study's methods on one real sample."""
+"""Reading a real sample for a study, and the command that applies one."""
 
 import logging
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from simstudy.engine.real_sample import RealSample
+from simstudy.engine.account import account
+from simstudy.engine.completion import additions
+from simstudy.engine.declared_design import DesignColumns
+from simstudy.engine.real_sample import RealSample, roles_in_sample
 from simstudy.errors import InputError
-from simstudy.files.export import export
+from simstudy.files.column import Table
+from simstudy.files.completed import SampleFile, write_completed
+from simstudy.files.given_frame import GivenFrame
+from simstudy.files.meaning import interpret
+from simstudy.files.reading import Reading, Roles
 from simstudy.files.tables import read_table
+from simstudy.files.writing import format_of
+from simstudy.language.options import at
 from simstudy.plugins.r.session import keeping_r
 from simstudy.report.remarks import remark_notes
-from simstudy.study.load import load_study
-from simstudy.study.schema import Analysis
+from simstudy.study.load import Study, load_study
+from simstudy.study.schema import Application
 
 log = logging.getLogger("simstudy")
 
 
-def read_data(path: Path, prefix: str = "--", **options: Any) -> pd.DataFrame:
-    """For a file that is no population, so that a hint names a flag or an argument and not a key of the study."""
+def read_data(data: pd.DataFrame | Path, reading: Reading, roles: Roles) -> Table:
+    if isinstance(data, Path):
+        return read_table(data, reading, roles)
+    return interpret(GivenFrame(data).stored(roles), reading, roles)
+
+
+def read_sample(
+    study: Study[Application], data: pd.DataFrame | Path, reading: Reading, design: DesignColumns
+) -> RealSample:
+    """The markers that are given take the place of the study's."""
+    reading = replace(reading, missing=study.scenarios[0].spec.population.missing | reading.missing)
+    table = read_data(data, reading, roles_in_sample(study, design))
     try:
-        return read_table(path, **options)
-    except InputError as error:
-        raise InputError(
-            error.problem, re.sub(r"population\.(\w+)( =)?", rf"{prefix}\1", error.hint), error.place
-        ) from None
+        return RealSample(study, table, design, reading)
+    except InputError:
+        # They may well be the cause.
+        for note in table.notes:
+            log.warning(note)
+        raise
 
 
 @keeping_r()
 def apply_to_file(
-    study: str,
-    changes: Mapping[str, Any],
-    data: Path,
-    reading: Mapping[str, Any],
-    weights: str | None,
-    strata: str | None,
-    clusters: Sequence[str],
-    fpc: Sequence[str],
-    completed: Path | None,
+    study: str, changes: Mapping[str, Any], data: Path, reading: Reading, design: DesignColumns, completed: Path | None
 ) -> pd.DataFrame:
     """The command's work, whose errors name its flags."""
-    loaded, rows = load_study(study, Analysis, changes), read_data(data, **reading)
-    if completed and completed.exists() and any(completed.samefile(p) for p in (data, Path(study)) if p.exists()):
-        raise InputError("this would write over an input file", place="--completed")
-    sample = RealSample(loaded, rows, weights, strata, clusters, fpc)
-    if not weights and not fpc:
-        log.warning("No --weights or --fpc: every weight is 1.")
+    loaded = load_study(study, Application, changes)
+    if completed:
+        with at("--completed"):
+            format_of(completed)
+            if completed.exists() and any(completed.samefile(path) for path in (data, Path(study)) if path.exists()):
+                raise InputError("this would write over an input file")
+    sample = read_sample(loaded, data, reading, design)
     estimates = sample.estimates()
-    for note in remark_notes(sample.remarks(), with_cells=True):
+    for line in account(sample):
+        log.info(line)
+    for note in [*sample.warnings, *remark_notes(sample.remarks(), with_cells=True)]:
         log.warning(note)
     if completed:
-        completed.write_text(export(sample.completed(), "csv"), encoding="utf-8")
+        for note in write_completed(SampleFile(data, sample.reading, sample.table), additions(sample), completed):
+            log.warning(note)
     return estimates

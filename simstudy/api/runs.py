@@ -1,22 +1,19 @@
 """Making and opening runs."""
 
 import logging
-import shutil
-import tempfile
-import weakref
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from simstudy.api.result import Result
+from simstudy.api.summarising import read_estimates, summarise_table
 from simstudy.cluster.options import Cluster
 from simstudy.errors import InputError, Interrupted
-from simstudy.files.tables import read_table
+from simstudy.files.reading import Reading
 from simstudy.plugins.r.session import keeping_r
-from simstudy.runner.external import ExternalEstimates
+from simstudy.runner.external import EstimateColumns
 from simstudy.runner.plan import make_plan
 from simstudy.runner.precision import Precision
 from simstudy.runner.run import run_plan
@@ -79,40 +76,22 @@ def summarise(
     by: str | Sequence[str] = (),
     replicate: str | None = None,
     df: str | None = None,
+    lower: str | None = None,
+    upper: str | None = None,
     level: float = 0.95,
     out: str | Path | None = None,
 ) -> Result:
     """The measures of estimates that were simulated elsewhere. `truth` is a number or, like the rest, a column.
 
-    Without `out`, the result's folder is a temporary one that goes when the result does.
+    `lower` and `upper` are stored limits. Without `out`, the result's folder is a temporary one that goes with it.
     """
-    if isinstance(data, pd.DataFrame):
-        table = data
-        title = "Estimates"
-    else:
-        table = read_table(Path(data))
-        title = Path(data).name
-    external = ExternalEstimates(
-        table,
-        estimate=estimate,
-        truth=truth,
-        se=se,
-        method=method,
-        by=[by] if isinstance(by, str) else by,
-        replicate=replicate,
-        df=df,
-        level=level,
+    columns = EstimateColumns(
+        estimate, truth, se, method, [by] if isinstance(by, str) else by, replicate, df, level, lower, upper
     )
-    with ExitStack() as cleanup:
-        if out is None:
-            out = tempfile.mkdtemp(prefix="simstudy-")
-            cleanup.callback(shutil.rmtree, out, ignore_errors=True)
-        external.write(Store(Path(out)), title)
-        result = Result(out)
-        # Nothing failed, so the cleaning waits until the result goes.
-        postponed = cleanup.pop_all()
-        weakref.finalize(result, postponed.close)
-    return result
+    if isinstance(data, pd.DataFrame):
+        return summarise_table(data, columns, "Estimates", out)
+    table = read_estimates(Path(data), Reading(given_as="flag"), columns)
+    return summarise_table(table, columns, Path(data).name, out)
 
 
 @keeping_r()

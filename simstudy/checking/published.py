@@ -11,7 +11,7 @@ import pandas as pd
 
 from simstudy.checking.quantity import Quantity
 from simstudy.errors import InputError, unknown
-from simstudy.files.tables import read_table
+from simstudy.files.tables import read_as_text
 from simstudy.language.options import at
 from simstudy.report.tables import columns_before
 from simstudy.study.schema import Claim
@@ -48,7 +48,7 @@ class _PrintedNumber:
 
 
 def read_cells(path: Path, index: pd.DataFrame) -> list[PublishedCell]:
-    table = read_table(path, as_text=True).fillna("")
+    table = read_as_text(path).fillna("")
     blank = dict.fromkeys(CELL_COLUMNS, "")
     cells = []
     try:

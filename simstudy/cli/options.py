@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from simstudy.errors import InputError, unknown
+from simstudy.files.reading import OTHER_COLUMNS, Reading, parse_markers
 
 
 def option(text: str, metavar: str | None = None) -> Any:
@@ -28,6 +29,10 @@ Encoding = Annotated[str | None, option("The data file's encoding, where it is n
 Separator = Annotated[str | None, option("The data file's separator, where it is ambiguous.")]
 Decimal = Annotated[str | None, option("The data file's decimal mark, where it is ambiguous.")]
 Sheet = Annotated[str | None, option("The workbook's sheet, where several hold data.")]
+ValueLabels = Annotated[bool, option("Whether fully labelled codes become their labels.")]
+Missing = Annotated[
+    list[str] | None, option("The markers of a gap, in place of NA and its like. May be repeated.", "[COLUMN=]A,B")
+]
 FORMATS = ["text", "markdown", "csv", "latex", "html", "json"]
 
 
@@ -61,6 +66,21 @@ def pairs(settings: list[str] | None, flag: str = "--set") -> dict[str, Any]:
 def names(given: list[str] | None) -> list[str] | None:
     """From a flag that may be repeated, or hold several names with commas between them."""
     return [name.strip() for text in given for name in text.split(",") if name.strip()] if given else None
+
+
+def reading(
+    encoding: str | None,
+    separator: str | None,
+    decimal: str | None,
+    sheet: str | None,
+    value_labels: bool,
+    missing: list[str] | None,
+) -> Reading:
+    markers: dict[str, list[str]] = {}
+    for text in missing or []:
+        column, _, listed = text.rpartition("=")
+        markers.setdefault(column.strip() or OTHER_COLUMNS, []).extend(listed.split(","))
+    return Reading(encoding, separator, decimal, sheet, value_labels, parse_markers(markers), "flag")
 
 
 def show(text: str) -> None:

@@ -122,31 +122,26 @@ def summarise(
     by: Annotated[list[str] | None, o.option("The factors.", "COLUMN[,COLUMN]")] = None,
     replicate: Annotated[str | None, o.option("What pairs the methods. Default: the order of rows.", "COLUMN")] = None,
     df: Annotated[str | None, o.option("Degrees of freedom, for t intervals.", "COLUMN")] = None,
+    lower: Annotated[str | None, o.option("The intervals' lower limits, where they are stored.", "COLUMN")] = None,
+    upper: Annotated[str | None, o.option("Their upper limits.", "COLUMN")] = None,
     level: Annotated[float, o.option("Of the intervals. Default: 0.95.", "P")] = 0.95,
     out: Annotated[Path | None, o.option("Store it as a run, for table, plot, compare and report.", "DIR")] = None,
     format: o.Format = "text",
     measures: Measures = None,
     reference: Reference = None,
+    missing: o.Missing = None,
     encoding: o.Encoding = None,
     separator: o.Separator = None,
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
 ) -> None:
     """Measure estimates that were simulated elsewhere."""
-    from simstudy.api.applying import read_data
+    from simstudy.api.summarising import read_estimates, summarise_table
+    from simstudy.runner.external import EstimateColumns
 
     o.require_format(format)
-    data = read_data(file, encoding=encoding, separator=separator, decimal=decimal, sheet=sheet)
-    result = simstudy.summarise(
-        data,
-        estimate=estimate,
-        truth=truth if truth in data else o.value(truth),
-        se=se,
-        method=method,
-        by=o.names(by) or [],
-        replicate=replicate,
-        df=df,
-        level=level,
-        out=out,
-    )
+    columns = EstimateColumns(estimate, truth, se, method, o.names(by) or [], replicate, df, level, lower, upper)
+    data = read_estimates(file, o.reading(encoding, separator, decimal, sheet, True, missing), columns)
+    columns.truth = truth if truth in data else o.value(truth)
+    result = summarise_table(data, columns, "Estimates", out)
     o.show(result.table(format, measures=o.names(measures), reference=reference))

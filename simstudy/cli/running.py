@@ -96,24 +96,36 @@ def apply(
     weights: Annotated[str | None, o.option("The design weights.", "COLUMN")] = None,
     strata: Annotated[str | None, o.option("The strata.", "COLUMN")] = None,
     clusters: Annotated[str | None, o.option("The sampling units of each stage.", "COLUMN[,COLUMN]")] = None,
-    fpc: Annotated[str | None, o.option("Population sizes or fractions, by stage.", "COLUMN[,COLUMN]")] = None,
+    fpc: Annotated[
+        str | None, o.option("Population sizes or selection probabilities, by stage.", "COLUMN[,COLUMN]")
+    ] = None,
+    lonely: Annotated[str, o.option("For a stratum of one cluster: fail, certainty, adjust or average.")] = "fail",
+    replicate_weights: Annotated[str | None, o.option("The columns of replicate weights.", "REGEX")] = None,
+    replicate_scale: Annotated[str | None, o.option("The factor on their sum of squares, such as 4/80.", "X")] = None,
+    replicate_type: Annotated[
+        str | None, o.option("Or their type: brr, fay=RHO, jk1, jk2, jkn, bootstrap or successive-difference.", "TYPE")
+    ] = None,
     format: Annotated[str, o.option("text, csv or json.")] = "text",
-    completed: Annotated[Path | None, o.option("Write the completed sample as CSV.", "FILE")] = None,
+    completed: Annotated[Path | None, o.option("Write the completed sample, as its extension says.", "FILE")] = None,
     changes: o.Changes = None,
+    missing: o.Missing = None,
     encoding: o.Encoding = None,
     separator: o.Separator = None,
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
-    value_labels: Annotated[bool, o.option("Whether fully labelled codes become their labels.")] = True,
+    value_labels: o.ValueLabels = True,
 ) -> None:
     """Use a study's methods on one real sample."""
     from simstudy.api.applying import apply_to_file
+    from simstudy.engine.declared_design import DesignColumns
+    from simstudy.engine.declared_replicates import parse_scale
 
     o.require_format(format, ROW_FORMATS)
-    reading = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
-    first, second = (re.split(r"\s*[,+]\s*", names) if names else [] for names in (clusters, fpc))
-    reading |= {"value_labels": value_labels}  # type: ignore[dict-item]
-    rows = apply_to_file(study, o.pairs(changes), data, reading, weights, strata, first, second, completed)
+    reading = o.reading(encoding, separator, decimal, sheet, value_labels, missing)
+    stages, corrections = (re.split(r"\s*[,+]\s*", names) if names else [] for names in (clusters, fpc))
+    scale = parse_scale(replicate_scale)
+    design = DesignColumns(weights, strata, stages, corrections, lonely, replicate_weights, scale, replicate_type)
+    rows = apply_to_file(study, o.pairs(changes), data, reading, design, completed)
     _show_rows(rows, format, ["truth"])
     if failures := _failures(rows):
         raise RunError(failures)

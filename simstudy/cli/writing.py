@@ -10,6 +10,8 @@ import typer
 
 import simstudy
 from simstudy.cli import options as o
+from simstudy.errors import counted
+from simstudy.files.reading import Roles
 from simstudy.study.bundled import bundled_studies
 
 
@@ -31,15 +33,17 @@ def new(
     separator: o.Separator = None,
     decimal: o.Decimal = None,
     sheet: o.Sheet = None,
+    missing: o.Missing = None,
+    value_labels: o.ValueLabels = True,
 ) -> None:
     """Write a commented study that runs."""
-    from simstudy.api.applying import read_data
+    from simstudy.files.tables import read_table
     from simstudy.study.starter import DataFile, write_starter
 
-    given = {"encoding": encoding, "separator": separator, "decimal": decimal, "sheet": sheet}
-    reading = {key: value for key, value in given.items() if value}
+    reading = o.reading(encoding, separator, decimal, sheet, value_labels, missing)
     path = Path(name if name.endswith(".toml") else f"{name}.toml")
-    population = DataFile(data, read_data(data, **reading), reading) if data else None
+    roles = Roles(set(filter(None, [item, covariate])), everything=True)
+    population = DataFile(data, read_table(data, reading, roles).frame, reading) if data else None
     write_starter(path, population, item, covariate)
     print(f"Wrote {path}. Run it with: simstudy run {shlex.quote(str(path))}")
 
@@ -54,16 +58,12 @@ def validate(study: o.StudyName, changes: o.Changes = None) -> None:
         # Making a comparison finds the mistakes in the published cells and claims.
         Comparison(make_plan(study, loaded.header.published.set))
     counts = [
-        _counted(len(loaded.scenarios), "scenario"),
-        _counted(len(loaded.scenarios[0].procedures), "method"),
-        _counted(loaded.header.replicates, "replicate"),
-        _counted(loaded.header.populations, "population"),
+        counted(len(loaded.scenarios), "scenario"),
+        counted(len(loaded.scenarios[0].procedures), "method"),
+        counted(loaded.header.replicates, "replicate"),
+        counted(loaded.header.populations, "population"),
     ]
     print(f"{study} is valid: {', '.join(counts)}.")
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def conform(study: o.StudyName, changes: o.Changes = None) -> None:

@@ -33,9 +33,10 @@ def embedded(workers: int | None, processes: bool = False) -> Iterator[Client]:
     count = workers or CPU_COUNT
     with ExitStack() as stack:
         # Dask's own messages would otherwise reach a script that has set up logging.
-        dask_log = logging.getLogger("distributed")
-        stack.callback(dask_log.setLevel, dask_log.level)
-        dask_log.setLevel(logging.CRITICAL)
+        # Its own `silence_logs` would mute a handler that it shares with others.
+        for dask_log in map(logging.getLogger, ["distributed", "distributed.client"]):
+            stack.callback(dask_log.setLevel, dask_log.level)
+            dask_log.setLevel(logging.CRITICAL)
         # Dask always opens HTTP status ports; these addresses keep them on loopback.
         with dask.config.set(UNWATCHED):
             cluster = LocalCluster(
@@ -48,7 +49,7 @@ def embedded(workers: int | None, processes: bool = False) -> Iterator[Client]:
                 worker_dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False, "allowed_failures": 0},
                 memory_limit=0,
-                silence_logs=logging.CRITICAL,
+                silence_logs=False,
             )
         stack.enter_context(cluster)
         if processes:

@@ -5,11 +5,13 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from simstudy.engine.frames import Columns, CompleteColumns, to_columns
+from simstudy.engine.frames import refuse_infinite, to_columns
 from simstudy.engine.setting import Setting
+from simstudy.engine.variables import Variables
 from simstudy.language.expressions import Expression
 from simstudy.language.options import at
-from simstudy.survey.population import Population, require_finite
+from simstudy.survey.columns import Columns, GuardedColumns, is_gap
+from simstudy.survey.population import Population
 
 Streams = Callable[[str], Generator]
 
@@ -21,32 +23,26 @@ def generate(setting: Setting, frame: Columns, streams: Streams, reference: Popu
     else:
         shape = (setting.block_size if setting.population.redraw else 1, setting.population_size)
     items = [*setting.response, *(setting.patterns.items if setting.patterns else [])]
-    columns = CompleteColumns(_given_columns(setting, frame, streams, shape, independent=bool(reference)))
+    columns = GuardedColumns(_given_columns(setting, frame, streams, shape, independent=bool(reference)))
+    for name, values in columns.items():
+        columns.refuse_gaps(name, is_gap(values))
     population = Population(columns, shape, items, reference)
-
     population.declared_levels = dict(setting.declared_levels)
 
-    def add(name: str, values: np.ndarray) -> None:
-        population.declared_levels.pop(name, None)
-        columns[name] = values
-        columns.gaps[name] = 0
-
-    def evaluated(name: str, expression: Expression) -> np.ndarray:
-        values = np.array(population.evaluate(expression, streams(f"variable:{name}"), name), order="C")
-        require_finite(expression, values)
-        return values
-
+    variables = Variables(population, setting.scope, setting.population.variable_names())
     for stem, given in setting.population.variables.items():
         with at(f"population.variables.{stem}"):
             if isinstance(given, Expression):
-                add(stem, evaluated(stem, given))
+                variables.add(stem, given, streams(f"variable:{stem}"))
             elif given.each:
                 for name in given.names(stem):
-                    add(name, evaluated(name, given.each))
+                    variables.add(name, given.each, streams(f"variable:{name}"))
             else:
                 standard = np.array([streams(f"variable:{name}").standard_normal(shape) for name in given.names(stem)])
                 for name, values in zip(given.names(stem), given.normals(standard), strict=True):
-                    add(name, values)
+                    variables.put(name, values)
+        variables.settle_scopes()
+    variables.finish()
     return population
 
 
@@ -58,7 +54,9 @@ def _given_columns(
     if generator := setting.population.generator:
         with at("population.generator"):
             tables = [to_columns(generator.generate(size, streams(f"generator:{k}"))) for k in range(copies)]
-        return {name: np.vstack([table[name] for table in tables]) for name in tables[0]}
+            columns = {name: np.vstack([table[name] for table in tables]) for name in tables[0]}
+            refuse_infinite(columns, columns)
+        return columns
     if independent and frame:
         rows = streams("rows").integers(setting.population_size, size=shape)
         return {name: values[0, rows] for name, values in frame.items()}

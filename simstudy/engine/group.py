@@ -22,9 +22,11 @@ class Group:
     optional: dict[str, list[int]] = field(default_factory=dict)
     numbers: dict[str, int] = field(default_factory=dict)  # of the procedures, by digest
 
-    def add(self, labels: ScenarioLabels, procedures: list[Procedure]) -> None:
-        for procedure in procedures:
-            number = self.numbers.setdefault(digest_of(procedure), len(self.procedures))
+    def add(self, labels: ScenarioLabels, procedures: list[Procedure], data_digests: list[str]) -> None:
+        """With the digest of the columns that each procedure reads from a file, if any."""
+        for procedure, data in zip(procedures, data_digests, strict=True):
+            digest = digest_of([procedure, data] if data else procedure)
+            number = self.numbers.setdefault(digest, len(self.procedures))
             if number == len(self.procedures):
                 self.procedures.append(procedure)
             for position, output in enumerate(procedure.outputs()):

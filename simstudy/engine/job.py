@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.engine.frames import Columns
 from simstudy.engine.group import Group
 from simstudy.engine.layout import Layout, Task
 from simstudy.engine.population import PreparedPopulation
 from simstudy.engine.results import SAMPLE, Results, measure_fact
 from simstudy.errors import RunError
 from simstudy.methods.procedure import OutputValues
+from simstudy.survey.columns import Columns
 
 POPULATIONS_KEPT = 2
 
@@ -50,7 +50,7 @@ class Job:
         with slot.lock:
             if slot.prepared is None:
                 group = self.groups[task.group]
-                prepared = PreparedPopulation(group.setting, self.frames[group.setting.data_digest], task.population)
+                prepared = PreparedPopulation(group.setting, self.frames[group.setting.frame_key], task.population)
                 prepared.check(group.procedures)
                 slot.prepared = prepared
         return slot.prepared

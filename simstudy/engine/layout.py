@@ -42,6 +42,10 @@ class Layout:
     task_size: int
     replicates: int | None = None  # where it differs between layouts, as in estimates made elsewhere
     optional: dict[str, list[int]] = field(default_factory=dict)  # the cells that have each optional measure
+    counts: list[int] | None = None  # each cell's replicates, where they differ and nothing pairs them
+
+    def paired(self, first: int, second: int) -> bool:
+        return not self.counts or self.counts[first] == self.counts[second]
 
     @cached_property
     def rows(self) -> list[list[int]]:

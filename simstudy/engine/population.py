@@ -1,9 +1,10 @@
 """A population made ready to sample, and one block of samples from it."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.random import Generator
 
-from simstudy.engine.frames import Columns
 from simstudy.engine.generation import generate
 from simstudy.engine.setting import Setting
 from simstudy.engine.streams import stream
@@ -12,11 +13,13 @@ from simstudy.language.options import at
 from simstudy.methods.completed import Completed
 from simstudy.methods.procedure import Procedure
 from simstudy.methods.weighting.full import Full
+from simstudy.survey.columns import Columns
 from simstudy.survey.designs import Sampler
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
 from simstudy.survey.response import Mechanism, Patterns
 from simstudy.survey.sample import Sample
+from simstudy.survey.scope import population_within, sample_within, scope_key
 
 # A population counts as this many replicates in `place_in_run`, so that cautions rest on several populations.
 POPULATION_PLACES = 4
@@ -54,8 +57,12 @@ class PreparedPopulation:
         with at("sample"):
             self.sampler: Sampler = reference.sampler if reference else setting.design.prepare(self.population)
 
+    def _for(self, variables: list[str]) -> Population:
+        """The units to which these variables apply."""
+        return population_within(self.population, scope_key(self.population, variables))
+
     def _add_mechanism(self, item: str, mechanism: Mechanism) -> None:
-        population = self.population
+        population = self._for([item])
         population.column(item)
         population.response_probabilities[item] = mechanism.probabilities(population)
         for name, highest in mechanism.variables().items():
@@ -65,7 +72,7 @@ class PreparedPopulation:
 
     def _add_patterns(self, patterns: Patterns) -> None:
         for item, rate in patterns.rates().items():
-            self.population.column(item)
+            self._for([item]).column(item)
             if item in self.setting.response:
                 raise InputError(f'"{item}" has a mechanism of its own in [response]')
             self.population.response_probabilities[item] = np.full(self.population.shape, rate)
@@ -87,7 +94,7 @@ class PreparedPopulation:
                 raise InputError(problem, "Sample two units in it, or merge it with another.", "sample.size")
 
     def _truth(self, estimand: Estimand) -> np.ndarray:
-        population = self.population.reference
+        population = self._for(estimand.needs).reference
         return population.shared(("truth", estimand.key), lambda: estimand.in_population(population).truth(population))
 
     def truth_for(self, estimand: Estimand, sample: Sample) -> np.ndarray:
@@ -97,8 +104,9 @@ class PreparedPopulation:
             if not estimand.of_sample:
                 return np.broadcast_to(self._truth(estimand), self.setting.block_size)[: len(sample.weights)]
             with np.errstate(all="ignore"):
-                coded = estimand.in_population(sample.reference)
-                return Completed(Full(), "", sample, [coded]).estimate(coded).values
+                in_scope = sample_within(sample, scope_key(self.population, estimand.needs))
+                coded = estimand.in_population(in_scope.reference)
+                return Completed(Full(), "", in_scope, [coded]).estimate(coded).values
 
         wanted = sample.wanted.tobytes() if estimand.python else None
         return sample.shared(("truth", estimand.key, wanted), compute)
@@ -131,10 +139,16 @@ class PreparedPopulation:
         if setting.patterns:
             response = setting.patterns.respond(streams("response_patterns").random(draw.units.shape))
         for item, mechanism in setting.response.items():
-            response[item], recorded = mechanism.respond(self.population, item, draw, streams)
+            asked = self._for([item])
+            of_asked = (
+                draw if asked.inside is None else replace(draw, weights=draw.weights * asked.inside.take(draw.units))
+            )
+            response[item], recorded = mechanism.respond(asked, item, of_asked, streams)
             drawn |= recorded
         padding = draw.weights == 0
         response = {item: responded | padding for item, responded in response.items()}
+        for item in response.keys() & self.population.scopes.keys():
+            response[item] |= ~self.population.scopes[item].applies.take(draw.units)
         sample = Sample(self.population, draw, response, streams, drawn)
         sample.place_in_run = block * setting.block_size + POPULATION_PLACES * (self.number - 1)
         return sample

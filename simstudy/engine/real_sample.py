@@ -1,113 +1,196 @@
 """A study's methods on one real sample."""
 
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property, partial, reduce
 
 import pandas as pd
 
-from simstudy.engine.declared_design import declare_design
-from simstudy.engine.frames import to_columns
+from simstudy.engine.declared_design import DeclaredDesign, DesignColumns
+from simstudy.engine.frames import refuse_infinite, to_columns
+from simstudy.engine.levels import match_levels, unmatched_levels
 from simstudy.engine.replay import result_rows
 from simstudy.engine.streams import stream
+from simstudy.engine.variables import Variables
 from simstudy.errors import InputError
-from simstudy.files.given_frame import DeclaredLevels
+from simstudy.files.column import Table
+from simstudy.files.reading import Reading, Roles
+from simstudy.language.expressions import Expression
+from simstudy.language.identity import identity
+from simstudy.language.options import at
 from simstudy.methods.procedure import Outcome, Procedure
 from simstudy.methods.remarks import REMARK_COLUMNS, standing_remarks
-from simstudy.study.load import Study
-from simstudy.study.schema import Analysis
-from simstudy.survey.population import Population, is_gap
+from simstudy.study.load import Scenario, Study
+from simstudy.study.roles import Uses, uses_of
+from simstudy.study.schema import Application
+from simstudy.survey.columns import Columns, GuardedColumns, is_gap
+from simstudy.survey.estimands import Estimand
+from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
+
+FEW_ROWS = 5
 
 
 @dataclass
-class _CompletedFile:
-    table: pd.DataFrame
-    flags: dict[str, pd.Series]
-    labels: dict[str, Any]  # what tells it from the other files
+class Prepared:
+    """The rows that have a weight, with one scenario's variables and scopes."""
+
+    scenario: Scenario[Application]
+    design: DeclaredDesign
+    data: Population
+    sample: Sample
+
+
+def roles_in_sample(study: Study[Application], design: DesignColumns) -> Roles:
+    """Before the header is known, so a variable that the study can compute is read too if the file has it."""
+    each = []
+    for scenario in study.scenarios:
+        uses = _uses(scenario, design)
+        computed = _variables_to_add(scenario, uses.roles, [])
+        each += [
+            uses.roles,
+            Roles(optional=set(computed)),
+            *(Uses().before({name: own}).roles for name, own in computed.items()),
+        ]
+    return reduce(Roles.__or__, each)
+
+
+def _uses(scenario: Scenario[Application], design: DesignColumns) -> Uses:
+    uses = uses_of(scenario.procedures, scenario.spec.scope)
+    uses.roles |= design.roles
+    return uses
+
+
+def _variables_to_add(scenario: Scenario[Application], roles: Roles, header: list[str]) -> dict[str, Expression]:
+    """Those that are needed, are not random, and are not in the file. A simulation's study may well have others."""
+    computable = {
+        name: given
+        for name, given in scenario.spec.population.variables.items()
+        if isinstance(given, Expression) and name not in header and not given.is_random
+    }
+    needed, available, chosen = set(roles.names), set(header), {}
+    for name, expression in computable.items():
+        if roles.everything and available.issuperset(expression.variables):
+            needed.add(name)
+            available.add(name)
+    for name, expression in reversed(computable.items()):
+        if name in needed:
+            chosen[name] = expression
+            needed.update(expression.variables)
+    return dict(reversed(chosen.items()))
+
+
+def _like_skip_patterns(data: Population, estimands: Iterable[Estimand]) -> Iterator[str]:
+    for estimand in estimands:
+        if not estimand.where or not data.scopes.keys().isdisjoint(estimand.needs):
+            continue
+        outside = data.values(estimand.where) == 0
+        for item in estimand.variables:
+            if outside.sum() >= FEW_ROWS and is_gap(data.columns[item])[outside].all():
+                yield (
+                    f'No unit has "{item}" unless {estimand.where.text}, and the others are taken for nonrespondents. '
+                    f"If they are not asked it, add {item} = {json.dumps(estimand.where.text)} to [scope]."
+                )
 
 
 class RealSample:
-    def __init__(
-        self,
-        study: Study[Analysis],
-        table: pd.DataFrame,
-        weights: str | None,
-        strata: str | None,
-        clusters: Sequence[str],
-        fpc: Sequence[str],
-        declared_levels: DeclaredLevels | None = None,
-    ) -> None:
-        if table.empty:
+    def __init__(self, study: Study[Application], table: Table, design: DesignColumns, reading: Reading) -> None:
+        if not len(table):
             raise InputError("the sample has no rows")
-        columns = to_columns(table)
-        response = {name: ~is_gap(values) for name, values in columns.items() if is_gap(values).any()}
-        data = Population(columns, (1, len(table)), list(response))
-        data.real = True
-        data.declared_levels = declared_levels or {}
-        draw = declare_design(data, weights, strata, clusters, fpc)
         self.study = study
         self.table = table
-        self.sample = Sample(data, draw, response, partial(stream, study.header.seed, 1, 0))
-        for scenario in study.scenarios:
-            with study.blame(scenario.labels):
-                for procedure in scenario.procedures:
-                    procedure.check(data, data.size)
+        self.reading = reading
+        self._columns = to_columns(table.frame)
+        self._design = design
+        self._notes: list[str] = []
+        self._prepared: dict[str, Prepared] = {}
+        self.scenarios = [self._prepare(scenario) for scenario in study.scenarios]
+
+    @property
+    def warnings(self) -> list[str]:
+        of_designs = (note for prepared in self.scenarios for note in prepared.design.warnings)
+        return list(dict.fromkeys([*self.table.notes, *self._notes, *of_designs]))
+
+    def _prepare(self, scenario: Scenario[Application]) -> Prepared:
+        uses = _uses(scenario, self._design)
+        variables = _variables_to_add(scenario, uses.roles, self.table.header)
+        of_file = uses.before(variables)
+        with self.study.blame(scenario.labels):
+            match_levels(of_file.comparisons, self.table, self.reading)
+        refuse_infinite(self._columns, of_file.roles.names)
+        for name, given in scenario.spec.population.variables.items():
+            if name in of_file.roles.names & set(self.table.header) and not getattr(given, "is_random", True):
+                self._notes.append(f'The data have a column "{name}", which is used in place of the study\'s variable.')
+        key = identity([variables, scenario.spec.scope])
+        if key not in self._prepared:
+            self._prepared[key] = self._with_variables(scenario, variables)
+        prepared = self._prepared[key]
+        self._notes += unmatched_levels([*uses.comparisons, *of_file.comparisons], prepared.data.columns)
+        with self.study.blame(scenario.labels):
+            for procedure in scenario.procedures:
+                procedure.check(prepared.data, prepared.data.size, prepared.design.draw.supplied)
+        self._notes += _like_skip_patterns(prepared.data, scenario.spec.estimands.values())
+        return Prepared(scenario, prepared.design, prepared.data, prepared.sample)
+
+    def _with_variables(self, scenario: Scenario[Application], variables: dict[str, Expression]) -> Prepared:
+        of_design = _variables_to_add(scenario, self._design.roles, self.table.header)
+        design = DeclaredDesign(self._design, self._data(scenario, self._columns, of_design, {}), self.table.header)
+        kept = {
+            name: values if design.kept.all() else values[:, design.kept]
+            for name, values in self._columns.items()
+            if name not in design.replicate_names
+        }
+        data = self._data(scenario, kept, variables, scenario.spec.scope)
+        response = {}
+        for name, values in data.columns.items():
+            gaps = is_gap(values) & data.scopes[name].applies if name in data.scopes else is_gap(values)
+            if gaps.any():
+                response[name] = ~gaps
+        data.items = list(response)
+        sample = Sample(data, design.draw, response, partial(stream, self.study.header.seed, 1, 0))
+        return Prepared(scenario, design, data, sample)
+
+    def _data(
+        self,
+        scenario: Scenario[Application],
+        columns: Columns,
+        variables: dict[str, Expression],
+        scope: dict[str, Expression],
+    ) -> Population:
+        data = Population(GuardedColumns(columns), next(iter(columns.values())).shape, [])
+        data.real = True
+        data.declared_levels = self.table.levels
+        with self.study.blame(scenario.labels):
+            adding = Variables(data, scope, list(variables))
+            for name, expression in variables.items():
+                with at(f"population.variables.{name}"):
+                    adding.add(name, expression)
+                adding.settle_scopes()
+            adding.finish()
+        return data
 
     @cached_property
-    def _outcomes(self) -> list[tuple[dict[str, Any], Procedure, Outcome]]:
-        """With each scenario's levels."""
+    def _outcomes(self) -> list[tuple[Prepared, Procedure, Outcome]]:
         return [
-            (scenario.labels, procedure, procedure.run(self.sample))
-            for scenario in self.study.scenarios
-            for procedure in scenario.procedures
+            (prepared, procedure, procedure.run(prepared.sample, share_completion=True))
+            for prepared in self.scenarios
+            for procedure in prepared.scenario.procedures
         ]
 
     def estimates(self) -> pd.DataFrame:
         """Rows shaped like a run's replicates."""
         rows = []
-        for levels, procedure, outcome in self._outcomes:
-            labels = levels | {"population": 1, "replicate": 1}
-            rows += [labels | row for row in result_rows(procedure, outcome, self.sample, 0)]
+        for prepared, procedure, outcome in self._outcomes:
+            labels = prepared.scenario.labels | {"population": 1, "replicate": 1}
+            rows += [labels | row for row in result_rows(procedure, outcome, prepared.sample, 0)]
         return pd.DataFrame(rows)
 
     def remarks(self) -> pd.DataFrame:
         """Cautions, and what `auto` chose."""
         rows = [
-            [*levels.values(), *remark.row(procedure.label)]
-            for levels, procedure, outcome in self._outcomes
+            [*prepared.scenario.labels.values(), *remark.row(procedure.label)]
+            for prepared, procedure, outcome in self._outcomes
             for remark in standing_remarks((name, series[0]) for name, series in outcome.facts.items())
         ]
         return pd.DataFrame(rows, columns=[*self.study.swept, *REMARK_COLUMNS])
-
-    def completed(self) -> pd.DataFrame:
-        """The file with gaps filled and flagged in `<item>_imputed`. Several methods' files are stacked."""
-        files = [
-            file
-            for scenario in self.study.scenarios
-            for procedure in scenario.procedures
-            if procedure.method.properties.imputes
-            for file in self._files(procedure, scenario.labels)
-        ]
-        if not files:
-            raise InputError("no method of this study imputes", place="--completed")
-        stacked = []
-        for file in files:
-            added = file.flags | (file.labels if len(files) > 1 else {})
-            for name in added.keys() & set(file.table):
-                raise InputError(f'the data already have a column "{name}"', place="--completed")
-            stacked.append(file.table.assign(**added))
-        return pd.concat(stacked, ignore_index=True)
-
-    def _files(self, procedure: Procedure, levels: dict[str, Any]) -> Iterator[_CompletedFile]:
-        members = procedure.complete(self.sample).members()
-        for number, member in enumerate(members, 1):
-            file = _CompletedFile(self.table.copy(), {}, levels | {"method": procedure.label})
-            if len(members) > 1:
-                file.labels["imputation"] = number
-            for item, imputed in member.imputed.items():
-                if not imputed.failure[0]:
-                    file.table[item] = imputed.values[0]
-                file.flags[f"{item}_imputed"] = (file.table[item].notna() & self.table[item].isna()).astype(int)
-            yield file

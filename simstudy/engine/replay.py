@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.engine.frames import Columns
 from simstudy.engine.group import Group
 from simstudy.engine.population import PreparedPopulation
 from simstudy.engine.results import VALUES
 from simstudy.methods.procedure import Outcome, Procedure
 from simstudy.plugins.calling import unit_tables, with_weights
+from simstudy.survey.columns import Columns
 from simstudy.survey.sample import Sample
+from simstudy.survey.scope import sample_within
 
 
 def result_rows(procedure: Procedure, outcome: Outcome, sample: Sample, r: int) -> list[dict[str, Any]]:
@@ -42,7 +43,7 @@ class Replay:
 
     def sample(self) -> pd.DataFrame:
         """As an imputer would get it."""
-        sample = self._sample
+        sample = sample_within(self._sample, frozenset())
         (unit_table,) = unit_tables(with_weights(sample.all_columns(), sample.weights), sample.present, sample.wanted)
         return unit_table.frame
 

@@ -1,10 +1,11 @@
 """What decides the samples: the seed, the population, the design and the response."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.files.given_frame import DeclaredLevels
+from simstudy.language.expressions import Expression
 from simstudy.methods.procedure import Procedure
 from simstudy.study.schema import PopulationSpec
 from simstudy.survey.designs import Design, Independent
@@ -25,23 +26,25 @@ class Setting:
 
     seed: int
     population: PopulationSpec
-    data_digest: str  # of the population's file; empty for a generated one
+    frame_key: str  # which of the job's frames it is made from
+    data_digest: str  # of the frame's columns that it uses; empty for a generated population
     population_size: int
     design: Design
     response: dict[str, Mechanism]
     patterns: Patterns | None
-    declared_levels: DeclaredLevels = field(default_factory=dict)
+    scope: dict[str, Expression]
+    declared_levels: DeclaredLevels
 
     def settings(self) -> dict[str, Any]:
         return {
             "seed": self.seed,
             # The content of a file decides the results, and its place does not.
             "population": self.population.changed(file=None),
-            "data": [self.data_digest, self.declared_levels] if self.declared_levels else self.data_digest,
+            "data": self.data_digest,
             "sample": self.design,
             "response": self.response,
             "response_patterns": self.patterns,
-        }
+        } | ({"scope": self.scope} if self.scope else {})
 
     @property
     def sample_size(self) -> int:

@@ -10,14 +10,14 @@ import pandas as pd
 from simstudy.errors import unknown
 
 _FORMULA_START = re.compile(r"[\t\r]|\s*[-=+@]")
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_HARMLESS = re.compile(r" *[-+]([\d.,]+([eE][-+]?\d+)?|Inf|inf|-*) *")
 
 
 def export(frame: pd.DataFrame, format: str) -> str:
     if format == "json":
         return to_json(frame.to_dict("records"))
     if format == "csv":
-        return _to_csv(frame)
+        return inert(frame).to_csv(index=False, lineterminator="\n")
     raise unknown("format", format, ["csv", "json"])
 
 
@@ -36,14 +36,18 @@ def _with_nulls(value: Any) -> Any:
     return value
 
 
-def _to_csv(frame: pd.DataFrame) -> str:
-    texts = {name: values.map(_inert) for name, values in frame.items() if not pd.api.types.is_numeric_dtype(values)}
-    safe = frame.assign(**texts).rename(columns=_inert)
-    return safe.to_csv(index=False, lineterminator="\n")
+def inert(frame: pd.DataFrame) -> pd.DataFrame:
+    """With no text that a spreadsheet would run."""
+    safe = frame.copy()
+    for name, values in frame.items():
+        if not pd.api.types.is_numeric_dtype(values):
+            changed = {cell: _inert(cell) for cell in values.dropna().unique().tolist() if _inert(cell) != cell}
+            safe[name] = values.map(lambda cell, changed=changed: changed.get(cell, cell)) if changed else values
+    return safe.rename(columns=_inert)
 
 
 def _inert(cell: Any) -> Any:
     """An apostrophe before text that a spreadsheet would take for a formula."""
-    if isinstance(cell, str) and _FORMULA_START.match(cell) and not _NUMBER.fullmatch(cell):
+    if isinstance(cell, str) and _FORMULA_START.match(cell) and not _HARMLESS.fullmatch(cell):
         return f"'{cell}"
     return cell

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.errors import InputError, unknown
-from simstudy.language.formulas import Formula, Reading
+from simstudy.language.formulas import Formula, TermForm
 
 MAX_LEVELS, MAX_MATRIX = 500, 500_000_000
 INTERCEPT = "(Intercept)"
@@ -127,7 +127,7 @@ class Coding:
         return matrix
 
 
-def _parts(text: str, reading: Reading, known: np.ndarray, full_rank: bool, declared: list[Any] | None) -> _Parts:
+def _parts(text: str, reading: TermForm, known: np.ndarray, full_rank: bool, declared: list[Any] | None) -> _Parts:
     numeric = known.dtype.kind == "f"
     if reading.curve:
         if not numeric:

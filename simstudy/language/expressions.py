@@ -94,7 +94,7 @@ def parse_tree(text: str, factors: Mapping[str, Any]) -> ast.expr:
     class Restore(ast.NodeTransformer):
         def visit_Name(self, node: ast.Name) -> ast.expr:
             name = names[int(node.id[1:])]
-            if name in ("true", "false", "True", "False"):
+            if name in ("true", "false", "True", "False", "TRUE", "FALSE"):
                 return ast.Constant(name.lower() == "true")
             if name.startswith("$"):
                 return _literal(factor_value(name, factors))
@@ -137,24 +137,28 @@ class Expression:
     def __init__(self, tree: ast.expr, *, random: bool = False) -> None:
         self.variables: list[str] = []
         self.pointwise = True  # whether a unit's value depends on that unit alone
-        self._tree, self._random = tree, random
+        self.tree, self._random = tree, random
         self._calls: list[ast.Call] = []
         self._check(tree, 0)
         self.text = ast.unparse(tree)
         self.key = identity(self)
 
     def settings(self) -> Any:
-        return _as_lists(self._tree)
+        return _as_lists(self.tree)
 
     @property
     def is_condition(self) -> bool:
-        if isinstance(self._tree, ast.UnaryOp):
-            return isinstance(self._tree.op, ast.Not)
-        return isinstance(self._tree, ast.Compare | ast.BoolOp)
+        if isinstance(self.tree, ast.UnaryOp):
+            return isinstance(self.tree.op, ast.Not)
+        return isinstance(self.tree, ast.Compare | ast.BoolOp)
 
     @property
     def is_variable(self) -> bool:
-        return isinstance(self._tree, ast.Name)
+        return isinstance(self.tree, ast.Name)
+
+    @property
+    def is_random(self) -> bool:
+        return any(map(self.calls, DISTRIBUTIONS))
 
     def calls(self, function: str) -> bool:
         return any(ast.unparse(call.func) == function for call in self._calls)
@@ -179,7 +183,7 @@ class Expression:
                     return linear(node.right)
             return free(node)
 
-        return linear(self._tree)
+        return linear(self.tree)
 
     def jumps_in(self, names: Collection[str]) -> bool:
         """Whether one of these variables stands in a comparison or is rounded."""
@@ -189,7 +193,7 @@ class Expression:
             divides = isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod)
             return isinstance(node, ast.Compare) or rounds or divides
 
-        inside = (child for node in ast.walk(self._tree) if jumps(node) for child in ast.walk(node))
+        inside = (child for node in ast.walk(self.tree) if jumps(node) for child in ast.walk(node))
         return any(isinstance(child, ast.Name) and child.id in names for child in inside)
 
     def _check(self, node: ast.AST, depth: int) -> None:
@@ -243,10 +247,12 @@ class Expression:
         size: tuple[int, ...],
         rng: Generator | None = None,
         statistics: Statistics | None = None,
+        among: np.ndarray | None = None,
     ) -> np.ndarray:
         """One value a unit, as floats (true is 1) or as text.
 
-        What is computed over the units is taken from `statistics`, and is put there if it is not yet.
+        What is computed over the units is taken from `statistics`, and is put there if it is not yet. It is over
+        those that are `among`, where that is given.
         """
         known = {} if statistics is None else statistics
         for name in self.variables:
@@ -261,6 +267,12 @@ class Expression:
             if (number := self._calls.index(call)) not in known:
                 known[number] = find()
             return known[number]
+
+        def over_units(function: Callable[..., np.ndarray], values: Any, *more: Any) -> np.ndarray:
+            if among is None:
+                return function(values, *more)
+            copies = zip(np.broadcast_to(values, size), among, strict=True)
+            return np.array([function(own[counted], *more) for own, counted in copies])
 
         def compute(node: ast.AST) -> Any:
             match node:
@@ -278,7 +290,7 @@ class Expression:
                     return reduce(_OPERATORS[type(node.op)], map(walk, node.values))
                 case ast.Compare():
                     sides = [walk(side) for side in [node.left, *node.comparators]]
-                    if len({side.dtype.kind == "f" for side in sides}) > 1:
+                    if len({side.dtype.kind == "f" for side in sides if side.size}) > 1:
                         raise InputError(f'"{ast.unparse(node)}" compares text with a number')
                     results = [_OPERATORS[type(op)](*sides[i : i + 2]) for i, op in enumerate(node.ops)]
                     return reduce(np.logical_and, results)
@@ -286,21 +298,22 @@ class Expression:
                     return np.arange(size[-1])
                 case ast.Call(func=ast.Name(id="rank")):
                     values = np.broadcast_to(walk(node.args[0]), size)
-                    return rank_among(values, statistic(node, lambda: np.sort(values)))
+                    ranked = values if among is None else np.where(among, values, np.inf)
+                    return rank_among(values, statistic(node, lambda: np.sort(ranked)))
                 case ast.Call(func=ast.Name(id=name)) if name in STATISTICS:
-                    return statistic(node, lambda: FUNCTIONS[name][0](*map(walk, node.args)))
+                    return statistic(node, lambda: over_units(FUNCTIONS[name][0], *map(walk, node.args)))
                 case ast.Call(func=ast.Name(id=name)) if name in FUNCTIONS:
                     return FUNCTIONS[name][0](*map(walk, node.args))
                 case ast.Call(func=ast.Name(id=name)) if rng is not None:
                     given = {str(keyword.arg): walk(keyword.value) for keyword in node.keywords}
                     if name == "with_noise":
                         signal = np.broadcast_to(given["signal"], size)
-                        given["spread"] = statistic(node, lambda: spread_of_signal(signal))
+                        given["spread"] = statistic(node, lambda: over_units(spread_of_signal, signal))
                     return draw(name, given, rng, size)
 
         try:
             with np.errstate(all="ignore"):
-                return np.broadcast_to(walk(self._tree), size)
+                return np.broadcast_to(walk(self.tree), size)
         except InputError:
             raise
         except (TypeError, ValueError, OverflowError):

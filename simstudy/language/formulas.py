@@ -18,7 +18,7 @@ _CATEGORIES = ("C", "factor", "as.factor")
 
 
 @dataclass(frozen=True)
-class Reading:
+class TermForm:
     """How a term's values become columns. Text is a category whatever this says."""
 
     category: bool = False
@@ -42,7 +42,7 @@ class Formula:
             )
         self.text, self.item = text, left.strip("`")
         self.terms: list[Expression] = []
-        self.readings: list[Reading] = []
+        self.readings: list[TermForm] = []
         self.shape = " ".join(_with_intercept_as_in_r(self._mask(right, factors)))  # t0, t1, ... stand for the terms
         self.variables = [name for term in self.terms for name in term.variables]
         self.key = identity(self)
@@ -109,21 +109,21 @@ class Formula:
         return f"t{len(known)}"
 
 
-def _read_term(text: str, factors: Mapping[str, Any]) -> tuple[Expression, Reading]:
+def _read_term(text: str, factors: Mapping[str, Any]) -> tuple[Expression, TermForm]:
     tree, label = parse_tree(text, factors), text.replace("`", "")
     match tree:
         case ast.Call(ast.Name(name)) if name in CURVES:
             curve = Curve.parse(name, tree)
-            return Expression(tree.args[0]), Reading(curve=curve, label=label)
+            return Expression(tree.args[0]), TermForm(curve=curve, label=label)
         case ast.Call(ast.Name(name), [inside], []) if name in _CATEGORIES:
             term = Expression(inside)
-            return term, Reading(category=True, label=label)
+            return term, TermForm(category=True, label=label)
         case ast.Call(ast.Name("I"), [inside], []):
             term = Expression(inside)
-            return term, Reading(condition=term.is_condition, label=label)
+            return term, TermForm(condition=term.is_condition, label=label)
         case ast.Call(ast.Name(name)) if name in (*_CATEGORIES, "I"):
             raise InputError(f"{name}() takes one unnamed argument")
-    return Expression(tree), Reading(label=label)
+    return Expression(tree), TermForm(label=label)
 
 
 def _check_operator(word: str, before: list[str]) -> None:

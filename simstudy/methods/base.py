@@ -62,6 +62,10 @@ class Method(Options):
         """With the defaults that depend on them."""
         return self
 
+    def within(self, population: Population) -> "Method":
+        """For the units of one scope."""
+        return self
+
     def as_step(self) -> "Method":
         """The method as one item's step of chained equations, where it draws as it does for several imputations."""
         return self

@@ -83,7 +83,8 @@ class Completed(Memo):
         return {name: self.imputed[name] for name in estimand.variables if name in self.imputed}
 
     def situation(self, estimand: Estimand) -> Situation:
-        return Situation.of(self.method.properties, estimand, self.sample.response)
+        sample = self.sample
+        return Situation.of(self.method.properties, estimand, sample.response, sample.draw.supplied, sample.scoped)
 
     def reweighting(self, estimand: Estimand) -> Reweighting | None:
         return self._reweightings[estimand.key]

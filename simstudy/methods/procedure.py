@@ -1,5 +1,6 @@
 """A labelled method with its variance estimators and estimands: what one `[methods.x]` table computes."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,6 +25,8 @@ from simstudy.methods.variance.suitability import doubts_of_estimate, judge
 from simstudy.survey.estimands import Estimand, Total
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
+from simstudy.survey.scope import population_within, sample_within, scope_key
+from simstudy.survey.supplied_weights import SuppliedWeights
 
 
 class Output(NamedTuple):
@@ -91,13 +94,29 @@ class Procedure:
         properties = self.method.properties
         return (properties.passes + 4 * len(self.variances)) * properties.completions * (40 if self.slow else 1)
 
+    def by_scope(self, population: Population) -> dict[frozenset[str], "Procedure"]:
+        """One for each set of estimands that apply to the same units."""
+        if not population.scopes:
+            return {frozenset(): self}
+        estimands: dict[frozenset[str], dict[str, Estimand]] = defaultdict(dict)
+        for name, estimand in self.estimands.items():
+            estimands[scope_key(population, estimand.needs)][name] = estimand
+        return {
+            key: replace(self, estimands=own, method=self.method.within(population_within(population, key)))
+            for key, own in estimands.items()
+        }
+
     def _in_population(self, population: Population) -> "Procedure":
         """With estimands that have taken their levels and scaling from it."""
         estimands = {name: estimand.in_population(population) for name, estimand in self.estimands.items()}
         unchanged = all(estimands[name] is estimand for name, estimand in self.estimands.items())
         return self if unchanged else replace(self, estimands=estimands)
 
-    def check(self, population: Population, sample_size: int) -> None:
+    def check(self, population: Population, sample_size: int, supplied: SuppliedWeights | None = None) -> None:
+        for key, procedure in self.by_scope(population).items():
+            procedure._check(population_within(population, key), sample_size, supplied)
+
+    def _check(self, population: Population, sample_size: int, supplied: SuppliedWeights | None) -> None:
         for name, estimand in self.estimands.items():
             with at(f"estimands.{name}"):
                 estimand.check(population)
@@ -111,7 +130,7 @@ class Procedure:
                         population.numeric(item)
                     self.method.check(population, item)
                 for label, estimator in self.variances.items():
-                    situation = Situation.of(self.method.properties, estimand, population.items)
+                    situation = Situation.of(self.method.properties, estimand, population.items, supplied)
                     if reason := judge(estimator.chosen_for(situation), situation).refusal:
                         problem = f'"{label}" does not suit this method with the estimand "{name}"'
                         raise InputError(problem, f"{reason[0].upper()}{reason[1:]}.", "variance")
@@ -127,16 +146,28 @@ class Procedure:
                     yield Output(name, f"{label}:{part}", component=True)
 
     def complete(self, sample: Sample) -> Completed:
+        """For one of `by_scope`, on the sample within its scope."""
         with np.errstate(all="ignore"):
             estimands = self._in_population(sample.reference).estimands
             return Recipe(self.method, self.label, list(estimands.values())).complete(sample)
 
+    def shared_completion(self, sample: Sample) -> Completed:
+        """It is kept, for procedures with the same `completion_key`."""
+        return sample.shared((self.completion_key, sample.wanted.tobytes()), lambda: self.complete(sample))
+
     def run(self, sample: Sample, *, points_only: bool = False, share_completion: bool = False) -> Outcome:
-        """With `share_completion` the completed sample is kept, for procedures with the same `completion_key`."""
-        if share_completion:
-            completed = sample.shared((self.completion_key, sample.wanted.tobytes()), lambda: self.complete(sample))
-        else:
-            completed = self.complete(sample)
+        if not sample.reference.scopes:
+            return self._run(sample, points_only, share_completion)
+        rows: dict[Output, OutputValues] = {}
+        facts: Facts = {}
+        for key, procedure in self.by_scope(sample.reference).items():
+            outcome = procedure._run(sample_within(sample, key), points_only, share_completion)
+            rows |= zip(procedure.outputs(), outcome.rows, strict=True)
+            facts |= {name: np.fmax(facts.get(name, series), series) for name, series in outcome.facts.items()}
+        return Outcome([rows[output] for output in self.outputs()], facts)
+
+    def _run(self, sample: Sample, points_only: bool, share_completion: bool) -> Outcome:
+        completed = self.shared_completion(sample) if share_completion else self.complete(sample)
         return self._in_population(sample.reference)._outcome(completed, points_only)
 
     def _outcome(self, completed: Completed, points_only: bool) -> Outcome:
@@ -230,11 +261,9 @@ def _weight_cv(weights: np.ndarray) -> np.ndarray:
 
 def _in_one_cluster(completed: Completed, estimand: Estimand) -> np.ndarray | bool:
     """Whether a domain's mean or the like rests on one random first-stage unit, and so cannot show its variance."""
-    if not estimand.where or estimand.of_sample or isinstance(estimand, Total):
+    if not (estimand.where or completed.sample.scoped) or estimand.of_sample or isinstance(estimand, Total):
         return False
-    stage = completed.sample.draw.stages[0]
-    has_units = stage.totals(1.0 * completed.contributing(estimand)) > 0
-    return (has_units.sum(axis=1) == 1) & (has_units & stage.random).any(axis=1)
+    return completed.sample.draw.in_one_unit(completed.contributing(estimand))
 
 
 def _weigh(doubts: list[Doubt], case: Case, estimand: str, variance_estimator: str) -> Facts:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from simstudy.methods.properties import Noise, Properties, ResponseFit, Smoothness
 from simstudy.survey.estimands import Estimand, Quantile
+from simstudy.survey.supplied_weights import SuppliedWeights
 
 
 @dataclass(frozen=True)
@@ -12,14 +13,23 @@ class Situation:
     method: Properties
     estimand: Estimand
     missing: tuple[str, ...]  # the estimand's variables that the method finds incomplete
+    supplied: SuppliedWeights | None  # a real sample's replicate weights
+    of_domain: bool
 
     @classmethod
-    def of(cls, method: Properties, estimand: Estimand, items: Container[str]) -> "Situation":
+    def of(
+        cls,
+        method: Properties,
+        estimand: Estimand,
+        items: Container[str],
+        supplied: SuppliedWeights | None = None,
+        scoped: bool = False,
+    ) -> "Situation":
         needed = dict.fromkeys([*estimand.variables, *method.also_requires])
         missing = [name for name in needed if name in items and method.meets_nonresponse]
         if method.response_classes_of in missing:
             method = replace(method, response_fit=ResponseFit.ITERATED, smoothness=Smoothness.STEPPED)
-        return cls(method, estimand, tuple(missing))
+        return cls(method, estimand, tuple(missing), supplied, scoped or bool(estimand.where))
 
     @property
     def imputed(self) -> tuple[str, ...]:

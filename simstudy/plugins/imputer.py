@@ -15,8 +15,9 @@ from simstudy.methods.properties import Noise, Properties, Smoothness
 from simstudy.plugins.calling import in_order, recording, unit_tables, with_weights
 from simstudy.plugins.function import BadResult, PluginOptions
 from simstudy.plugins.r.function import WARNINGS, Batch, RPlugin, columns_in, kinds_of, levels_for, seeds_for
+from simstudy.survey.columns import is_gap
 from simstudy.survey.estimands import Estimand
-from simstudy.survey.population import Population, is_gap
+from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
 

@@ -73,8 +73,7 @@ class VariancePlugin(PluginOptions, VarianceEstimator):
 
 def _columns_needed(estimand: Estimand) -> dict[str, str]:
     """Each variable's name in a plug-in's frame."""
-    names = [*estimand.variables, *(estimand.where.variables if estimand.where else [])]
-    return {name: "weight_data" if name == "weight" else name for name in names}
+    return {name: "weight_data" if name == "weight" else name for name in estimand.needs}
 
 
 def _estimate(estimand: Estimand, frame: pd.DataFrame) -> float:

@@ -1,5 +1,6 @@
 """Storing estimates that were simulated elsewhere as a run, so that every table and plot applies."""
 
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from statistics import NormalDist
@@ -13,6 +14,8 @@ from simstudy.engine.frames import to_columns
 from simstudy.engine.layout import Cell, Layout, ScenarioLabels, Task
 from simstudy.engine.results import Results
 from simstudy.errors import InputError, unknown
+from simstudy.files.numbers import NUMBER
+from simstudy.files.reading import Roles
 from simstudy.language.identity import digest
 from simstudy.language.options import at
 from simstudy.runner.run import write_summaries
@@ -40,10 +43,9 @@ class _Scenario:
 
 
 @dataclass
-class ExternalEstimates:
-    """A table with one row an estimate, and the names of its columns."""
+class EstimateColumns:
+    """The names of the columns of a table with one row an estimate."""
 
-    table: pd.DataFrame
     estimate: str
     truth: float | str
     se: str | None
@@ -52,6 +54,21 @@ class ExternalEstimates:
     replicate: str | None
     df: str | None
     level: float
+    lower: str | None
+    upper: str | None
+
+    @property
+    def roles(self) -> Roles:
+        truth = self.truth if isinstance(self.truth, str) else None
+        numbers = set(filter(None, [self.estimate, truth, self.se, self.df, self.lower, self.upper]))
+        identifiers = set(filter(None, [self.method, self.replicate]))
+        typed_number = {truth} if truth and re.fullmatch(NUMBER, truth) else set()
+        return Roles(numbers | identifiers | set(self.by), numbers, identifiers, optional=typed_number)
+
+
+@dataclass
+class ExternalEstimates(EstimateColumns):
+    table: pd.DataFrame
 
     def write(self, store: Store, title: str) -> None:
         if self.table.empty:
@@ -87,11 +104,25 @@ class ExternalEstimates:
             column = Population(to_columns(self.table[[name]]), (1, len(self.table)), [])
             return column.numeric(name)[0]
 
+    def _finite(self, name: str, option: str) -> np.ndarray:
+        """An infinite estimate or standard error is a failure, as a missing one is."""
+        values = self._numbers(name, option)
+        return np.where(np.isinf(values), np.nan, values)
+
+    @property
+    def _interval(self) -> str:
+        """Its label in the output; empty if there is none."""
+        return self.se or ("limits" if self.lower else "")
+
     def _labels(self, name: str, option: str) -> pd.Series:
         if name not in self.table:
             raise unknown("column", name, map(str, self.table), option)
         if missing := self.table[name].isna().sum():
-            raise InputError(f'"{name}" is missing in {missing} rows', place=option)
+            raise InputError(
+                f'"{name}" is missing in {missing} rows',
+                "If NA is a label, name the markers of a gap with --missing.",
+                option,
+            )
         labels = self.table[name].reset_index(drop=True)
         return labels if pd.api.types.is_numeric_dtype(labels) else labels.astype(str)
 
@@ -99,11 +130,21 @@ class ExternalEstimates:
         """The estimate, its variance, the interval's two ends and the truth, as (5, rows)."""
         if not 0 < self.level < 1:
             raise InputError(f"must be between 0 and 1, not {self.level}", place="--level")
-        estimate = self._numbers(self.estimate, "--estimate")
+        estimate = self._finite(self.estimate, "--estimate")
         truth = self._true_values()
         se = self._standard_errors(estimate)
+        if self.lower or self.upper:
+            return np.array([estimate, se**2, *self._limits(estimate), truth])
         margin = self._quantiles() * se
         return np.array([estimate, se**2, estimate - margin, estimate + margin, truth])
+
+    def _limits(self, estimate: np.ndarray) -> np.ndarray:
+        if not self.lower or not self.upper or self.df:
+            raise InputError("--lower and --upper go together, and take the place of --df")
+        limits = np.array([self._numbers(self.lower, "--lower"), self._numbers(self.upper, "--upper")])
+        if reversed_limits := (limits[0] > limits[1]).sum():
+            raise InputError(f"it is above the upper limit in {reversed_limits} rows", place="--lower")
+        return np.where(np.isnan(limits).any(axis=0) | np.isnan(estimate), np.nan, limits)
 
     def _true_values(self) -> np.ndarray:
         if isinstance(self.truth, str):
@@ -118,7 +159,7 @@ class ExternalEstimates:
         if not self.se:
             return np.full(len(estimate), np.nan)
         nan_without_estimate = 0 * estimate
-        se = self._numbers(self.se, "--se") + nan_without_estimate
+        se = self._finite(self.se, "--se") + nan_without_estimate
         if negative := (se < 0).sum():
             raise InputError(f"{negative} standard errors are negative", place="--se")
         return se
@@ -130,7 +171,10 @@ class ExternalEstimates:
             return np.full(len(self.table), NormalDist().inv_cdf(probability))
         from scipy.special import stdtrit
 
-        return stdtrit(self._numbers(self.df, "--df"), probability)
+        degrees = self._numbers(self.df, "--df")
+        if wrong := (degrees <= 0).sum():
+            raise InputError(f"it is not positive in {wrong} rows", place="--df")
+        return np.where(np.isinf(degrees), NormalDist().inv_cdf(probability), stdtrit(degrees, probability))
 
     def _row_labels(self) -> pd.DataFrame:
         levels = {name: self._labels(name, "--by") for name in self._factors}
@@ -158,13 +202,21 @@ class ExternalEstimates:
         source = digest(values.tobytes() + cell_numbers.tobytes() + replicate_numbers.tobytes())
         procedures = [str(cell.procedure) for cell in cells]
         layout = Layout(source, procedures, [labels], cells, TASK_SIZE, replicates)
+        counts = np.bincount(cell_numbers)
+        if not self.replicate and np.ptp(counts):
+            layout.counts = counts.tolist()
         results = Results.empty(layout, replicates)
         results.values[:, cell_numbers, replicate_numbers] = values
-        estimate, _, lower, _, _ = results.values
-        no_standard_error = results.reasons.code("no standard error in the file")
+        estimate, variance, lower, _, _ = results.values
+        if self._interval:
+            results.failures[np.isnan(lower)] = results.reasons.code(
+                f"no {'limits' if self.lower else 'degrees of freedom'} in the file"
+            )
         if self.se:
-            results.failures[np.isnan(lower)] = no_standard_error
+            results.failures[np.isnan(variance)] = results.reasons.code("no standard error in the file")
         results.failures[np.isnan(estimate)] = results.reasons.code("no estimate in the file")
+        if layout.counts:
+            results.failures[np.arange(replicates) >= counts[:, None]] = 0
         return _Scenario(layout, results)
 
     def _cells(self, rows: pd.DataFrame) -> list[Cell]:
@@ -175,7 +227,7 @@ class ExternalEstimates:
                 scenario=0,
                 method=method,
                 estimand=estimand,
-                variance_estimator=self.se or "",
+                variance_estimator=self._interval,
                 component=False,
                 procedure=number,
                 position=0,
@@ -194,7 +246,11 @@ class ExternalEstimates:
 
     def _manifest(self, title: str, rows: pd.DataFrame, layouts: list[Layout]) -> Manifest:
         replicate_counts = [layout.replicates or 0 for layout in layouts]
-        tables = default_tables(self._factors, rows["estimand"].nunique(), bool(self.se), ["bias", "se", "mse", "re"])
+        tables = default_tables(
+            self._factors, rows["estimand"].nunique(), bool(self._interval), ["bias", "se", "mse", "re"]
+        )
+        if self._interval and not self.se:
+            tables[-1] = tables[-1].changed(title="Intervals", measures=["coverage", "length"])
         truth = f"the column {self.truth}" if isinstance(self.truth, str) else f"{self.truth:g}"
         description = f"The estimates are the column {self.estimate}, and their true value is {truth}."
         return Manifest(
@@ -212,20 +268,28 @@ class ExternalEstimates:
                 "swept": {name: rows[name].unique().tolist() for name in self._factors},
                 "levels": [self.level],
                 "tables": [table.model_dump() for table in tables],
-                "notes": list(self._notes(replicate_counts)),
+                "notes": list(self._notes(layouts)),
                 "description": {"Estimates": [description]},
                 "versions": {"simstudy": __version__},
                 "layouts": [layout_to_json(layout) for layout in layouts],
             }
         )
 
-    def _notes(self, replicate_counts: list[int]) -> Iterator[str]:
+    def _notes(self, layouts: list[Layout]) -> Iterator[str]:
+        replicate_counts = [count for layout in layouts for count in layout.counts or [layout.replicates or 0]]
         fewest = min(replicate_counts)
         most = max(replicate_counts)
         size = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
         yield f"{size} replicates, made elsewhere."
-        if self.se:
+        if self.lower:
+            yield f"Intervals are the file's own, with a stated level of {100 * self.level:g}%."
+        elif self.se:
             distribution = "t" if self.df else "normal"
             yield f"Intervals are {distribution}, at a level of {100 * self.level:g}%."
-        if self.method and not self.replicate:
+        if self.method and any(layout.counts for layout in layouts):
+            yield (
+                "Methods whose numbers of rows differ are not paired, so their RE takes them as independent. "
+                "--replicate names a column to pair them by."
+            )
+        elif self.method and not self.replicate:
             yield "Methods are paired by the order of their rows. --replicate names a column to pair them by."

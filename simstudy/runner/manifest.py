@@ -14,6 +14,7 @@ from simstudy.study.describe import describe
 from simstudy.study.load import Study
 from simstudy.study.schema import Simulation
 
+DATA = "the population's data"
 PACKAGES = ["numpy", "numba", "scipy", "pandas", "pyarrow", "formulaic", "distributed"]
 
 
@@ -44,9 +45,9 @@ def make_manifest(plan: Plan, store: Store, replicates: int) -> Manifest:
 
 def input_digests(plan: Plan) -> dict[str, Any]:
     """Of the data files and the plug-ins."""
-    files = {"the population's data": sorted(plan.frames)} if any(plan.frames) else {}
+    files = {DATA: plan.data_digests} if any(plan.frames) else {}
     if any(scenario.spec.population.data for scenario in plan.study.scenarios):
-        files["<DataFrame>"] = sorted(plan.frames)
+        files["<DataFrame>"] = plan.data_digests
     return files | plan.study.plugins
 
 

@@ -1,26 +1,33 @@
 """From a study to groups of scenarios that share their samples, and the size of their tasks."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
 from simstudy.analysis.summary import cell_index
-from simstudy.engine.frames import Columns, read_frame
+from simstudy.engine.frames import Frame
 from simstudy.engine.group import Group
 from simstudy.engine.layout import Layout, ScenarioLabels
+from simstudy.engine.levels import unmatched_levels
 from simstudy.engine.population import PreparedPopulation
 from simstudy.engine.setting import Setting
+from simstudy.engine.sources import Sources
 from simstudy.language.identity import digest_of, identity
 from simstudy.plugins.r.session import keeping_r
 from simstudy.study.load import Scenario, Source, Study, load_study, plain
+from simstudy.study.roles import Uses, uses_of_file, uses_of_setting
 from simstudy.study.schema import Simulation
+from simstudy.survey.columns import Columns
 
 TASK_BLOCKS = 64
 TASK_FITS = 1280  # of its dearest method, on a block
 TASK_ROWS = 250_000
 GROUP_CELLS = 2048
 LONG_RUN = 5e8  # units × regressions: about ten seconds
+
+log = logging.getLogger("simstudy")
 
 
 @keeping_r()
@@ -34,34 +41,38 @@ def make_plan(study: Source, changes: Mapping[str, Any] | None = None, **counts:
 class Plan:
     """A study's groups, and the population files that they read."""
 
-    def __init__(self, study: Study[Simulation]) -> None:
+    def __init__(self, study: Study[Simulation], every_column: bool = False) -> None:
         self.study = study
         self.groups: list[Group] = []
-        self.frames: dict[str, Columns] = {}  # by the digest of their content
-        self._digests: dict[str, str] = {}  # by how a file is read
+        sources = Sources(study, every_column)
+        self.frames = {frame.digest: frame.columns for frame in sources.frames}
+        self.data_digests = sorted(sources.digests)
+        self._notes = sources.notes
         open_groups: dict[str, Group] = {}
-        for number, scenario in enumerate(study.scenarios):
-            setting = self._setting(scenario.spec)
+        for number, (scenario, frame) in enumerate(zip(study.scenarios, sources.frames, strict=True)):
+            setting = self._setting(scenario.spec, frame)
             with study.blame(scenario.labels if number else {}):
                 setting.check_memory(scenario.procedures)
-            key = identity(setting)
+            key = identity([setting, frame.digest])
             if key not in open_groups or len(open_groups[key].cells) >= GROUP_CELLS:
                 open_groups[key] = Group(setting)
                 self.groups.append(open_groups[key])
-            open_groups[key].add(self._labels(number, scenario), scenario.procedures)
+            data = [frame.digest and frame.digest_for(Uses().add(one).roles) for one in scenario.procedures]
+            open_groups[key].add(self._labels(number, scenario), scenario.procedures, data)
 
-    def _setting(self, spec: Simulation) -> Setting:
-        source = spec.population.changed(variables={}).key
-        if source not in self._digests:
-            with self.study.blame({}):
-                frame, self._digests[source] = read_frame(spec.population, self.study.folder)
-            self.frames[self._digests[source]] = frame
-        data_digest = self._digests[source]
-        size = spec.population.size or next(iter(self.frames[data_digest].values())).size
-        seed = self.study.header.seed
-        levels = spec.population.data.levels if spec.population.data else {}
-        population = spec.population.changed(data=None)
-        return Setting(seed, population, data_digest, size, spec.sample, spec.response, spec.response_patterns, levels)
+    def _setting(self, spec: Simulation, frame: Frame) -> Setting:
+        return Setting(
+            self.study.header.seed,
+            spec.population.changed(data=None),
+            frame.digest,
+            frame.digest and frame.digest_for(uses_of_file(spec, []).roles),
+            spec.population.size or frame.size,
+            spec.sample,
+            spec.response,
+            spec.response_patterns,
+            spec.scope,
+            frame.levels,
+        )
 
     def _labels(self, number: int, scenario: Scenario[Simulation]) -> ScenarioLabels:
         levels = {name: _as_column(level, self.study.swept[name]) for name, level in scenario.labels.items()}
@@ -69,15 +80,23 @@ class Plan:
         return ScenarioLabels(number, levels, reference, against_mse=scenario.spec.variance_target == "mse")
 
     def check(self) -> None:
-        for group in self.groups:
-            population = None
-            for scenario in group.scenarios:
-                with self.study.blame(scenario.levels if scenario.number else {}):
-                    population = population or PreparedPopulation(group.setting, self.frame(group), 1)
-                    population.check(self.study.scenarios[scenario.number].procedures)
+        """It also warns of what may not be read as it was meant."""
+        notes = dict.fromkeys(self._notes)
+        try:
+            for group in self.groups:
+                population = None
+                for labels in group.scenarios:
+                    scenario = self.study.scenarios[labels.number]
+                    with self.study.blame(labels.levels if labels.number else {}):
+                        population = population or PreparedPopulation(group.setting, self.frame(group), 1)
+                        notes |= dict.fromkeys(_unmatched(scenario, population.population.columns, self.frame(group)))
+                        population.check(scenario.procedures)
+        finally:
+            for note in notes:
+                log.warning(note)
 
     def frame(self, group: Group) -> Columns:
-        return self.frames[group.setting.data_digest]
+        return self.frames[group.setting.frame_key]
 
     def layouts(self, replicates: int = 1) -> list[Layout]:
         """For a run of this many replicates over all populations, which decides only the size of its tasks."""
@@ -91,7 +110,7 @@ class Plan:
     def digest(self) -> str:
         """Equal for the same study with more replicates or populations."""
         header = self.study.header.changed(replicates=1, populations=1, factors={})
-        return digest_of([header, [[group.setting, group.procedures, group.scenarios] for group in self.groups]])
+        return digest_of([header, [[group.setting, list(group.numbers), group.scenarios] for group in self.groups]])
 
     @property
     def python(self) -> bool:
@@ -107,6 +126,13 @@ class Plan:
             for procedure in group.procedures
         )
         return work * replicates > LONG_RUN
+
+
+def _unmatched(scenario: Scenario[Simulation], columns: Columns, frame: Columns) -> Iterator[str]:
+    """A variable's own expression is about the columns before it, one of which it may replace."""
+    spec = scenario.spec
+    yield from unmatched_levels(uses_of_setting(spec, scenario.procedures).comparisons, columns)
+    yield from unmatched_levels(Uses().add(spec.population.variables).comparisons, dict(columns.items()) | frame)
 
 
 def _task_size(group: Group, replicates: int) -> int:

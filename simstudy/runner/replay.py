@@ -12,7 +12,7 @@ from simstudy.engine.layout import Layout
 from simstudy.engine.replay import Replay
 from simstudy.errors import InputError
 from simstudy.plugins.r.session import keeping_r
-from simstudy.runner.manifest import make_manifest
+from simstudy.runner.manifest import DATA, make_manifest
 from simstudy.runner.plan import Plan
 from simstudy.store.folder import Store
 from simstudy.store.manifest import Manifest, changes
@@ -80,7 +80,10 @@ def _plan_again(store: Store, manifest: Manifest, study: Source | None) -> Plan:
     else:
         folder = store.folder / manifest["study_folder"]
     source = manifest["study"] if study is None else study
-    plan = Plan(load_study(source, Simulation, manifest["set"], folder, seed=manifest["seed"]))
+    version = manifest["versions"]["simstudy"]
+    if version != __version__:
+        log.warning("This run was stored by simstudy %s. A number that has been corrected since will differ.", version)
+    plan = Plan(load_study(source, Simulation, manifest["set"], folder, seed=manifest["seed"]), every_column=True)
     if not _is_as_it_ran(plan, store, manifest):
         hint = "The study, a data file or a plug-in has changed. Run the study again, or restore them."
         raise InputError("this is no longer the study that was run", hint, str(store.folder))
@@ -91,11 +94,12 @@ def _is_as_it_ran(plan: Plan, store: Store, manifest: Manifest) -> bool:
     def digests(layouts: list[Layout]) -> list[tuple[str, list[str]]]:
         return [(layout.source, layout.procedures) for layout in layouts]
 
-    version = manifest["versions"]["simstudy"]
-    if version == __version__:
+    if manifest["versions"]["simstudy"] == __version__:
         return digests(plan.layouts()) == digests(manifest.layouts)
     # The digests hold the version, so for another version's run the settings themselves are compared.
-    log.warning("This run was stored by simstudy %s. A number that has been corrected since will differ.", version)
-    changed = changes(manifest, make_manifest(plan, store, manifest["replicates"]))
+    again = make_manifest(plan, store, manifest["replicates"])
+    if manifest["inputs"].get(DATA) == sorted(plan.frames):  # 0.2.0 took the digest of all the file's columns.
+        again["inputs"][DATA] = manifest["inputs"][DATA]
+    changed = changes(manifest, again)
     without_effect = [*(Header.model_fields.keys() - {"factors"}), "the version of simstudy"]
     return all(place.partition(".")[0] in without_effect for place in changed)

@@ -79,6 +79,7 @@ def describe(study: Study[Any]) -> dict[str, list[str]]:
         "Population": [size + renewal, *(f"{name} = {_text(value)}" for name, value in _table(variables).items())],
         "Sample": [_part("Each replicate draws", data["sample"], "design", DESIGNS)],
         "Response": response or ["Every unit responds."],
+        "Scope": [f"{item} applies where {_text(value)}." for item, value in _table(data.get("scope", {})).items()],
         "Estimands": [f"{name} is {_settings(value)}." for name, value in _table(data["estimands"]).items()],
         "True values": [f"{name} = {_text(value)}" for name, value in _table(data.get("truth", {})).items()],
         "Methods": [_part(f"{label} uses", table, "impute", uses) for label, table in _table(data["methods"]).items()],

@@ -139,7 +139,7 @@ def load_study(
     body = {key: data[key] for key in data if key in kind.model_fields}
     for labels, values in combinations(factors):
         with study.blame(labels if study.scenarios else {}):
-            spec = kind.parse(loader(substitute(body, values)), values)
+            spec = kind.parse(loader(kind.own_keys(substitute(body, values))), values)
             if isinstance(spec, Simulation) and spec.reference not in (None, *spec.methods):
                 raise unknown("method", str(spec.reference), spec.methods, "reference")
         procedures = [

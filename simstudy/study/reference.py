@@ -96,6 +96,7 @@ def _table(part: type[Options], **more: Any) -> dict[str, Any]:
             "model_variance": {"type": ["string", "number", "array"]},
             "classes": {"anyOf": [{"type": ["string", "array"]}, own]},
             "response_model": {"anyOf": [{"type": "array"}, own]},
+            "missing": {"type": ["array", "object"]},
             "steps": {"type": "object"},
             "generator": {"type": ["string", "object"]},
             "measures": {"type": "array", "items": {"anyOf": [{"enum": MEASURES}, {"type": "string"}]}},

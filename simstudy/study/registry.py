@@ -50,4 +50,5 @@ VARIANCE_ESTIMATORS: dict[str, type[VarianceEstimator]] = _by_kind(
     "methods.variance.shao_sitter:ShaoSitter",
     "methods.variance.pseudo_population:PseudoPopulation",
     "methods.variance.rubin:Rubin",
+    "methods.variance.supplied:Supplied",
 )

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from simstudy.errors import InputError, unknown
 from simstudy.files.given_frame import GivenFrame
+from simstudy.files.reading import Markers, Reading, parse_markers
 from simstudy.language.expressions import Expression
 from simstudy.language.options import Factors, Options, RequiredExpression, at, choose, parsed_by
 from simstudy.language.variable_blocks import VariableBlock, parse_variable
@@ -26,6 +27,7 @@ from simstudy.survey.sources import Sources
 
 MAX_POPULATION = 50_000_000
 QUANTILE = "quantile"  # a dimension of a table that summarises scenarios
+MISSING = "the markers of a gap, in place of the usual ones: a list, or a table of lists by column"
 MECHANISMS: dict[str, type[Mechanism]] = {part.kind: part for part in (Uniform, Logistic, Probit, Sources)}
 
 
@@ -52,6 +54,10 @@ def _parse_frame(given: Any, factors: Factors) -> GivenFrame:
     return given
 
 
+def _parse_missing(given: Any, factors: Factors) -> Markers:
+    return parse_markers(given)
+
+
 class PopulationSpec(Options):
     size: int | None = Field(default=None, ge=2, le=MAX_POPULATION)
     file: str | None = None
@@ -63,9 +69,14 @@ class PopulationSpec(Options):
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
+    missing: Annotated[Markers, parsed_by(_parse_missing)] = Field(default={}, description=MISSING)
     drop_incomplete: list[str] = []
     redraw: bool = False
     variables: dict[str, Annotated[Expression | VariableBlock, parsed_by(parse_variable)]] = {}
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(self.encoding, self.separator, self.decimal, self.sheet, self.value_labels, self.missing)
 
     def variable_names(self) -> list[str]:
         lists = ([stem] if isinstance(own, Expression) else own.names(stem) for stem, own in self.variables.items())
@@ -77,8 +88,8 @@ class PopulationSpec(Options):
             raise InputError("give one of size, file, dataset and data")
         if self.generator and self.size is None:
             raise InputError("a generator needs a size, and no file", place="generator")
-        for key in ("sheet", "encoding", "separator", "decimal", "drop_incomplete"):
-            if getattr(self, key) and not (self.file or (self.size is None and key == "drop_incomplete")):
+        for key in ("sheet", "encoding", "separator", "decimal", "missing", "drop_incomplete"):
+            if getattr(self, key) and not (self.file or (self.size is None and key in ("missing", "drop_incomplete"))):
                 raise InputError("this key is for a population from a file", place=key)
         return self
 
@@ -168,13 +179,40 @@ class Header(Options):
 
 
 class Analysis(Options):
-    """The keys that `apply` reads."""
+    """The keys that a simulation and `apply` share."""
 
     estimands: dict[str, Annotated[Estimand, parsed_by(_parse_estimand)]] = Field(min_length=1)
     methods: dict[str, Annotated[tuple[Method, dict[str, VarianceEstimator]], parsed_by(parse_method_table)]] = Field(
         min_length=1
     )
     level: float = Field(default=0.95, gt=0, lt=1)
+    scope: dict[str, RequiredExpression] = Field(
+        default={}, description="for an item, the condition for being asked it"
+    )
+
+    @classmethod
+    def own_keys(cls, data: dict[str, Any]) -> dict[str, Any]:
+        """Without what it has no use for, so that no plug-in is loaded in vain."""
+        return data
+
+
+class AddedColumns(Options):
+    """What `apply` takes from [population]."""
+
+    missing: Annotated[Markers, parsed_by(_parse_missing)] = {}
+    variables: dict[str, Annotated[Expression | VariableBlock, parsed_by(parse_variable)]] = {}
+
+
+class Application(Analysis):
+    """The keys that `apply` reads."""
+
+    population: Annotated[AddedColumns, parsed_by(AddedColumns.parse)] = AddedColumns()
+
+    @classmethod
+    def own_keys(cls, data: dict[str, Any]) -> dict[str, Any]:
+        given = data["population"] if isinstance(data.get("population"), dict) else {}
+        others = PopulationSpec.model_fields.keys() - AddedColumns.model_fields.keys()
+        return data | {"population": {key: value for key, value in given.items() if key not in others}}
 
 
 class Simulation(Analysis):

@@ -3,14 +3,15 @@
 import json
 import os
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError, unknown
+from simstudy.files.reading import OTHER_COLUMNS, Reading
 
 GENERATED = """size = 5000               # or: file = "frame.csv"
 
@@ -45,7 +46,12 @@ mean = {estimand}  # total, ratio, correlation, quantile; each takes where=
 impute = "full"           # the sample before nonresponse; RE is against the first method
 variance = "auto"         # a valid estimator; a footnote says which
 
-[methods.mean]
+{methods}
+# A function of your own: def impute(sample, rng) returns the completed DataFrame.
+# [methods.mine]
+# impute = "my_methods.py:impute"
+"""
+FOR_NUMBERS = """[methods.mean]
 impute = "mean"
 
 [methods.regression]
@@ -58,11 +64,18 @@ impute = "pmm"
 model = {model}
 imputations = 10
 variance = "auto"
-
-# A function of your own: def impute(sample, rng) returns the completed DataFrame.
-# [methods.mine]
-# impute = "my_methods.py:impute"
 """
+FOR_CATEGORIES = """[methods.hot_deck]
+impute = "hot_deck"
+variance = "auto"
+
+[methods.logistic]
+impute = "logistic"
+model = {model}
+imputations = 10
+variance = "rubin"
+"""
+MAX_LEVELS = 50
 
 
 def _quoted(text: str) -> str:
@@ -97,23 +110,50 @@ def _choose(table: pd.DataFrame, item: str | None, covariate: str | None) -> tup
     return max(candidates, key=lambda pair: (own := strength.loc[pair]) * (own < 0.9999))
 
 
+def _level_to_estimate(table: pd.DataFrame, item: str | None) -> str | None:
+    """The commonest level of an item that holds text."""
+    if item not in table or pd.api.types.is_numeric_dtype(table[item]):
+        return None
+    counts = table[item].value_counts()
+    if not 2 <= len(counts) <= MAX_LEVELS:
+        problem = f'"{item}" holds text with {len(counts)} levels, and a category needs 2 to {MAX_LEVELS}'
+        raise InputError(problem, "If it should hold numbers, look for stray text, or set --missing.", "--item")
+    return str(counts.index[0])
+
+
+def _keys(reading: Reading) -> Iterator[str]:
+    """Those of [population] that read the file in the same way."""
+    for key in ("encoding", "separator", "decimal", "sheet"):
+        if value := getattr(reading, key):
+            yield f"{key} = {_quoted(value)}"
+    if not reading.value_labels:
+        yield "value_labels = false"
+    lists = {name: f"[{', '.join(map(_quoted, markers))}]" for name, markers in reading.missing.items()}
+    if list(lists) == [OTHER_COLUMNS]:
+        yield f"missing = {lists[OTHER_COLUMNS]}"
+    elif lists:
+        by_column = ", ".join(f"{_quoted(name)} = {markers}" for name, markers in lists.items())
+        yield f"missing = {{ {by_column} }}"
+
+
 @dataclass
 class DataFile:
     path: Path
     table: pd.DataFrame
-    reading: dict[str, Any]  # the options that it was read with
+    reading: Reading
 
 
 def write_starter(path: Path, data: DataFile | None, item: str | None, covariate: str | None) -> None:
-    y, x, size, population = "y", "x", 200, GENERATED
+    y, x, size, population, level = "y", "x", 200, GENERATED, None
     if data:
         table = data.table
-        y, x = _choose(table, item, covariate)
+        level = _level_to_estimate(table, item)
+        as_numbers = table if level is None else table.assign(**{str(item): (table[item] == level).astype("Float64")})
+        y, x = _choose(as_numbers, item, covariate)
         if (rows := len(table[[y, x]].dropna())) < 10:
             raise InputError(f'only {rows} rows have both "{y}" and "{x}"', place="--data")
         size = int(np.clip(rows // 4, 8, 200))
-        settings = {"file": Path(os.path.relpath(data.path, path.parent)).as_posix()} | data.reading
-        lines = [f"{key} = {_quoted(value)}" for key, value in settings.items()]
+        lines = [f"file = {_quoted(Path(os.path.relpath(data.path, path.parent)).as_posix())}", *_keys(data.reading)]
         if gaps := [name for name in (y, x) if table[name].isna().any()]:
             lines.append(f"drop_incomplete = [{', '.join(map(_quoted, gaps))}]  # {len(table) - rows} rows have gaps")
         columns = [_quoted(str(name)) for name in table]
@@ -122,9 +162,12 @@ def write_starter(path: Path, data: DataFile | None, item: str | None, covariate
     elif item or covariate:
         raise InputError("--item and --covariate name columns of --data")
     texts = {"title": path.stem, "score": "0.8 * ({0} - mean({0})) / sd({0})".format(_name(x))}
-    texts |= {"estimand": f"mean({_name(y)})", "model": f"{_name(y)} ~ {_name(x)}"}
+    texts["estimand"] = f"mean({_name(y)})" if level is None else f"mean({_name(y)} == {level!r})"
+    methods = (FOR_NUMBERS if level is None else FOR_CATEGORIES).format(model=_quoted(f"{_name(y)} ~ {_name(x)}"))
     key = y if re.fullmatch(r"[A-Za-z0-9_-]+", y) else _quoted(y)
-    text = STUDY.format(size=size, population=population, key=key, **{k: _quoted(v) for k, v in texts.items()})
+    text = STUDY.format(
+        size=size, population=population, key=key, methods=methods, **{k: _quoted(v) for k, v in texts.items()}
+    )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("x", encoding="utf-8") as target:

@@ -71,7 +71,8 @@ class Coefficient(Estimand):
         with at("model"):
             if self.where and not population.drawn.keys() & set(self.where.variables):
                 # As in R, a domain has only its own levels.
-                population = population.part(population.values(self.where) != 0, self.predictors.variables)
+                domain = population.unit_weights * population.values(self.where) != 0
+                population = population.part(domain, self.predictors.variables)
             coding, whitening = population.coding(self.predictors), population.whitening(self.predictors)
         with at("term"):
             contrast = whitening.rows[:, coding.position(self.term)].copy()

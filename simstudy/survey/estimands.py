@@ -62,6 +62,11 @@ class Estimand:
         return list(dict.fromkeys(name for names in lists for name in names))
 
     @property
+    def needs(self) -> list[str]:
+        """Its variables and its domain's."""
+        return [*self.variables, *(self.where.variables if self.where else [])]
+
+    @property
     def linear(self) -> bool:
         """Whether it is a function of the totals of its variables."""
         return self.of_totals and not self.derived
@@ -141,7 +146,7 @@ class Estimand:
             if np.ptp(stated, axis=1).any():
                 raise InputError(f'its truth "{self.stated_truth.text}" varies by unit', "Take its mean().")
             return stated[:, 0]
-        weights = population.values(self.where) if self.where else np.ones(population.shape)
+        weights = population.unit_weights * (population.values(self.where) if self.where else 1.0)
         columns = self._columns(population)
         with np.errstate(all="ignore"):
             value = self.estimate(columns, weights)

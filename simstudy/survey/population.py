@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Hashable, Sequence
 from copy import copy
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.random import Generator
@@ -15,6 +15,7 @@ from simstudy.kernels.whitening import Whitening
 from simstudy.language.coding import Coding, in_order_of_r, level_labels
 from simstudy.language.expressions import Expression, Statistics
 from simstudy.language.formulas import Formula
+from simstudy.survey.columns import Columns, is_gap
 
 T = TypeVar("T")
 
@@ -29,6 +30,11 @@ class Memo:
         if key not in self._memo:
             self._memo[key] = compute()
         return self._memo[key]
+
+
+class Scope(NamedTuple):
+    key: str  # equal for equal scopes
+    applies: np.ndarray
 
 
 class Population(Memo):
@@ -55,6 +61,8 @@ class Population(Memo):
         self.drawn: dict[str, int] = {}  # variables that a response mechanism records, and their highest values
         self.declared_levels: DeclaredLevels = {}
         self.real = False  # a real sample, whose population is not known
+        self.scopes: dict[str, Scope] = {}  # of the variables that apply to some units only
+        self.inside: np.ndarray | None = None  # where it is `restricted`, the units that count
 
     @property
     def independent_samples(self) -> bool:
@@ -71,6 +79,29 @@ class Population(Memo):
         population.items = [item for item in self.items if item not in names]
         return population
 
+    def restricted(
+        self, columns: Columns, inside: np.ndarray, items: Collection[str], reference: "Population | None"
+    ) -> "Population":
+        """To the units `inside`. The others have stand-in values in `columns`."""
+        population = copy(self)
+        Memo.__init__(population)
+        population.columns, population.inside, population.items = columns, inside, items
+        population._reference = reference
+        return population
+
+    def applies_to_all(self, name: str) -> bool:
+        return name not in self.scopes or not (self.unit_weights * ~self.scopes[name].applies).any()
+
+    @property
+    def unit_weights(self) -> np.ndarray:
+        return np.ones(self.shape) if self.inside is None else 1.0 * self.inside
+
+    def average(self, values: np.ndarray) -> np.ndarray:
+        """Of each copy, (copies, 1)."""
+        if self.inside is None:
+            return values.mean(axis=1, keepdims=True)
+        return np.broadcast_to(values, self.shape).mean(axis=1, keepdims=True, where=self.inside)
+
     def part(self, units: np.ndarray, names: Collection[str]) -> "Population":
         """These variables of some of its units."""
         part = Population({name: self.column(name)[units][None] for name in names}, (1, int(units.sum())), self.items)
@@ -79,13 +110,19 @@ class Population(Memo):
 
     def evaluate(self, expression: Expression, rng: Generator | None = None, variable: str = "") -> np.ndarray:
         """`variable` names a generated variable, which the reference has already computed."""
+        return self.evaluate_on(self.columns, self.inside, expression, rng, variable)
+
+    def evaluate_on(
+        self, columns: Columns, among: np.ndarray | None, expression: Expression, rng: Generator | None, variable: str
+    ) -> np.ndarray:
+        """On other columns, with what runs over the population taken `among` some units."""
         if self.independent_samples and not expression.pointwise:
             if expression.calls("row"):
                 raise InputError("row() has no meaning for independent units", "Draw it, as with categorical().")
             if not variable:
                 self.reference.values(expression, text=True)
         statistics: Statistics = self.reference.shared(("statistics", variable, expression.key), dict)
-        return expression.evaluate(self.columns, self.shape, rng, statistics)
+        return expression.evaluate(columns, self.shape, rng, statistics, among)
 
     def column(self, name: str) -> np.ndarray:
         if name in self.drawn:
@@ -124,7 +161,7 @@ class Population(Memo):
 
     def _known(self, names: Sequence[str]) -> np.ndarray:
         """The units that have all these variables, flat."""
-        known = np.ones(self.shape[0] * self.size, bool)
+        known = np.ones(self.shape[0] * self.size, bool) if self.inside is None else self.inside.flatten()
         for name in names:
             known &= ~is_gap(self.columns[name]).ravel()
         return known
@@ -171,7 +208,7 @@ class Population(Memo):
     def spans(self, formula: Formula, expression: Expression | None) -> bool:
         """Whether the expression, or else a constant, is a linear combination of the formula's terms."""
         basis = self.basis(formula)
-        values = self.values(expression).ravel() if expression else np.ones(basis.shape[1])
+        values = (self.unit_weights * (self.values(expression) if expression else 1.0)).ravel()
         return bool(np.abs(values - (basis @ values / len(values)) @ basis).max() <= 1e-8 * values.max())
 
     def basis(self, formula: Formula) -> np.ndarray:
@@ -209,10 +246,6 @@ class Population(Memo):
         """Whether it holds text or only 0 and 1, or was declared one."""
         levels = self.reference.levels(name)
         return levels.dtype.kind != "f" or name in self.declared_levels or bool(np.isin(levels, [0, 1]).all())
-
-
-def is_gap(values: np.ndarray) -> np.ndarray:
-    return np.isnan(values) if values.dtype.kind == "f" else values == ""
 
 
 def require_finite(expression: Expression, values: np.ndarray, with_gaps: Sequence[np.ndarray] = ()) -> None:

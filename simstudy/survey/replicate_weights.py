@@ -33,7 +33,8 @@ def multiplicities(stage: Stage, scales: np.ndarray, count: int, rng: Generator)
     if stage.independent:
         return np.where(random, 1 + scales * (rng.poisson(1.0, (count, len(random))) - 1), 1.0)
     order = np.flatnonzero(random)[np.argsort(stage.strata[0, random], kind="stable")]
-    return bootstrap_counts(order, np.bincount(stage.strata[0, order]), scales, rng.bit_generator.random_raw(count))
+    factors = bootstrap_counts(order, np.bincount(stage.strata[0, order]), scales, rng.bit_generator.random_raw(count))
+    return factors * multiplicities(stage.uncentred, scales, count, rng) if stage.uncentred else factors
 
 
 def _centred(stage: Stage, shift: np.ndarray) -> np.ndarray:
@@ -44,7 +45,7 @@ def _centred(stage: Stage, shift: np.ndarray) -> np.ndarray:
     if stage.independent or not stage.unequal:
         return shift
     strata = np.tile(stage.strata, (len(shift), 1))
-    mass = 1 - stage.fraction
+    mass = (1 - stage.fraction) * stage.random
     share = mass / np.maximum(stage.stratum_sums(mass), 1e-300)
     return shift - share * spread(group_sums(shift, strata, stage.strata_count), strata)
 
@@ -55,7 +56,7 @@ def bootstrap_factors(draw: Draw, count: int, rng: Generator) -> Iterator[np.nda
     A second stage adds the same term within clusters, scaled by √f and by the root of the cluster's
     own m n/(n − 1), so that the variance of a total has the design's estimator as its expectation.
     """
-    stages = [stage for stage in draw.stages if stage.random.any()]
+    stages = [stage for stage in draw.stages if stage.random.any() or stage.uncentred]
     roots = [np.sqrt(stage.scale * (1 - stage.fraction))[0] for stage in stages]
     for batch in batches(count, draw):
         if len(stages) == 1 and not stages[0].unequal:
@@ -72,6 +73,11 @@ def bootstrap_factors(draw: Draw, count: int, rng: Generator) -> Iterator[np.nda
 def jackknife_factors(draw: Draw, groups: int | None, rng: Generator) -> Iterator[WeightSets]:
     """Each set deletes one sampling unit of `Draw.in_one_stage`, or one of `groups` of them."""
     (stage,) = draw.in_one_stage().stages
+    for part in filter(None, [stage, stage.uncentred]):
+        yield from _of_stage(part, draw, groups if part is stage else None, rng)
+
+
+def _of_stage(stage: Stage, draw: Draw, groups: int | None, rng: Generator) -> Iterator[WeightSets]:
     units = np.flatnonzero(stage.random[0])
     if groups is None or groups >= len(units):
         return (_deleting_units(stage, units[batch]) for batch in batches(len(units), draw))

@@ -16,12 +16,13 @@ from simstudy.survey.population import Population
 from simstudy.survey.stages import Draw
 
 
-def _solve_for_rate(probability: Callable[[np.ndarray], np.ndarray], rate: float, copies: int) -> np.ndarray:
+def _solve_for_rate(probability: Callable[[np.ndarray], np.ndarray], rate: float, population: Population) -> np.ndarray:
     """The parameter whose population mean is `rate`: bracket it, then use Ridders' method."""
 
     def gap(parameter: np.ndarray) -> np.ndarray:
-        return probability(parameter).mean(axis=1, keepdims=True) - rate
+        return population.average(probability(parameter)) - rate
 
+    copies = population.shape[0]
     near, far = np.zeros((copies, 1)), np.full((copies, 1), np.nan)
     at_near = gap(near)
     for trial in (sign * 10.0**power for power in range(-12, 19, 2) for sign in (1, -1)):
@@ -55,8 +56,9 @@ class Mechanism(Options):
         self, probability: Callable[[np.ndarray], np.ndarray], rate: float, population: Population
     ) -> np.ndarray:
         """Independent samples keep the parameter that their reference was solved for."""
-        copies = population.shape[0]
-        return probability(population.reference.shared(self.key, lambda: _solve_for_rate(probability, rate, copies)))
+        return probability(
+            population.reference.shared(self.key, lambda: _solve_for_rate(probability, rate, population))
+        )
 
     def variables(self) -> dict[str, int]:
         """What it records about each sampled unit, with the highest values."""
@@ -133,7 +135,7 @@ class FreeForm(Mechanism):
                 statistics: Statistics = population.reference.shared(("statistics", self.key), dict)
                 if not population.independent_samples:
                     statistics.clear()
-                values = self.probability.evaluate(columns, population.shape, None, statistics)
+                values = self.probability.evaluate(columns, population.shape, None, statistics, population.inside)
                 if values.dtype.kind != "f":
                     raise InputError("gives text where numbers are needed")
                 return values

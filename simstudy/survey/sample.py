@@ -1,6 +1,7 @@
 """A block of samples after nonresponse: all that a method may see."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from simstudy.language.coding import Coding
 from simstudy.language.expressions import Expression
 from simstudy.language.formulas import Formula
 from simstudy.language.functions import OVER_THE_POPULATION
+from simstudy.survey.columns import blanked
 from simstudy.survey.population import Memo, Population
 from simstudy.survey.stages import Draw
 from simstudy.survey.whole_units import Copies
@@ -40,6 +42,7 @@ class Sample(Memo):
         self.wanted, self.reasons = np.ones(len(draw.units), bool), Reasons()
         self.place_in_run = 0  # roughly how many replicates come before its first; only early ones decide the cautions
         self.rounds_at_random = False
+        self.scoped = False  # some sampled units are outside the scope, so even the whole is a domain
         self.warnings: dict[str, np.ndarray] = {}  # counts of those that users' estimands gave
         self._current: dict[str, np.ndarray] = {}
         self._before: Sample | None = None  # `with_values` made this one from it
@@ -108,7 +111,8 @@ class Sample(Memo):
     def all_columns(self) -> dict[str, np.ndarray]:
         """Every variable as a method may see it, with the gaps that a population's file has."""
         plain = {name: self.take(values) for name, values in self._population.columns.items()}
-        return plain | {name: self.column(name) for name in [*self.response, *self.drawn, *self._current]}
+        known = plain | self._current | self.drawn
+        return known | {item: blanked(known[item], responded) for item, responded in self.response.items()}
 
     def observed(self, names: list[str]) -> np.ndarray:
         """Whether a unit has all these variables."""
@@ -116,10 +120,14 @@ class Sample(Memo):
         return np.all(masks, axis=0) if masks else np.ones(self.weights.shape, bool)
 
     def response_rates(self) -> dict[str, np.ndarray]:
-        """Unweighted; NaN for an empty sample."""
-        size = self.present.sum(axis=1, dtype=np.int32)
-        size, width = np.where(size, size, np.nan), self.weights.shape[1]
-        return {item: 1 - (width - own.sum(axis=1, dtype=np.int32)) / size for item, own in self.response.items()}
+        """Unweighted, among those who are asked; NaN where there are none."""
+        rates = {}
+        for item, responded in self.response.items():
+            scope = self._population.scopes.get(item)
+            asked = (self.present & self.take(scope.applies) if scope else self.present).sum(axis=1, dtype=np.int32)
+            gaps = self.weights.shape[1] - responded.sum(axis=1, dtype=np.int32)
+            rates[item] = 1 - gaps / np.where(asked, asked, np.nan)
+        return rates
 
     def recipients(self, item: str) -> np.ndarray:
         return self._sharing([item]).shared(("recipients", item), lambda: ~self.response[item] & self.present)
@@ -203,7 +211,7 @@ class Sample(Memo):
                 return population.basis(formula).reshape(-1, *population.shape).sum(axis=2).T
             values = [population.values(term, text=True) for term in formula.terms]
             columns = population.coding(formula).matrix(values, population.shape)
-            return population.whitening(formula).apply(columns).sum(axis=2)
+            return np.vecdot(population.whitening(formula).apply(columns), population.unit_weights[:, None])
 
         totals = population.shared(("totals", formula.key), compute)
         copies = self.draw.units[:, 0] // self._population.size
@@ -224,8 +232,28 @@ class Sample(Memo):
         sample.reasons = self.reasons
         sample.place_in_run = self.place_in_run
         sample.rounds_at_random = self.rounds_at_random
+        sample.scoped = self.scoped
         sample._current = self._current
         sample.undefined_terms = self.undefined_terms
+        return sample
+
+    def within(self, restrict: Callable[[Population], Population]) -> "Sample":
+        """The same samples, in which the units outside the restricted population have weight 0."""
+        population = restrict(self._population)
+        if population.inside is None:
+            return self
+
+        def make() -> "Sample":
+            weights = self.draw.weights * self.take(population.unit_weights)
+            response = {
+                item: self.response[item] | (weights == 0) for item in self.response if item in population.items
+            }
+            sample = Sample(population, replace(self.draw, weights=weights), response, self.stream, self.drawn)
+            sample.scoped = not population.reference.unit_weights.all()
+            return sample
+
+        sample = self.shared(("within", id(population)), make)
+        sample.wanted, sample.reasons, sample.place_in_run = self.wanted, self.reasons, self.place_in_run
         return sample
 
     def before_nonresponse(self) -> "Sample":

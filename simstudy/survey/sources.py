@@ -68,7 +68,8 @@ class Sources(Mechanism):
                 if not np.ptp(error, axis=1).all():
                     raise InputError("it is the same for every unit")
             known = population.reference.values(self.error)
-            standard = (error - known.mean(axis=1, keepdims=True)) / known.std(axis=1, keepdims=True)
+            centre = population.reference.average(known)
+            standard = (error - centre) / np.sqrt(population.reference.average((known - centre) ** 2))
             margins -= standard.reshape(-1, 1) * self._rho
         if self.exempt:
             with at("exempt"):

@@ -1,11 +1,15 @@
 """A drawn sample's design, in the one form that every design and every real sample reduces to."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from simstudy.kernels.sampling import centred_squares, group_sums, spread
+from simstudy.survey.supplied_weights import SuppliedWeights
+
+LONELY = ["fail", "certainty", "adjust", "average"]
 
 
 @dataclass
@@ -16,6 +20,9 @@ class Stage:
     weighted total, f its selection probability, and n and t̄ the count and the (1 − f)-weighted mean
     over the units of its stratum with f < 1. This is exact for simple random sampling, and Hájek's
     (1964) approximation for unequal f. An `independent` (Poisson) stage adds Σ (1 − f) t².
+
+    A unit that is `alone` in its stratum is treated as `lonely` says, after R survey 4.1. It adds nothing, or with
+    "adjust" its (1 − f) t². With "average" the other strata make up for it, through `Draw.lonely_factor`.
     """
 
     strata: np.ndarray
@@ -23,6 +30,7 @@ class Stage:
     members: np.ndarray | None = None  # each element's sampling unit, where those are clusters
     scale: np.ndarray | float = 1.0  # the selection probability at the earlier stages
     independent: bool = False
+    lonely: str = "fail"
 
     @cached_property
     def strata_count(self) -> int:
@@ -33,8 +41,24 @@ class Stage:
 
     @cached_property
     def random(self) -> np.ndarray:
-        """The sampling units that add to the variance."""
+        """The sampling units that add to the variance by their differences."""
+        return self._by_chance if self.lonely == "fail" else self._by_chance & ~self.alone
+
+    @cached_property
+    def _by_chance(self) -> np.ndarray:
         return (self.fraction < 1) & (self.scale > 0)
+
+    @cached_property
+    def alone(self) -> np.ndarray:
+        peers = self.peers if self.lonely == "fail" else self.stratum_sums(1.0 * self._by_chance)
+        return self._by_chance & (peers == 1) & (not self.independent)
+
+    @cached_property
+    def uncentred(self) -> "Stage | None":
+        """The units that are alone, where they add their own squares as those of a Poisson sample do."""
+        if self.lonely != "adjust" or not self.alone.any():
+            return None
+        return replace(self, fraction=np.where(self.alone, self.fraction, 1.0), independent=True, lonely="fail")
 
     @cached_property
     def peers(self) -> np.ndarray:
@@ -53,7 +77,7 @@ class Stage:
 
     @cached_property
     def lone(self) -> np.ndarray:
-        return (self.random & (self.peers == 1)).any(axis=1) & (not self.independent)
+        return (self.random & self.alone).any(axis=1)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """From sampling units to their elements."""
@@ -67,14 +91,15 @@ class Stage:
         totals = self.totals(weighted)
         if self.independent:
             return (self.coefficients * totals**2).sum(axis=1)
-        return centred_squares(totals, self.coefficients, self.strata, self.strata_count)
+        variance = centred_squares(totals, self.coefficients, self.strata, self.strata_count)
+        return variance + self.uncentred.variance(weighted) if self.uncentred else variance
 
     @cached_property
     def diagonal(self) -> np.ndarray:
         c = self.coefficients
         if not self.independent:
             c = c - c**2 / np.maximum(self.stratum_sums(c), 1e-300)
-        return self.spread(c)
+        return self.spread(c) + (self.uncentred.diagonal if self.uncentred else 0.0)
 
     def rows(self, index: slice) -> "Stage":
         if len(self.strata[index]) == len(self.strata):
@@ -95,23 +120,43 @@ class Draw:
     units: np.ndarray
     weights: np.ndarray
     stages: list[Stage]
+    supplied: SuppliedWeights | None = None
+
+    @property
+    def known_by(self) -> SuppliedWeights | None:
+        """The supplied weights, where `stages` do not hold the design."""
+        return self.supplied if self.supplied and self.supplied.whole_design else None
 
     def variance(self, values: np.ndarray) -> np.ndarray:
         """The design's estimator of the variance of Σ w values, in time linear in the sample size."""
         return self.variance_of_sum(self.weights * values)
 
-    def variance_of_sum(self, weighted: np.ndarray) -> np.ndarray:
-        return np.sum([stage.variance(weighted) for stage in self.stages], axis=0)
+    def variance_of_sum(self, weighted: np.ndarray, inside: Callable[[], np.ndarray] | None = None) -> np.ndarray:
+        """`inside` gives the units of the estimate's domain."""
+        if self.known_by:
+            return self.known_by.variance_of_sum(weighted)
+        first, *later = (stage.variance(weighted) for stage in self.stages)
+        return sum(later, first * self.lonely_factor(inside))
+
+    def lonely_factor(self, inside: Callable[[], np.ndarray] | None) -> np.ndarray | float:
+        """The domain's strata over those of them that have a variance, where the others take their average."""
+        first = self.stages[0]
+        if first.lonely != "average":
+            return 1.0
+        has_units = first.totals(1.0 * (inside() if inside else self.weights != 0)) > 0
+        strata = (group_sums(1.0 * has_units, first.strata, first.strata_count) > 0).sum(axis=1)
+        with_variance = strata - (has_units & first.alone).sum(axis=1)
+        return strata / np.where(with_variance, with_variance, np.nan)
 
     @cached_property
     def fractions(self) -> np.ndarray:
         """The share of each unit's variance that the finite-population corrections take out."""
         return np.prod([stage.spread(stage.fraction) for stage in self.stages], axis=0)
 
-    @property
+    @cached_property
     def clustered(self) -> bool:
         first = self.stages[0]
-        return first.members is not None and first.strata.shape[1] < first.members.shape[1]
+        return bool(self.known_by) or (first.members is not None and first.totals(1.0 * (self.weights != 0)).max() > 1)
 
     def in_one_stage(self) -> "Draw":
         """The ultimate-cluster form of a design whose clusters are subsampled.
@@ -137,7 +182,7 @@ class Draw:
         fraction = np.where(corrected | (first.fraction == 1), first.fraction, 0.0)
         strata = np.hstack([first.strata, first.strata_count + second.strata])
         fractions = np.hstack([fraction, np.where(of_certain, second.fraction, 1.0)])
-        return Draw(self.units, self.weights, [Stage(strata, fractions, members)])
+        return Draw(self.units, self.weights, [Stage(strata, fractions, members, lonely=first.lonely)])
 
     def with_replacement(self) -> "Draw":
         """`in_one_stage`, with no finite-population correction except that take-all units stay so."""
@@ -149,11 +194,13 @@ class Draw:
 
     def diagonal(self) -> np.ndarray:
         """The coefficient of each squared value in `variance`."""
+        if self.known_by:
+            return self.weights**2 * self.known_by.diagonal()
         return self.weights**2 * sum(stage.diagonal for stage in self.stages)
 
     def varies(self) -> np.ndarray:
         """Samples that are not a census."""
-        return np.any([stage.random.any(axis=1) for stage in self.stages], axis=0)
+        return np.any([stage.random.any(axis=1) | bool(stage.uncentred) for stage in self.stages], axis=0)
 
     def lone(self) -> np.ndarray:
         """Samples with no variance estimate, because a stratum has one random sampling unit."""
@@ -165,12 +212,23 @@ class Draw:
         For a domain, only the units and strata with an element `inside` it count, as in R survey. That would
         leave none where no two of its units share a stratum, and there is then one.
         """
+        inside = self.weights != 0 if inside is None else inside
+        if self.known_by:
+            return np.array([max(self.known_by.degrees_of_freedom(inside[0]), 1.0)])
         degrees = np.full(len(self.units), np.inf)
         for stage in reversed(self.stages):
-            counted = stage.random if inside is None else stage.random & (stage.totals(1.0 * inside) > 0)
+            counted = (stage.random | stage.alone) & (stage.totals(1.0 * inside) > 0)
             units_less_strata = (counted * (1 - 1 / np.maximum(stage.stratum_sums(1.0 * counted), 1))).sum(axis=1)
             degrees = np.where(counted.any(axis=1), np.maximum(np.round(units_less_strata), 1), degrees)
         return degrees
 
+    def in_one_unit(self, inside: np.ndarray) -> np.ndarray:
+        """Whether a domain lies in one random first-stage unit."""
+        if self.known_by:
+            return np.array([self.known_by.degrees_of_freedom(inside[0]) == 0])
+        first = self.stages[0]
+        has_units = first.totals(1.0 * inside) > 0
+        return (has_units.sum(axis=1) == 1) & (has_units & (first.random | first.alone)).any(axis=1)
+
     def rows(self, index: slice) -> "Draw":
-        return Draw(self.units[index], self.weights[index], [stage.rows(index) for stage in self.stages])
+        return Draw(self.units[index], self.weights[index], [stage.rows(index) for stage in self.stages], self.supplied)

@@ -37,7 +37,7 @@ def drawn_from_pseudo_population(draw: Draw, count: int, rng: Generator) -> Copi
     first, *later = draw.stages
     counts, gains = (to_elements(first, values) for values in _from_pseudo_population(first, count, rng))
     for stage in later:
-        if stage.random.any():
+        if stage.random.any() or stage.uncentred:
             within = _from_pseudo_population(stage, count, rng)
             chance = stage.scale / (2 - stage.scale)  # a cluster's count has a mean square of 2 − f
             again = rng.random((count, stage.strata_count))[:, stage.strata[0]] < chance
@@ -66,6 +66,8 @@ def _from_pseudo_population(stage: Stage, count: int, rng: Generator) -> Copies:
     wanted = stage.stratum_sums(1 - fraction[None])[0] / size  # the mean of 1 − f
     population_size = size / np.maximum(1 - wanted, 1e-9)
     reached = wanted * (size - 1) / size * population_size / np.maximum(population_size - 1, 1e-9)
-    instead = rng.random((count, stage.strata_count))[:, strata] * (1 - reached) < wanted - reached
+    instead = random & (rng.random((count, stage.strata_count))[:, strata] * (1 - reached) < wanted - reached)
+    if stage.uncentred:
+        instead |= stage.alone & (rng.random(counts.shape) > stage.fraction)
     replaced = _with_replacement(stage, count, rng)
     return Copies(np.where(instead, replaced.counts, counts), np.where(instead, replaced.gains, 1.0))

@@ -34,12 +34,12 @@ def test_every_bundled_study_is_listed_and_valid(command):
         ("run haziza-rao-2006/table2 --set rat=0.5", 'Did you mean "rate"'),
         ("run haziza-rao-2006/table2 --replicates 0", "replicates"),
         ("table .", "not a stored run"),
-        ("apply haziza-rao-2006/table5 zero.csv --weights w", "zero or negative in 2 rows, first in row 2"),
+        ("apply haziza-rao-2006/table5 zero.csv --weights w", "missing or negative in 2 rows, first in row 2"),
     ],
 )
 def test_bad_input_exits_2_with_the_cause(command, line, cause):
     Path("broken.toml").write_text("seed = \n")
-    Path("zero.csv").write_text("y,z,w\n1,1,3\n2,1,0\n3,1,\n")
+    Path("zero.csv").write_text("y,z,w\n1,1,3\n2,1,-1\n3,1,\n")
     code, out, err = command(line)
     assert (code, out) == (2, "") and cause in err and not Path("runs").exists()
 

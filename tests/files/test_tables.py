@@ -2,9 +2,9 @@ from decimal import Decimal
 
 import pandas as pd
 import pytest
+from support import read_whole
 
 from simstudy import InputError
-from simstudy.files.tables import read_table
 
 CLEAN = "id,côté,avg.ed\n007,é,1.5\n010,b,NA\n"
 
@@ -13,6 +13,7 @@ CLEAN = "id,côté,avg.ed\n007,é,1.5\n010,b,NA\n"
     ("text", "encoding"),
     [
         (CLEAN, "utf-8-sig"),
+        (CLEAN, "cp1252"),
         (CLEAN.replace(",", "\t").replace("\n", "\r\n"), "utf-16"),
         (CLEAN.replace(",", ";").replace("1.5", "1,5").replace("NA", "."), "utf-8"),
         (f"My survey,,\n\n{CLEAN},,\n", "utf-8"),
@@ -21,14 +22,14 @@ CLEAN = "id,côté,avg.ed\n007,é,1.5\n010,b,NA\n"
 )
 def test_files_as_people_save_them_give_the_clean_result(tmp_path, text, encoding):
     (tmp_path / "a.csv").write_bytes(text.encode(encoding))
-    table = read_table(tmp_path / "a.csv")
+    table = read_whole(tmp_path / "a.csv")
     assert table.fillna({"avg.ed": 0}).to_dict("list") == {"id": ["007", "010"], "côté": ["é", "b"], "avg.ed": [1.5, 0]}
 
 
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (CLEAN.encode("cp1252"), "population.encoding"),
+        (CLEAN.encode("cp1252") + "011,é,2\n".encode(), "population.encoding"),
         (b"a;b\n1.234;2\n", "read two ways"),
         (b"a,b\n1,2\n3\n4,5\n", "line 3 has 1 fields"),
         (b"a,a\n1,2\n", "2 columns are called"),
@@ -40,17 +41,17 @@ def test_files_as_people_save_them_give_the_clean_result(tmp_path, text, encodin
 def test_an_ambiguous_file_is_refused_with_the_cause(tmp_path, content, cause):
     (tmp_path / "a.csv").write_bytes(content)
     with pytest.raises(InputError, match=cause):
-        read_table(tmp_path / "a.csv")
+        read_whole(tmp_path / "a.csv")
 
 
 def test_parquet_is_read_as_it_is(tmp_path):
     pd.DataFrame({"x": [1.5, 2]}).to_parquet(tmp_path / "a.parquet")
-    assert read_table(tmp_path / "a.parquet").x.tolist() == [1.5, 2]
+    assert read_whole(tmp_path / "a.parquet").x.tolist() == [1.5, 2]
 
 
 def read(tmp_path, text, **options):
     (tmp_path / "a.csv").write_text(text, encoding="utf-8")
-    return read_table(tmp_path / "a.csv", **options).to_dict("list")
+    return read_whole(tmp_path / "a.csv", **options).to_dict("list")
 
 
 @pytest.mark.parametrize(
@@ -107,11 +108,11 @@ def test_a_file_that_could_be_misread_is_refused(tmp_path, text, cause):
 
 def test_parquet_keeps_a_named_index_and_gives_decimals_as_numbers(tmp_path):
     pd.DataFrame({"id": ["07"], "x": [Decimal("1.5")]}).set_index("id").to_parquet(tmp_path / "a.parquet")
-    table = read_table(tmp_path / "a.parquet")
+    table = read_whole(tmp_path / "a.parquet")
     assert table.to_dict("list") == {"id": ["07"], "x": [1.5]} and table.x.dtype == float
 
 
 def test_corrupt_parquet_is_an_input_error(tmp_path):
     (tmp_path / "a.parquet").write_bytes(b"PAR1 cut short")
     with pytest.raises(InputError, match="as Parquet"):
-        read_table(tmp_path / "a.parquet")
+        read_whole(tmp_path / "a.parquet")

@@ -1,5 +1,3 @@
-import sys
-
 import pytest
 
 from simstudy.errors import InputError
@@ -13,18 +11,9 @@ def test_every_form_of_unicode_gives_the_same_text(tmp_path, encoding, mark):
     assert read_text(tmp_path / "a") == "a\né\nb\n"
 
 
-def test_a_code_page_is_suggested_but_read_only_when_named(tmp_path):
-    pytest.importorskip("charset_normalizer")
+def test_a_study_or_plug_in_in_a_code_page_is_refused_with_its_line(tmp_path):
     (tmp_path / "a").write_bytes("city\rQuébec\rMontréal\r".encode("cp1252"))
-    with pytest.raises(InputError, match=r"line 2 .*\n  Save it as UTF-8\. It may be in cp1252"):
-        read_text(tmp_path / "a")
-    assert "Québec" in read_text(tmp_path / "a", "cp1252")
-
-
-def test_the_remedy_is_given_without_charset_normalizer(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "charset_normalizer", None)
-    (tmp_path / "a").write_bytes(b"caf\xe9")
-    with pytest.raises(InputError, match="Save it as UTF-8"):
+    with pytest.raises(InputError, match=r"line 2 .*\n  Save it as UTF-8"):
         read_text(tmp_path / "a")
 
 

@@ -183,3 +183,23 @@ def test_matching_on_a_line_takes_each_of_the_nearest_donors_equally_often(neigh
         expected[np.abs(points[:20] - points[unit]).argsort()[:neighbours]] = 1 / min(neighbours, 20)
         expected[:3] = expected[:3].mean()
         np.testing.assert_allclose(np.bincount(values[:, unit].astype(int), minlength=20) / 4000, expected, atol=0.03)
+
+
+@pytest.mark.parametrize("classes", [{}, {"classes": "d"}])
+def test_ratio_imputation_with_covariates_of_zero_is_the_ratio_of_sums_and_so_is_its_derivative(classes):
+    data = unequal_sample(n=400)
+    data = data.assign(x=data.x.where(data.index % 5 > 0, 0), d=data.d * bool(classes), w=data.w * 1e6)
+    method = {"impute": "ratio", "model": "y ~ x"} | classes
+
+    def total(w):
+        sums = pd.DataFrame({"y": w * data.y, "x": w * data.x * data.y.notna()}).groupby(data.d).transform("sum")
+        return w @ data.y.fillna(data.x * sums.y / sums.x)
+
+    terms = [(total(data.w.mask(data.index == i, data.w * (1 + 1e-6))) - total(data.w)) * 1e6 for i in data.index]
+    row = applied(data, method | {"variance": "linearised_fixed_response"})
+    assert row.estimate == pytest.approx(total(data.w))
+    assert row.variance == pytest.approx(400 * np.var(terms, ddof=1), rel=1e-4)
+    for options in ({"residuals": "random"}, {"imputations": 30}, {"imputations": 30, "parameter_draw": "bootstrap"}):
+        filled = real(data, method | options).completed().query("y_imputed == 1")
+        assert filled.y[filled.x == 0].abs().max() < 1e-4
+        assert applied(data, method | options).estimate == pytest.approx(row.estimate, rel=0.03)

@@ -88,3 +88,36 @@ def test_methods_can_be_compared_within_a_whole_number_factor():
     biases = result.compare("a", "b").query("measure == 'bias'")
     assert biases["n"].tolist() == [10, 20]
     assert biases["difference"].tolist() == pytest.approx([0, -2.5])
+
+
+def test_infinite_degrees_of_freedom_give_normal_limits(command):
+    Path("a.csv").write_text("b,se,df\n2,1,Inf\n1.9,1,Inf\n2,1,5\n3,1,5\n-Inf,1,5\n")
+    assert command("summarise a.csv --estimate b --se se --df df --truth 0 --out run")[0] == 0
+    coverage = cell(simstudy.load("run"), "coverage")
+    assert (coverage.value, coverage.failures) == (50, 1)
+
+
+def test_stored_limits_give_the_coverage_with_or_without_standard_errors():
+    table = pd.DataFrame({"b": 1.0, "se": 9.0, "low": [0.5, -1, -np.inf, np.nan], "high": [2, 3, 2, 2]})
+    for se in (None, "se"):
+        result = simstudy.summarise(table, estimate="b", truth=0, se=se, lower="low", upper="high")
+        coverage = cell(result, "coverage")
+        assert (coverage.value, coverage.failures) == (pytest.approx(200 / 3), 1) and "66.7" in result.table(digits=1)
+    with pytest.raises(InputError, match="above the upper limit"):
+        simstudy.summarise(table, estimate="b", truth=0, lower="high", upper="low")
+
+
+def test_methods_with_different_numbers_of_rows_are_not_paired_by_their_order():
+    b = np.random.default_rng(2).normal(size=300)
+    table = pd.DataFrame(
+        {"b": [*b, *2 * b[100:]], "m": ["all"] * 300 + ["some"] * 200, "r": [*range(300), *range(100, 300)]}
+    )
+    unpaired = simstudy.summarise(table, estimate="b", truth=0, method="m")
+    efficiency = cell(unpaired, "re", method="some")
+    assert efficiency.value == pytest.approx(4 * np.mean(b[100:] ** 2) / np.mean(b**2))
+    assert efficiency.mcse == pytest.approx(efficiency.value * np.sqrt(2 / 200 + 2 / 300), rel=0.2)
+    assert (efficiency.replicates, unpaired.summary.failures.max()) == (200, 0) and "not paired" in unpaired.table()
+    with pytest.raises(InputError, match="--replicate"):
+        unpaired.compare("all", "some")
+    paired = simstudy.summarise(table, estimate="b", truth=0, method="m", replicate="r")
+    assert cell(paired, "re", method="some").value == pytest.approx(4)

@@ -56,3 +56,11 @@ def test_a_new_study_runs_and_never_replaces_a_file(command, flags):
     path.write_bytes(saved_elsewhere.encode("utf-16"))
     code, out, _ = command("run studies/mine.toml --replicates 20")
     assert code == 0 and "auto is" in out and "failed" not in out and command("new studies/mine")[0] == 2
+
+
+def test_a_new_study_takes_a_categorical_item_and_the_markers(command):
+    x = np.random.default_rng(0).normal(size=300)
+    pd.DataFrame({"x": x, "status": pd.cut(x + np.sin(range(300)), 3, labels=["N/A", "it's", "no"])}).to_csv("a.csv")
+    assert command("new mine --data a.csv --item status --missing ''")[0] == 0
+    code, out, _ = command("run mine.toml --replicates 40")
+    assert code == 0 and "logistic" in out and "drop_incomplete" not in Path("mine.toml").read_text()

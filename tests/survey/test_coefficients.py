@@ -8,9 +8,11 @@ import pytest
 from support import applied, cell, study
 
 from simstudy import InputError
-from simstudy.engine.real_sample import RealSample
+from simstudy.api.applying import read_sample
+from simstudy.engine.declared_design import DesignColumns
+from simstudy.files.reading import Reading
 from simstudy.study.load import load_study
-from simstudy.study.schema import Analysis
+from simstudy.study.schema import Application
 
 FROM_R = pd.read_csv(Path(__file__).parents[1] / "fixtures/r-models.csv", keep_default_na=False)
 DESIGNS = {
@@ -44,8 +46,10 @@ def test_every_coefficient_and_its_se_and_interval_are_those_of_r(design):
         for row in rows.itertuples()
     }
     variance = "model_based" if design in ("none", "weighted") else {"estimator": "naive", "interval": "t"}
-    loaded = load_study({"estimands": estimands, "methods": {"m": {"impute": "none", "variance": variance}}}, Analysis)
-    ours = RealSample(loaded, data(), *DESIGNS[design]).estimates()
+    loaded = load_study(
+        {"estimands": estimands, "methods": {"m": {"impute": "none", "variance": variance}}}, Application
+    )
+    ours = read_sample(loaded, data(), Reading(), DesignColumns(*DESIGNS[design])).estimates()
     found = np.array([ours.estimate, np.sqrt(ours.variance), ours.upper]).T
     np.testing.assert_allclose(found, rows[["estimate", "se", "upper"]], rtol=1e-7)
 

@@ -8,7 +8,7 @@ DATA = unequal_sample().assign(g=list("abc") * 20)
 
 
 def sample_of(data):
-    return real(data, {"impute": "none"}).sample
+    return real(data, {"impute": "complete_cases", "variables": list(data)}).sample
 
 
 @pytest.mark.parametrize("terms", ["x", "x * z + I(x**2)", "log(x):g + z", "0 + g + x"])

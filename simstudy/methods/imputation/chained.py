@@ -108,6 +108,12 @@ class Chained(OnVariables, Fitted):
         shared = {name: getattr(self, name) for name in names & type(method).model_fields.keys()}
         return method.changed(**shared)
 
+    def within(self, population: Population) -> Method:
+        """Without the variables that some of these units are not asked."""
+        outside = {name for name in self.variables if not population.applies_to_all(name)}
+        steps = {item: step for item, step in self.steps.items() if item not in outside}
+        return self.changed(variables=[name for name in self.variables if name not in outside], steps=steps)
+
     def for_item(self, population: Population, item: str) -> Method:
         return population.shared(("step", self.key, item), lambda: self._step(population, item))
 

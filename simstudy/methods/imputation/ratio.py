@@ -1,5 +1,6 @@
 """Ratio imputation."""
 
+from dataclasses import dataclass, fields
 from typing import Literal
 
 import numpy as np
@@ -12,11 +13,14 @@ from simstudy.methods.models.linear_fit import LinearFit
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
+NEAR_ZERO = 1e-14
+
 
 class Ratio(Regression):
     """One covariate, no intercept, and by default a variance proportional to the covariate.
 
-    That is Haziza and Rao (2006), (19).
+    That is Haziza and Rao (2006), (19). A unit whose covariate is 0 is imputed 0, and as a respondent it counts in
+    the ratio's numerator.
     """
 
     kind = "ratio"
@@ -36,6 +40,16 @@ class Ratio(Regression):
     def variance_function(self, item: str) -> OptionalExpression:
         return self.model_variance or self.formula(item).terms[0]
 
+    def variances(self, sample: Sample, item: str) -> np.ndarray | float:
+        variances = super().variances(sample, item)
+        if isinstance(variances, np.ndarray) and not variances.all():
+            return np.where(variances == 0, NEAR_ZERO * variances.mean(axis=1, keepdims=True) + 1e-200, variances)
+        return variances
+
+    @property
+    def allows_zero_variance(self) -> bool:
+        return self.model_variance is None
+
     def check_formula(self, population: Population, item: str) -> None:
         super().check_formula(population, item)
         if len(population.basis(self.formula(item))) != 1:
@@ -48,9 +62,35 @@ class Ratio(Regression):
 
     def fit(self, sample: Sample, item: str, model: Submodel, recipients: np.ndarray) -> tuple[LinearFit, np.ndarray]:
         fit, donor_weights = super().fit(sample, item, model, recipients)
+        function = self.variance_function(item)
+        if function and (at_zero := (sample.values(function) == 0) & (donor_weights != 0)).any():
+            fit = _with_zero_covariates(fit, donor_weights, at_zero)
+            donor_weights = donor_weights * ~at_zero
         if self.optimal:
             fit.fitted = _optimal_predictions(fit, sample)
         return fit, donor_weights
+
+
+@dataclass(kw_only=True)
+class _RatioOfSums(LinearFit):
+    """Least squares would give no say to a respondent whose covariate is 0."""
+
+    counted: np.ndarray  # the weights of all the respondents
+
+    @property
+    def least_squares(self) -> np.ndarray:
+        return self.grouping.project(self.x, self.weights, self.weights * self.y).values
+
+    def leverage(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.counted * self.grouping.ratio(coefficients * self.x[:, 0], self.counted * self.x[:, 0])
+
+
+def _with_zero_covariates(fit: LinearFit, weights: np.ndarray, at_zero: np.ndarray) -> LinearFit:
+    """They have no model variance, so they stay out of what estimates it."""
+    x = fit.x[:, 0]
+    parts = {part.name: getattr(fit, part.name) for part in fields(fit)}
+    parts |= {"fitted": x * fit.grouping.ratio(weights * fit.y, weights * x), "weights": fit.weights * ~at_zero}
+    return _RatioOfSums(**parts, counted=weights)
 
 
 def _optimal_predictions(fit: LinearFit, sample: Sample) -> np.ndarray:

@@ -36,6 +36,10 @@ class LinearFit:
         """What the estimate is taken from, without any noise."""
         return self.fitted + self.residual_weight * self.residuals
 
+    @property
+    def least_squares(self) -> np.ndarray:
+        return self.fitted
+
     @cached_property
     def ranks(self) -> np.ndarray:
         return self.grouping.ranks(self.x, self.weights)

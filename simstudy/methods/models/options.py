@@ -90,6 +90,10 @@ class LinearModel(FormulaModel):
     def variance_function(self, item: str) -> OptionalExpression:
         return self.model_variance
 
+    @property
+    def allows_zero_variance(self) -> bool:
+        return False
+
     def variances(self, sample: Sample, item: str) -> np.ndarray | float:
         function = self.variance_function(item)
         if function is None:
@@ -102,7 +106,8 @@ class LinearModel(FormulaModel):
         if function := self.variance_function(item):
             with at("model_variance" if self.model_variance else "model"):
                 population.require_complete(set(function.variables) - set(self.formula(item).variables))
-                if wrong := (population.values(function) <= 0).sum():
+                variances = population.values(function)
+                if wrong := (variances < 0 if self.allows_zero_variance else variances <= 0).sum():
                     raise InputError(f'the model variance "{function.text}" is not positive for {wrong} units')
 
 
@@ -250,4 +255,5 @@ class OnVariables(Method):
     def check_setting(self, population: Population, sample_size: int) -> None:
         with at("variables"):
             for name in self.variables:
-                population.column(name)
+                if population.applies_to_all(name):
+                    population.column(name)

@@ -32,6 +32,8 @@ def draw_parameters(draws: Draws, sample: Sample, stream: str, fit: LinearFit, r
         # Where the draw loses a rare category, the respondents that it left out still determine that term.
         weights += LEFT_OUT_WEIGHT * fit.weights
         fitted, failure = fit.grouping.project(fit.x, weights, weights * fit.y, recipients)
+        # The fit itself need not be least squares, so it moves by as much as that does.
+        fitted += fit.fitted - fit.least_squares
         refit = replace(fit, weights=weights, fitted=fitted, failure=failure)
     degrees, too_few = fit.degrees_of_freedom(recipients)
     standard = sample.stream(f"{stream}:errors").standard_normal(fit.y.shape)

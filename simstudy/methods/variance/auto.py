@@ -1,6 +1,7 @@
 """Choosing a variance estimator."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Literal
 
 from pydantic import Field
@@ -11,7 +12,9 @@ from simstudy.methods.variance.bootstrap import Bootstrap
 from simstudy.methods.variance.linearised import Linearised
 from simstudy.methods.variance.naive import Naive
 from simstudy.methods.variance.pseudo_population import PseudoPopulation
+from simstudy.methods.variance.rubin import Rubin
 from simstudy.methods.variance.suitability import judge
+from simstudy.methods.variance.supplied import Supplied
 from simstudy.survey.estimands import Estimand, Quantile
 
 
@@ -19,7 +22,7 @@ class Auto(VarianceEstimator):
     """A valid estimator and interval for the method and the estimand, under any design.
 
     It is the first that suits of: naive, linearised, the bootstrap with its nonresponse variance, and the
-    pseudo-population bootstrap. A footnote says which.
+    pseudo-population bootstrap. A sample's own replicate weights come before them all. A footnote says which.
     """
 
     kind = "auto"
@@ -31,7 +34,10 @@ class Auto(VarianceEstimator):
 
     def chosen_for(self, situation: Situation) -> VarianceEstimator:
         """The estimator itself where none is valid, which `judge` refuses."""
-        return next((one for one in self._candidates(situation.estimand) if judge(one, situation).valid), self)
+        valid = (one for one in self._candidates(situation.estimand) if judge(one, situation).valid)
+        # Replicate weights alone may leave none that is valid. The nearest then stands with its cautions.
+        nearest = [Rubin(), Supplied(interval=self.interval or "t")] if situation.supplied else []
+        return next(chain(valid, (one for one in nearest if not judge(one, situation).refusal)), self)
 
     def optional_measures(self, estimand: Estimand) -> list[str]:
         return ["df"] if self.interval == "t" or (self.interval is None and estimand.smooth) else []
@@ -39,6 +45,7 @@ class Auto(VarianceEstimator):
     def _candidates(self, estimand: Estimand) -> Iterator[VarianceEstimator]:
         symmetric = self.interval or "t"
         interval = self.interval if isinstance(estimand, Quantile) else symmetric
+        yield Supplied(interval=interval, nonresponse_variance=True)
         yield Naive(interval=interval)
         yield Linearised(interval=interval, corrected=True)
         # A plug-in estimand need not be smooth.

@@ -21,7 +21,7 @@ class Doubt:
 # Of the estimate.
 ZEROS = Doubt(
     "The log scale never imputes a zero, though respondents have some, so the estimate is too high; "
-    "use pmm or the original scale.",
+    "use two_part or pmm.",
     evidence_on_estimates.zeros,
 )
 PREDICTIONS = Doubt(
@@ -145,6 +145,21 @@ JACKKNIFE_OF_ROUGH = Doubt(
 JACKKNIFE_OF_QUANTILE = Doubt(f"The jackknife is not consistent for a quantile; {USE_AUTO}", evidence.always)
 JACKKNIFE_OF_JUMPS = Doubt(
     f"The jackknife is not consistent where predictions cross a threshold; {USE_AUTO}", evidence.some_nonresponse
+)
+_WITHOUT_SUPPLIED = 'declare the strata and clusters with "auto", or impute several times with "rubin".'
+SUPPLIED_TO_ROUGH = Doubt(
+    f"The method is not smooth in the weights, so replicate weights misstate its variance; {_WITHOUT_SUPPLIED}",
+    evidence.some_nonresponse,
+)
+SUPPLIED_TO_ROUGH_PLUG_IN = Doubt(SUPPLIED_TO_ROUGH.text, evidence.rough_plug_in)
+SUPPLIED_TO_JUMPS = Doubt(
+    "Jackknife weights are not consistent where predictions cross a threshold; "
+    "use a method that draws its values, such as hot_deck.",
+    evidence.some_nonresponse,
+)
+SUPPLIED_TO_NOISY = Doubt(
+    f"So few sets of weights hardly tell the variance from the imputation's noise; {_WITHOUT_SUPPLIED}",
+    evidence.some_nonresponse,
 )
 IGNORES_BALANCING = Doubt(
     f"It counts the variance of the residuals that balancing has removed; {USE_AUTO}", evidence.some_nonresponse

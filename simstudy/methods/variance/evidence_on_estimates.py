@@ -37,7 +37,7 @@ def exact_fits(case: Case) -> list[np.ndarray]:
 
 def small_reference(case: Case) -> list[np.ndarray]:
     sample = case.completed.sample
-    return [25 - sample.weights[:, 0]] if sample.independent else []
+    return [25 - sample.weights.max(axis=1)] if sample.independent else []
 
 
 def zeros(case: Case) -> list[np.ndarray]:

@@ -1,5 +1,6 @@
 """Linearisation under the reverse approach: Haziza and Rao (2006), section 4, and its like for other methods."""
 
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -56,7 +57,8 @@ class Linearised(VarianceEstimator):
         terms = (
             linearisation.terms * leverage_of(completed, estimand).factors if self.corrected else linearisation.terms
         )
-        sampling = 0.0 if estimand.of_sample else completed.sample.draw.variance_of_sum(terms)
+        inside = partial(completed.contributing, estimand)
+        sampling = 0.0 if estimand.of_sample else completed.sample.draw.variance_of_sum(terms, inside)
         return sampling + self._nonresponse(completed, estimand, linearisation) + noise
 
     def _nonresponse(self, completed: Completed, estimand: Estimand, linearisation: Linearisation) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The estimator that takes no notice of nonresponse."""
 
+from functools import partial
+
 import numpy as np
 
 from simstudy.methods.completed import Completed
@@ -33,4 +35,15 @@ def design_variance(completed: Completed, estimand: Estimand) -> np.ndarray:
     if isinstance(estimand, Quantile):
         return np.mean([woodruff(member, estimand, design_variance).value for member in members], axis=0)
     draw = completed.sample.draw
-    return np.mean([draw.variance_of_sum(weighted_influence(member, estimand)) for member in members], axis=0)
+    if draw.known_by:
+        return np.mean(
+            [draw.known_by.variance_of(partial(_reweighted, member, estimand)) for member in members], axis=0
+        )
+    inside = partial(completed.contributing, estimand)
+    return np.mean([draw.variance_of_sum(weighted_influence(member, estimand), inside) for member in members], axis=0)
+
+
+def _reweighted(completed: Completed, estimand: Estimand, factors: np.ndarray) -> np.ndarray:
+    """One sample's estimate under each row of factors, with its completed data as they are."""
+    columns = {name: np.broadcast_to(values, factors.shape) for name, values in completed.columns.items()}
+    return estimand.estimate(columns, completed.weights(estimand) * factors)

@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +14,7 @@ from simstudy.methods.base import first_failure
 from simstudy.methods.completed import Completed, Recipe
 from simstudy.methods.properties import Smoothness
 from simstudy.methods.situation import Situation
-from simstudy.methods.variance.base import Variance, VarianceEstimator
+from simstudy.methods.variance.base import NORMAL_OR_WOODRUFF, Variance, VarianceEstimator
 from simstudy.methods.variance.linearisation import linearise
 from simstudy.methods.variance.linearised import Linearised
 from simstudy.methods.variance.nonresponse import nonresponse_terms
@@ -66,6 +67,9 @@ class Resampling(VarianceEstimator):
         """The variance of random imputation, where the replicates do not show it."""
         return 0.0
 
+    def lonely_factor(self, completed: Completed, estimand: Estimand) -> np.ndarray | float:
+        return completed.sample.draw.lonely_factor(partial(completed.contributing, estimand))
+
     def estimate_all(self, completed: Completed, estimands: Sequence[Estimand], level: float) -> list[Variance]:
         variances: dict[str, Variance] = {}
         for alike in _alike(completed, estimands):
@@ -86,11 +90,13 @@ class Resampling(VarianceEstimator):
         values = np.array([one.variances[position] if one else 0.0 for one in replicated])
         failure = np.array([one.failure if one else 0 for one in replicated], np.int32) * np.isnan(values)
         failed_sets = np.array([np.isnan(one.estimates[position]).sum() if one else 0 for one in replicated])
-        variance = Variance(values, failure, facts={"failed sets of weights": failed_sets * ~np.isnan(values)})
+        factor = self.lonely_factor(completed, estimand)
+        variance = Variance(values * factor, failure, facts={"failed sets of weights": failed_sets * ~np.isnan(values)})
         if self.interval == "percentile":
             estimates = completed.estimate(estimand).values
             each = [one.estimates[position] if one else estimates[[r]] for r, one in enumerate(replicated)]
-            variance.limits = np.array([_percentiles(estimates, level) for estimates in each]).T
+            limits = np.array([_percentiles(estimates, level) for estimates in each]).T
+            variance.limits = limits + (np.sqrt(factor) - 1) * (limits - estimates)
         return variance
 
     def omitted(
@@ -113,6 +119,30 @@ class Resampling(VarianceEstimator):
             simulated = _by_simulation(completed, alike, self.fractions(draw, alike[0]), sets, wanted)
             found |= {estimand.key: values for estimand, values in zip(alike, simulated, strict=True)}
         return [found[estimand.key] for estimand in estimands]
+
+
+class WoodruffByResampling(Resampling):
+    """For Woodruff's limits it is the distribution function at a quantile that is resampled."""
+
+    interval: Literal["normal", "t"] | None = Field(default=None, description=NORMAL_OR_WOODRUFF)  # type: ignore[assignment]
+
+    def estimate_all(self, completed: Completed, estimands: Sequence[Estimand], level: float) -> list[Variance]:
+        variances = {
+            estimand.key: self._by_woodruff(completed, estimand, level)
+            for estimand in estimands
+            if isinstance(estimand, Quantile) and self.interval is None
+        }
+        others = [estimand for estimand in estimands if estimand.key not in variances]
+        variances |= zip(
+            (estimand.key for estimand in others), super().estimate_all(completed, others, level), strict=True
+        )
+        return [variances[estimand.key] for estimand in estimands]
+
+    def _by_woodruff(self, completed: Completed, quantile: Quantile, level: float) -> Variance:
+        at_quantile, share = share_below(completed, quantile)
+        (of_share,) = super().estimate_all(at_quantile, [share], level)
+        variance = woodruff(completed, quantile, lambda *_: np.maximum(of_share.value, 0), level)
+        return replace(variance, failure=of_share.failure, facts=of_share.facts)
 
 
 def has_linear_nonresponse(situation: Situation) -> bool:

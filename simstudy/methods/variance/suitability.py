@@ -16,6 +16,7 @@ from simstudy.methods.variance.base import VarianceEstimator
 from simstudy.methods.variance.doubts import Doubt
 from simstudy.methods.variance.linearised import Linearised
 from simstudy.methods.variance.model_based import ModelBased
+from simstudy.methods.variance.resampling import Resampling
 from simstudy.methods.variance.rubin import Rubin
 from simstudy.survey.coefficients import Coefficient
 from simstudy.survey.estimands import Mean, Total
@@ -32,6 +33,9 @@ class Verdict:
 
 
 def judge(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    own_resampling = isinstance(estimator, Resampling) and estimator.kind != "supplied"
+    if own_resampling and situation.supplied and situation.supplied.whole_design:
+        return Verdict('it needs the strata and clusters, and only replicate weights are given; use "supplied"')
     verdict = _plug_in(situation) if estimator.python else _RULES[estimator.kind](estimator, situation)
     if not estimator.python:
         verdict.doubts += _of_any_estimator(estimator, situation)
@@ -74,7 +78,7 @@ def _of_any_estimator(estimator: VarianceEstimator, situation: Situation) -> lis
             interval in ("normal", "percentile") or (interval is None and estimand.smooth),
         ),
         (doubts.WITH_REPLACEMENT, not estimand.of_sample),
-        (doubts.SMALL_DOMAIN, bool(estimand.where) and estimand.smooth and not estimand.of_sample),
+        (doubts.SMALL_DOMAIN, situation.of_domain and estimand.smooth and not estimand.of_sample),
         (doubts.RARE_OUTCOME, (estimand.of_totals and len(estimand.arguments) == 1) or logistic),
         (doubts.FEW_DECIDE, coefficient and not estimand.of_sample and not _allows_for_leverage(estimator)),
         (doubts.VERY_FEW_DECIDE, coefficient and isinstance(estimator, Linearised) and _allows_for_leverage(estimator)),
@@ -105,6 +109,8 @@ def _matched(situation: Situation) -> bool:
 
 def _auto(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     """What is left of `auto` where it has found nothing."""
+    if situation.supplied and situation.supplied.whole_design:
+        return Verdict('these replicate weights cannot follow this method; set imputations = 20, with "rubin"')
     if situation.estimand.python:
         return Verdict(
             'no estimator has the nonresponse variance of a plug-in estimand after weighting; use "bootstrap"'
@@ -287,6 +293,28 @@ def _jackknife(estimator: VarianceEstimator, situation: Situation, *more: tuple[
     )
 
 
+def _supplied(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    if not situation.supplied:
+        return Verdict('it is for apply, with --replicate-weights; otherwise use "auto"')
+    jackknife, smoothness = situation.supplied.like_jackknife, _smoothness(situation)
+    by_woodruff = not situation.estimand.smooth and estimator.interval is None
+    noisy = not situation.has_expectation and not (
+        by_woodruff and situation.linearisable and not situation.method.matches
+    )
+    if jackknife and noisy and situation.method.noise is not Noise.UNKNOWN:
+        return Verdict('jackknife weights cannot tell the noise of this imputation from their own effect; use "auto"')
+    jumps = situation.jumps or not situation.estimand.smooth
+    return _resampling(
+        estimator,
+        situation,
+        (doubts.SUPPLIED_TO_ROUGH, smoothness is Smoothness.ROUGH or (jackknife and smoothness is Smoothness.STEPPED)),
+        (doubts.SUPPLIED_TO_ROUGH_PLUG_IN, smoothness is Smoothness.UNKNOWN),
+        (doubts.JACKKNIFE_OF_QUANTILE, jackknife and not situation.estimand.smooth and not by_woodruff),
+        (doubts.SUPPLIED_TO_JUMPS, jackknife and bool(situation.imputed) and situation.method.predicts and jumps),
+        (doubts.SUPPLIED_TO_NOISY, noisy and situation.method.noise is not Noise.UNKNOWN),
+    )
+
+
 def _rao_shao(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     method, estimand = situation.method, situation.estimand
     if estimand.of_sample:
@@ -318,6 +346,7 @@ _RULES: dict[str, Callable[[VarianceEstimator, Situation], Verdict]] = {
     "rubin": _rubin,
     "bootstrap": _bootstrap,
     "jackknife": _jackknife,
+    "supplied": _supplied,
     "rao_shao": _rao_shao,
     "shao_sitter": _shao_sitter,
     "pseudo_population": _whole_units,

@@ -15,7 +15,8 @@ from simstudy.methods.properties import Noise, Properties
 from simstudy.plugins.calling import recording
 from simstudy.plugins.function import BadResult
 from simstudy.plugins.learners.learner import Learner, Warnings
-from simstudy.survey.population import Population, is_gap
+from simstudy.survey.columns import is_gap
+from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
 

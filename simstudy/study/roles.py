@@ -1,0 +1,123 @@
+"""Which columns a study uses, and for what."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from simstudy.files.reading import Roles
+from simstudy.language.expressions import Expression
+from simstudy.language.formulas import Formula
+from simstudy.language.inspection import Comparison, comparisons, used_as_numbers
+from simstudy.language.options import Options
+from simstudy.language.variable_blocks import VariableBlock
+from simstudy.methods.procedure import Procedure
+from simstudy.plugins.function import PluginOptions
+from simstudy.study.schema import Simulation
+from simstudy.survey.coefficients import Coefficient
+from simstudy.survey.estimands import Estimand
+
+# The options that name columns.
+_OF_GROUPS = {"strata", "clusters", "classes_of", "mean_within"}
+_OF_NUMBERS = {"proportional_to", "allocation_by"}
+_OF_ANY = {"variables", "items", "sources"}
+
+
+@dataclass
+class Uses:
+    roles: Roles = field(default_factory=Roles)
+    comparisons: list[Comparison] = field(default_factory=list)
+
+    def add(self, part: Any, key: str = "") -> "Uses":
+        """Any part of a study, with all that it holds."""
+        match part:
+            case Expression():
+                self._add_expression(part, may_give_text=False)
+            case Formula():
+                self._add_formula(part)
+            case Estimand():
+                self._add_estimand(part)
+            case Procedure():
+                self.add([part.method, part.variances, part.estimands])
+            case PluginOptions():
+                self.roles.everything = True
+            case Options():
+                for name, value in part.given().items():
+                    self.add(value, name)
+                self.roles.names.discard(getattr(part, "solve_for", None))  # type: ignore[arg-type]
+            case Mapping():
+                self.add(list(part.values()))
+            case list() | tuple():
+                for entry in part:
+                    self.add(entry, key)
+            case str() if key in _OF_GROUPS | _OF_NUMBERS | _OF_ANY:
+                self.roles.names.add(part)
+                self.roles.identifiers.update([part] if key in _OF_GROUPS else [])
+                self.roles.numbers.update([part] if key in _OF_NUMBERS else [])
+        return self
+
+    def before(self, variables: Mapping[str, Expression | VariableBlock]) -> "Uses":
+        """What the file must give, where these variables are computed from it in order."""
+        uses = self
+        for stem, given in reversed(list(variables.items())):
+            uses = uses.without([stem] if isinstance(given, Expression) else given.names(stem))
+            for expression in _expressions(given):
+                uses._add_expression(expression, may_give_text=True)
+        return uses
+
+    def without(self, names: Iterable[str]) -> "Uses":
+        roles, gone = self.roles, set(names)
+        kept = replace(
+            roles,
+            names=roles.names - gone,
+            numbers=roles.numbers - gone,
+            identifiers=roles.identifiers - gone,
+            terms=roles.terms - gone,
+            literals={name: set(listed) for name, listed in roles.literals.items() if name not in gone},
+        )
+        return Uses(kept, [comparison for comparison in self.comparisons if comparison.variable not in gone])
+
+    def _add_expression(self, expression: Expression, may_give_text: bool) -> None:
+        self.roles.names.update(expression.variables)
+        self.roles.numbers.update(used_as_numbers(expression, may_give_text))
+        for comparison in comparisons(expression):
+            self.comparisons.append(comparison)
+            self.roles.literals.setdefault(comparison.variable, set()).update(comparison.literals)
+
+    def _add_formula(self, formula: Formula) -> None:
+        self.roles.names.update([formula.item] if formula.item else [])
+        for term, reading in zip(formula.terms, formula.readings, strict=True):
+            self._add_expression(term, may_give_text=not reading.curve)
+            if term.is_variable and not reading.curve:
+                (self.roles.identifiers if reading.category else self.roles.terms).update(term.variables)
+
+    def _add_estimand(self, estimand: Estimand) -> None:
+        self.roles.names.update(estimand.variables)
+        self.add([estimand.where, estimand.derived, estimand.stated_truth])
+        numbers = [] if estimand.python else estimand.arguments
+        if isinstance(estimand, Coefficient):
+            self._add_formula(estimand.predictors)
+            numbers = estimand.arguments[:1]
+        self.roles.numbers.update(name for name in numbers if name not in estimand.derived)
+
+
+def _expressions(given: Expression | VariableBlock) -> Iterator[Expression]:
+    return iter([given] if isinstance(given, Expression) else filter(None, [given.each]))
+
+
+def uses_of(procedures: list[Procedure], scope: Mapping[str, Expression]) -> Uses:
+    return Uses().add(procedures).add(scope).add(list(scope), "variables")
+
+
+def uses_of_setting(spec: Simulation, procedures: list[Procedure]) -> Uses:
+    """Of the variables of a simulated population, whether they are read or generated."""
+    uses = uses_of(procedures, spec.scope).add([spec.sample, spec.response, spec.response_patterns])
+    drawn = [name for mechanism in spec.response.values() for name in mechanism.variables()]
+    return uses.add(list(spec.response), "variables").without(drawn)
+
+
+def uses_of_file(spec: Simulation, procedures: list[Procedure]) -> Uses:
+    return (
+        uses_of_setting(spec, procedures)
+        .before(spec.population.variables)
+        .add(spec.population.drop_incomplete, "variables")
+    )
