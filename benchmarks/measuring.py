@@ -41,6 +41,7 @@ class Usage(NamedTuple):
     seconds: float
     peaks: list[float]  # MB: of the command with its children, then of each watched process
     output: str
+    cpu_seconds: float
 
 
 def _megabytes(process: psutil.Process) -> float:
@@ -53,7 +54,7 @@ def _megabytes(process: psutil.Process) -> float:
 
 def python(*arguments: str, watched: list[psutil.Process] | None = None) -> Usage:
     """Elapsed time of a fresh Python process; with `watched`, peak memory too."""
-    start = time.perf_counter()
+    start, before = time.perf_counter(), sum(os.times()[2:4])
     with tempfile.TemporaryFile("w+") as output:
         process = subprocess.Popen([sys.executable, *arguments], stdout=output, stderr=subprocess.STDOUT)
         family = [psutil.Process(process.pid), *(watched or [])]
@@ -66,20 +67,20 @@ def python(*arguments: str, watched: list[psutil.Process] | None = None) -> Usag
         output.seek(0)
         if process.returncode:
             raise RuntimeError(output.read())
-        return Usage(seconds, peaks, output.read())
+        return Usage(seconds, peaks, output.read(), sum(os.times()[2:4]) - before)
 
 
 RUN = """
-import json, pathlib, sys, time
+import json, sys, time
 import simstudy, simstudy.runner.tasks, simstudy.cluster.clients, simstudy.api.runs
 study, options = json.loads(sys.argv[1])
 start, cpu = time.perf_counter(), time.process_time()
 simstudy.run(study, out=sys.argv[2], **options)
-print(time.perf_counter() - start, time.process_time() - cpu, len(list(pathlib.Path(sys.argv[2]).glob("replicates/*"))))
+print(time.perf_counter() - start, time.process_time() - cpu)
 """
 
 
 def fresh_run(study: Any, watched: list[psutil.Process] | None = None, **options: Any) -> Usage:
-    """Its output is the elapsed and the CPU seconds after the imports, and the number of tasks."""
+    """Its output is the elapsed and the CPU seconds after the imports."""
     with tempfile.TemporaryDirectory() as folder:
         return python("-c", RUN, json.dumps([study, options]), folder, watched=watched)

@@ -3,10 +3,7 @@
 import argparse
 import json
 import shutil
-import subprocess
-import sys
 import tempfile
-import time
 import tomllib
 from collections.abc import Callable
 from functools import partial
@@ -14,10 +11,10 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+import clusters
 import numpy as np
 import pandas as pd
 import peers
-import psutil
 import pyarrow.csv
 from measuring import fresh_run, per_replicate, python
 
@@ -174,7 +171,7 @@ def growth() -> None:
             ("scenarios, of 100,000 estimates each", scenarios, 20),
         ]:
             runs = [fresh_run(make(size), [], workers=1) for size in (small, 10 * small)]
-            (t1, t2), (m1, m2) = [float(own.output.split()[-3]) for own in runs], [own.peaks[0] for own in runs]
+            (t1, t2), (m1, m2) = [float(own.output.split()[-2]) for own in runs], [own.peaks[0] for own in runs]
             times, memory = f"{t1:.1f} to {t2:.1f} s ({t2 / t1:.1f}×)", f"{m1:.0f} to {m2:.0f} MB ({m2 / m1:.2f}×)"
             print(f"{label}, {small:,} to {10 * small:,}: {times}, {memory}")
 
@@ -196,50 +193,60 @@ def wide_files() -> None:
             with tempfile.TemporaryDirectory() as data:
                 write(frame, file := f"{data}/population.{suffix}")
                 run = fresh_run(study | {"population": {"file": file}}, [], workers=1)
-            figures.append(f"{float(run.output.split()[-2]):.1f} s and {run.peaks[0]:.0f} MB")
+            figures.append(f"{float(run.output.split()[-1]):.1f} s and {run.peaks[0]:.0f} MB")
         print(f"{suffix}, a million rows: CPU time and memory are {figures[0]} for 5 columns, {figures[1]} for 200")
 
 
-def cluster() -> None:
-    """A scheduler, a worker and a client, each in its own process on loopback."""
-    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    with tempfile.TemporaryDirectory() as place:
-        file = Path(place, "scheduler.json")
-        roles = {"scheduler": ["--port", "0"], "worker": ["--nthreads", "1", "--no-nanny"]}
-        commands = [
-            [sys.executable, "-m", f"distributed.cli.dask_{role}", *loopback, *own] for role, own in roles.items()
-        ]
-        started = [psutil.Popen([*own, "--scheduler-file", file], stderr=subprocess.DEVNULL) for own in commands]
-        try:
-            while not (file.exists() and file.read_text().endswith("}")):
-                time.sleep(0.1)
-            address, rows = json.loads(file.read_text())["address"], []
-            for replicates in (1000, 200_000, 2_000_000):
-                before = [sum(own.cpu_times()[:2]) for own in started]
-                usage = fresh_run(TABLE2, started, replicates=replicates, scheduler=address)
-                _, client, tasks = map(float, usage.output.split()[-3:])
-                spent = [sum(own.cpu_times()[:2]) - earlier for own, earlier in zip(started, before, strict=True)]
-                rows.append(np.array([tasks, client, *spent, *usage.peaks]))
-        finally:
-            for own in started:
-                own.kill()
-    tasks, *seconds = (rows[2] - rows[1])[:4]
-    for role, spent, small, large in zip(["client", *roles], seconds, rows[1][4:], rows[2][4:], strict=True):
-        memory = f"{small:.0f} to {large:.0f} MB at ten times the replicates ({large / small:.2f}×)"
-        print(f"{role}: {1e3 * spent / tasks:.1f} ms a task; {memory}")
-    print(f"so one run of Table 2 could keep about {seconds[2] / max(seconds[:2]):.0f} workers busy (an estimate)")
+def cluster(folder: Path) -> None:
+    runs = {"Table 2": (TABLE2, 1_000_000), "a trivial plug-in": (PLUG_IN, 40_000)}
+    for name, replicates in [("bootstrap", 20_000), ("chained", 20_000)]:
+        if (folder / f"{name}.toml").exists():
+            runs[name] = (str(folder / f"{name}.toml"), replicates)
+    clusters.workers_kept_busy(runs)
+
+
+def cost() -> None:
+    """`simstudy cost` over a run on one worker. Studies of over a minute are cut to about that."""
+    for name in bundled_studies():
+        study = bundled(name)
+        counts = {"replicates": study.get("replicates", 1000), "populations": study.get("populations", 1)}
+
+        def foretold(name: str = name, counts: dict[str, int] = counts) -> dict[str, float]:
+            flags = [f"--{key}={count}" for key, count in counts.items()]
+            printed = python("-m", "simstudy", "cost", name, *flags, "--format=json").output
+            return json.loads(printed[printed.index("{") :])
+
+        expected = foretold()
+        if expected["cpu_seconds"] > 60:
+            key = "populations" if counts["populations"] > 1 else "replicates"
+            counts[key] = max(int(counts[key] * 60 / expected["cpu_seconds"]), 1)
+            expected = foretold()
+        with tempfile.TemporaryDirectory() as out:
+            flags = [f"--{key}={count}" for key, count in counts.items()]
+            usage = python("-m", "simstudy", "run", name, *flags, "--workers=1", "--out", out, watched=[])
+            disk = sum(path.stat().st_size for path in Path(out).rglob("*"))
+        ratios = [expected["cpu_seconds"] / usage.cpu_seconds, expected["peak_bytes"] / 1e6 / usage.peaks[0]]
+        ratios.append(expected["disk_bytes"] / disk)
+        print(f"{name}, {usage.cpu_seconds:.0f} s: CPU %.2f, memory %.2f, disk %.2f" % tuple(ratios), flush=True)
 
 
 def main() -> None:
     sections = {"peers": lambda: against_peers(arguments.peers), "studies": studies, "start-up": start_up}
-    sections |= {"workers": two_workers, "growth": growth, "files": wide_files, "cluster": cluster}
+    sections |= {
+        "workers": two_workers,
+        "growth": growth,
+        "files": wide_files,
+        "cluster": lambda: cluster(arguments.peers),
+        "busy": clusters.busy,
+        "cost": cost,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}; default: all")
     parser.add_argument(
         "--peers",
         type=Path,
         default=HERE.parents[1] / "shared/peers",
-        help="has table2.c, table2.R, and chained.c, .R and .toml",
+        help="has table2.c, table2.R, bootstrap.toml, and chained.c, .R and .toml",
     )
     arguments = parser.parse_args()
     for name in set(arguments.sections) - set(sections):

@@ -35,6 +35,12 @@ class Interrupted(KeyboardInterrupt):
         self.folder = folder
 
 
+class Terminated(SystemExit):
+    """The same for SIGTERM, which ends the program."""
+
+    folder: Path | None = None
+
+
 def unknown(kind: str, name: str, known: Iterable[str], place: str = "") -> InputError:
     """An error for a name that does not exist, with the valid names and the nearest one."""
     names = list(dict.fromkeys(known))

@@ -13,7 +13,7 @@ from simstudy.engine.completion import additions
 from simstudy.engine.declared_design import DesignColumns
 from simstudy.engine.real_sample import RealSample, roles_in_sample
 from simstudy.errors import InputError
-from simstudy.files.column import Table
+from simstudy.files.column import DataTable
 from simstudy.files.completed import SampleFile, write_completed
 from simstudy.files.given_frame import GivenFrame
 from simstudy.files.meaning import interpret
@@ -29,7 +29,7 @@ from simstudy.study.schema import Application
 log = logging.getLogger("simstudy")
 
 
-def read_data(data: pd.DataFrame | Path, reading: Reading, roles: Roles) -> Table:
+def read_data(data: pd.DataFrame | Path, reading: Reading, roles: Roles) -> DataTable:
     if isinstance(data, Path):
         return read_table(data, reading, roles)
     return interpret(GivenFrame(data).stored(roles), reading, roles)

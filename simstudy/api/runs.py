@@ -10,7 +10,7 @@ import pandas as pd
 from simstudy.api.result import Result
 from simstudy.api.summarising import read_estimates, summarise_table
 from simstudy.cluster.options import Cluster
-from simstudy.errors import InputError, Interrupted
+from simstudy.errors import InputError, Interrupted, Terminated
 from simstudy.files.reading import Reading
 from simstudy.plugins.r.session import keeping_r
 from simstudy.runner.external import EstimateColumns
@@ -37,6 +37,7 @@ def run(
     workers: int | None = None,
     scheduler: str | None = None,
     client: Any = None,
+    slurm: int | None = None,
     wait: float = 30,
     progress: bool = False,
 ) -> Result:
@@ -44,10 +45,10 @@ def run(
 
     `set` gives factors other values; a list sweeps one. `until_mcse`, such as {"rb": 0.05}, adds replicates
     until every cell of a measure is that precise. The work goes to an embedded cluster on `workers` cores,
-    to the scheduler at an address, or to your Dask `client`, which is left open. The run gives up when
-    there has been no worker for `wait` seconds.
+    to a scheduler by its address or its file, to your Dask `client`, which is left open, or to `slurm` jobs.
+    The run gives up when there has been no worker for `wait` seconds, unless such a job is in the queue.
     """
-    cluster = Cluster(workers, scheduler, client, wait)
+    cluster = Cluster(workers, plain(scheduler), client, wait, slurm)
     plan = make_plan(study, set, replicates=replicates, populations=populations, seed=seed)
     precision = Precision(plain(until_mcse), max_replicates, plan) if until_mcse else None
     name = f"{plan.study.name}-{plan.digest[:10]}" if isinstance(study, Mapping) else plan.study.name
@@ -55,8 +56,8 @@ def run(
     store = Store(folder)
     try:
         run_plan(plan, store, cluster, precision=precision, progress=progress)
-    except Interrupted as stop:
-        log.warning("Stopped. Finished work is kept in %s; run the same command again to resume.", stop.folder)
+    except (Interrupted, Terminated):
+        log.warning("Stopped. Finished work is kept in %s; run the same command again to resume.", folder)
         raise
     return Result(store.folder)
 

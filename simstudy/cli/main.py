@@ -5,6 +5,7 @@ import gc
 import logging
 import os
 import sys
+import threading
 from collections.abc import Callable
 from io import TextIOWrapper
 from typing import Annotated
@@ -15,11 +16,12 @@ from simstudy._version import __version__
 from simstudy.cli import reading, running, writing
 from simstudy.errors import InputError, RunError
 
+STOPPED = (129, 130, 143)  # exit codes
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 app.command("list", rich_help_panel="Write a study")(writing.list_studies)
 PANELS: dict[str, list[Callable[..., None]]] = {
     "Write a study": [writing.new, writing.methods, writing.schema, writing.validate, writing.conform],
-    "Compute": [running.run, running.replay, running.apply, running.reproduce, running.check],
+    "Compute": [running.run, running.cost, running.replay, running.apply, running.reproduce, running.check],
     "Present results": [reading.table, reading.compare, reading.plot, reading.report, reading.summarise],
 }
 for panel, commands in PANELS.items():
@@ -48,7 +50,7 @@ class _Messages(logging.Handler):
 
 
 def main() -> None:
-    """Exit 0 on success, 1 on a failed run or check, 2 on bad input, and 130 after Ctrl-C."""
+    """Exit 0 on success, 1 on a failed run or check, 2 on bad input, 130 after Ctrl-C and 143 after SIGTERM."""
     if isinstance(sys.stdout, TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     # Workers are the only parallelism, and a BLAS thread pool costs time to start.
@@ -65,5 +67,14 @@ def main() -> None:
     except (InputError, RunError, OSError) as error:
         print(error, file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        print("This needs more memory than the machine allows. `simstudy cost` estimates a study's.", file=sys.stderr)
+        sys.exit(1)
+    except SystemExit as end:
+        if end.code in STOPPED and any(thread.name.startswith("Dask-Default") for thread in threading.enumerate()):
+            # Python would wait for a thread that is in the middle of a kernel, or of compiling one.
+            sys.stdout.flush()
+            os._exit(end.code)
+        raise
     finally:
         log.removeHandler(messages)

@@ -9,7 +9,7 @@ import typer
 
 import simstudy
 from simstudy.cli import options as o
-from simstudy.errors import Interrupted, RunError
+from simstudy.errors import Interrupted, RunError, Terminated
 
 ROW_FORMATS = ["text", "csv", "json"]
 
@@ -41,6 +41,9 @@ def run(
     max_replicates: Annotated[int, o.option("The cap for --until-mcse. Default: a million.", "R")] = 1_000_000,
     workers: o.Workers = None,
     scheduler: o.Scheduler = None,
+    slurm: Annotated[
+        int | None, o.option("Run in this many Slurm jobs, as dask-jobqueue is configured.", "JOBS")
+    ] = None,
     wait: Annotated[float, o.option("Give up after this long with no worker. Default: 30.", "SECONDS")] = 30,
 ) -> None:
     """Run, resume or extend a study, and print its tables."""
@@ -56,14 +59,33 @@ def run(
             max_replicates=max_replicates,
             workers=workers,
             scheduler=scheduler,
+            slurm=slurm,
             wait=wait,
             progress=True,
         )
-    except Interrupted as stop:
-        o.show(simstudy.load(stop.folder).table())
-        raise typer.Exit(130) from None
+    except (Interrupted, Terminated) as stop:
+        if stop.folder:
+            o.show(simstudy.load(stop.folder).table())
+        raise
     o.show(result.table())
     print(f"Stored in {result.folder}", file=sys.stderr)
+
+
+def cost(
+    study: o.StudyName,
+    replicates: Annotated[int | None, o.option("Replicates for each scenario and population.", "R")] = None,
+    populations: o.Populations = None,
+    changes: o.Changes = None,
+    format: Annotated[str, o.option("text or json.")] = "text",
+) -> None:
+    """Time a short trial, and print the CPU time, memory and disk that a run will take."""
+    from simstudy.files.export import to_json
+    from simstudy.runner.cost import cost_of
+    from simstudy.runner.plan import make_plan
+
+    o.require_format(format, ["text", "json"])
+    expected = cost_of(lambda: make_plan(study, o.pairs(changes), replicates=replicates, populations=populations))
+    o.show(to_json(vars(expected)) if format == "json" else expected.text())
 
 
 def replay(

@@ -43,7 +43,7 @@ def new(
     reading = o.reading(encoding, separator, decimal, sheet, value_labels, missing)
     path = Path(name if name.endswith(".toml") else f"{name}.toml")
     roles = Roles(set(filter(None, [item, covariate])), everything=True)
-    population = DataFile(data, read_table(data, reading, roles).frame, reading) if data else None
+    population = DataFile(data, read_table(data, reading, roles), reading) if data else None
     write_starter(path, population, item, covariate)
     print(f"Wrote {path}. Run it with: simstudy run {shlex.quote(str(path))}")
 

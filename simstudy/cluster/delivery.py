@@ -1,96 +1,93 @@
-"""What goes to the workers: the job, once each, and requests that are only numbers."""
+"""What a worker does with a request."""
 
-import os
 import pickle
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from typing import Any
-from unittest.mock import patch
+from functools import partial
+from typing import Any, NamedTuple
 
-import numba
-import numpy as np
-from distributed import WorkerPlugin, get_worker
-from threadpoolctl import threadpool_limits
-
-import simstudy
+from simstudy.cluster.threads import one_thread
 from simstudy.engine.crashes import compute_isolated
 from simstudy.engine.job import Job
 from simstudy.engine.layout import Layout, Task
+from simstudy.engine.pieces import Piece, timed
 from simstudy.engine.results import Results
 from simstudy.errors import InputError, RunError
-from simstudy.plugins.isolation import ONE_THREAD, ChildProcess
+from simstudy.plugins.isolation import ChildProcess
 from simstudy.plugins.r.session import Session, keeping_r
+from simstudy.survey.checkpoint import Stopped
+
+_opening = threading.Lock()
 
 
 @dataclass
 class Request:
-    task: Task
-    needed: np.ndarray | None  # (procedures, replicates); None for them all
-    finish: Callable[[Results, Layout, Task], Any] | None  # what the worker makes of the results, if anything
+    pieces: list[Piece]
+    finish: Callable[[Results, Layout, Task], Any]  # what the worker makes of a whole task's results
+    isolated: frozenset[int] = frozenset()  # the groups that are computed in a child process
 
 
-def wrong_version(worker: str, found: str | None, needed: str) -> RunError:
-    has = f"has simstudy {found}" if found else "does not have simstudy"
-    advice = "Install it there, and restart the worker."
-    return RunError(f"the worker {worker} {has}, but this run needs {needed}. {advice}")
+class Answer(NamedTuple):
+    value: Any  # for a part of a task, its results; or an error
+    seconds: float = 0.0
+    setup_seconds: float = 0.0  # on its population, if the worker did not have that
 
 
-class JobDelivery(WorkerPlugin):
-    """The scheduler hands a plugin to each worker once, and to those that join or restart later."""
+class _Delivery:
+    """A job on one worker, with the processes that its threads keep for it."""
 
-    def __init__(self, job: Job) -> None:
-        self.version = simstudy.__version__
-        self.pickled = pickle.dumps(job)
-        self.python = any(group.python for group in job.groups)
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled = pickled
+        self.job: Job = pickle.loads(pickled)
+        self._thread = threading.local()
+        self._processes = ExitStack()
 
-    def setup(self, worker: Any) -> None:
-        self.lock = threading.Lock()
-        self.thread = threading.local()
-        self.undo = ExitStack()
-        self.job: Job | None = None
+    def answer(self, piece: Piece, request: Request) -> Answer:
+        thread, job, task = self._thread, self.job, piece.task
+        if not hasattr(thread, "child"):
+            thread.child = self._processes.enter_context(closing(ChildProcess(self._pickled)))
+            thread.r = self._processes.enter_context(closing(Session()))
+        isolated = task.group in request.isolated
+        layout = job.layouts[task.group]
 
-    def open(self) -> Job:
-        """The job, with every numerical library held to one thread until the run ends."""
-        with self.lock:
-            if self.job is None:
-                self.job = pickle.loads(self.pickled)
-                if self.python:
-                    # This reaches the libraries that a plug-in loads later.
-                    self.undo.enter_context(patch.dict(os.environ, ONE_THREAD))
-                self.undo.enter_context(threadpool_limits(1))
-            if not hasattr(self.thread, "child"):
-                self.thread.child = self.undo.enter_context(closing(ChildProcess(self.pickled)))
-                self.thread.r = self.undo.enter_context(closing(Session()))
-                if self.python:
-                    # These two limits belong to the thread.
-                    numba.set_num_threads(1)
-                    threadpool_limits(1, "openmp")
-        return self.job
+        def compute() -> Any:
+            function = partial(compute_isolated, thread.child, job) if isolated else job.compute
+            results = function(task, piece.mask(len(layout.procedures)))
+            return request.finish(results, layout, task) if piece.whole else results.part(piece.columns)
 
-    def teardown(self, worker: Any) -> None:
-        if self.job:
-            self.job.stopped = True
-        self.undo.close()
+        with keeping_r(thread.r):
+            setup = timed(lambda: isolated or job.population(task))
+            computed = timed(compute)
+        return Answer(computed.value, computed.seconds, setup.seconds)
+
+    def close(self) -> None:
+        self.job.stopped = True
+        self._processes.close()
 
 
-def work(name: str, request: Request, isolated: bool) -> Any:
-    """The function that every Dask task runs."""
-    worker = get_worker()
-    where = f"{worker.name} at {worker.address}"
-    delivery = worker.plugins[name]
-    assert isinstance(delivery, JobDelivery)
-    if delivery.version != simstudy.__version__:
-        raise wrong_version(where, simstudy.__version__, delivery.version)
+def serve(carrier: Any, pickled_request: bytes) -> bytes:
+    """The answer for each piece, up to the first that has an error. Bytes in and out, which no scheduler opens."""
+    request: Request = pickle.loads(pickled_request)
+    answers = []
     try:
-        job = delivery.open()
+        with _opening:
+            carrier.delivery = delivery = carrier.delivery or _open(carrier.pickled)
+        with one_thread(any(group.python for group in delivery.job.groups)):
+            for piece in request.pieces:
+                answers.append(delivery.answer(piece, request))
+    except Stopped:
+        answers.append(Answer(RunError("the run was stopped")))
+    except (InputError, RunError) as error:
+        answers.append(Answer(error))
+    except (ImportError, MemoryError) as error:
+        answers.append(Answer(RunError(f"it could not go on: {type(error).__name__}: {error}")))
+    return pickle.dumps(answers, pickle.HIGHEST_PROTOCOL)
+
+
+def _open(pickled: bytes) -> _Delivery:
+    try:
+        return _Delivery(pickled)
     except (InputError, AttributeError) as error:  # The second is of an object that could only be sent by its name.
-        raise RunError(f"the worker {where} cannot load the study: {error}") from None
-    task, needed = request.task, request.needed
-    layout = job.layouts[task.group]
-    if needed is None:
-        needed = np.ones((len(layout.procedures), task.size), bool)
-    with keeping_r(delivery.thread.r):
-        results = compute_isolated(delivery.thread.child, job, task, needed) if isolated else job.compute(task, needed)
-    return request.finish(results, layout, task) if request.finish else results
+        raise RunError(f"it cannot load the study: {error}") from None

@@ -5,12 +5,13 @@ from contextlib import suppress
 import numpy as np
 
 from simstudy.engine.job import Job
-from simstudy.engine.layout import Task
+from simstudy.engine.layout import Layout, Task
 from simstudy.engine.results import Results
 from simstudy.errors import RunError
 from simstudy.plugins.isolation import ChildProcess, Died
 
 MAX_CRASHES = 4  # in one task
+CRASHED = "a plug-in ended its process at replicate"
 
 
 def compute_isolated(child: ChildProcess, job: Job, task: Task, needed: np.ndarray) -> Results:
@@ -24,7 +25,6 @@ def compute_isolated(child: ChildProcess, job: Job, task: Task, needed: np.ndarr
         results = child.compute(task, needed & ~suspects)
     except Died:
         raise RunError(f"workers keep dying on replicates {task.start + 1} to {task.stop}") from None
-    crashes = 0
     for number, r in np.argwhere(suspects):
         if job.stopped:
             raise RunError("the run was stopped")
@@ -33,10 +33,19 @@ def compute_isolated(child: ChildProcess, job: Job, task: Task, needed: np.ndarr
         try:
             results.absorb(child.compute(task, alone), layout.procedures[number], np.array([r]), np.array([r]))
         except Died:
-            reason = f"a plug-in ended its process at replicate {task.start + r + 1}"
+            reason = f"{CRASHED} {task.start + r + 1}"
             results.values[:, layout.rows[number], r] = np.nan
             results.failures[layout.rows[number], r] = results.reasons.code(reason)
-            crashes += 1
-            if crashes > MAX_CRASHES:
-                raise RunError(f"{procedures[number].label}: {reason}, and at {MAX_CRASHES} just before") from None
+            refuse_many_crashes(results, layout)
     return results
+
+
+def refuse_many_crashes(results: Results, layout: Layout) -> None:
+    """Each costs seconds, so a plug-in that keeps crashing ends the run."""
+    codes = [code for code, reason in enumerate(results.reasons) if reason.startswith(CRASHED)]
+    crashed = np.isin(results.failures[[rows[0] for rows in layout.rows]], codes) if codes else np.zeros(0)
+    if crashed.sum() > MAX_CRASHES:
+        number, r = np.argwhere(crashed)[-1]
+        row = layout.rows[number][0]
+        reason = results.reasons[results.failures[row, r]]
+        raise RunError(f"{layout.cells[row].method}: {reason}, and at {MAX_CRASHES} just before")

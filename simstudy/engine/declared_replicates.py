@@ -32,8 +32,9 @@ def replicate_factors(names: list[str], replicates: np.ndarray, weights: np.ndar
     if len(stems := list(dict.fromkeys(re.sub(r"\d+", "#", name) for name in names))) > 1:
         notes.append(f"The replicate weights have names of several forms: {', '.join(stems[:4])}. Check the pattern.")
     factors = replicates[:, weighted]
-    if abs(factors.mean() - 1) < 0.2 and abs(np.log(weights[weighted].mean())) > np.log(1.5):
-        notes.append("The replicate weights have a mean near 1, so they are read as factors on the full weights.")
+    means = factors.mean(axis=0)
+    if np.abs(means - 1).mean() < min(np.abs(means / weights[weighted] - 1).mean(), 0.5):
+        notes.append("Each row's replicate weights have a mean near 1, so they are read as factors on its full weight.")
     elif (beyond := np.nan_to_num(replicates[:, ~weighted]).any(axis=0)).any():
         raise InputError(
             f"row {np.flatnonzero(~weighted)[beyond][0] + 1} has replicate weights, but its full weight is 0"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError, unknown
-from simstudy.files.column import Table
+from simstudy.files.column import DataTable
 from simstudy.files.datasets import read_dataset
 from simstudy.files.given_frame import DeclaredLevels, GivenFrame
 from simstudy.files.meaning import interpret
@@ -65,7 +65,7 @@ class Frame:
         return digest_of([self.size, used]) if self.columns else ""
 
 
-def read_source(spec: PopulationSpec, folder: Path, roles: Roles) -> Table:
+def read_source(spec: PopulationSpec, folder: Path, roles: Roles) -> DataTable:
     with at("population"):
         if spec.data:
             return interpret(spec.data.stored(roles), spec.reading, roles)
@@ -79,7 +79,7 @@ def read_source(spec: PopulationSpec, folder: Path, roles: Roles) -> Table:
         raise error.within("population.file") from None
 
 
-def to_frame(table: Table, spec: PopulationSpec, roles: Roles) -> Frame:
+def to_frame(table: DataTable, spec: PopulationSpec, roles: Roles) -> Frame:
     with at("population"):
         columns, kept = to_columns(table.frame), np.ones(len(table), bool)
         refuse_infinite(columns, roles.names)

@@ -39,6 +39,13 @@ class Group:
     def python(self) -> bool:
         return any(procedure.python for procedure in self.procedures)
 
+    def skips_unwanted(self, reference: bool) -> bool:
+        """Whether a part of a block is much cheaper than the whole. A batched plug-in must see the same batches."""
+        if any(getattr(procedure.method, "batched", False) for procedure in self.procedures):
+            return False
+        estimators = (estimator for procedure in self.procedures for estimator in procedure.chosen_estimators())
+        return self.python or (not reference and any(estimator.slow for estimator in estimators))
+
     @cached_property
     def common_completions(self) -> set[str]:
         """Those of procedures that differ in their level or variance estimators alone."""

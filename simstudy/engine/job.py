@@ -11,8 +11,8 @@ from simstudy.engine.group import Group
 from simstudy.engine.layout import Layout, Task
 from simstudy.engine.population import PreparedPopulation
 from simstudy.engine.results import SAMPLE, Results, measure_fact
-from simstudy.errors import RunError
 from simstudy.methods.procedure import OutputValues
+from simstudy.survey.checkpoint import stopping_when
 from simstudy.survey.columns import Columns
 
 POPULATIONS_KEPT = 2
@@ -60,8 +60,9 @@ class Job:
         results = Results.empty(self.layouts[task.group], task.size)
         block_size = self.groups[task.group].setting.block_size
         population = self.population(task)
-        for block in range(task.start // block_size, (task.stop - 1) // block_size + 1):
-            self._compute_block(task, population, block, needed, results)
+        with stopping_when(lambda: self.stopped):
+            for block in range(task.start // block_size, (task.stop - 1) // block_size + 1):
+                self._compute_block(task, population, block, needed, results)
         return results
 
     def _compute_block(
@@ -82,8 +83,6 @@ class Job:
         for item, rate in sample.response_rates().items():
             results.fact(SAMPLE, f"response rate ({item})")[in_task] = rate[in_block]
         for number in active:
-            if self.stopped:
-                raise RunError("the run was stopped")
             procedure = group.procedures[number]
             sample.wanted = np.zeros(len(sample.weights), bool)
             sample.wanted[in_block] = needed[number, in_task]

@@ -1,22 +1,40 @@
 """Matching the levels that a study quotes with those of its data."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from simstudy.errors import InputError, unknown
-from simstudy.files.column import Column, Table, shown
+from simstudy.files.column import Column, DataTable, shown
 from simstudy.files.reading import Reading
 from simstudy.language.inspection import Comparison
 
 
-def match_levels(comparisons: list[Comparison], table: Table, reading: Reading) -> None:
+def match_levels(comparisons: list[Comparison], table: DataTable, reading: Reading) -> None:
     """A labelled column may be compared with its labels or its codes, whichever of the two it holds."""
     _refuse_guess_that_matters(comparisons, table, reading)
     for comparison in {id(comparison.node): comparison for comparison in comparisons}.values():
         column = table.columns.get(comparison.variable)
-        if column and column.labels and len({isinstance(literal, str) for literal in comparison.literals}) == 1:
+        if column and not comparison.names_levels and (ranks := _ranks(column)).keys() >= set(comparison.literals):
+            _in_order(comparison, column, ranks)
+        elif column and column.labels and len({isinstance(literal, str) for literal in comparison.literals}) == 1:
             table.notes += _translate(comparison, column)
+
+
+def _ranks(column: Column) -> dict[Any, Any]:
+    """Each label's code, or its place among the declared levels."""
+    if column.labels and (column.numeric or column.shows_labels):
+        return {label: code for code, label in column.labels.items()}
+    return {} if column.numeric else {level: place for place, level in enumerate(column.levels or [])}
+
+
+def _in_order(comparison: Comparison, column: Column, ranks: dict[Any, Any]) -> None:
+    """`level >= 'Mid'` goes by the codes, and not by the alphabet."""
+    held = sorted(column.values.dropna().unique().tolist())
+    comparison.substitute(ranks)
+    holds = comparison.holds_for(held if column.numeric else [ranks[label] for label in held])
+    comparison.restate([value for value, own in zip(held, holds, strict=True) if own])
 
 
 def _translate(comparison: Comparison, column: Column) -> Iterator[str]:
@@ -51,7 +69,7 @@ def unmatched_levels(comparisons: Iterable[Comparison], columns: Mapping[str, np
             yield f'No unit has {name} == "{text}". {unknown("level", text, levels).hint}'
 
 
-def _refuse_guess_that_matters(comparisons: Iterable[Comparison], table: Table, reading: Reading) -> None:
+def _refuse_guess_that_matters(comparisons: Iterable[Comparison], table: DataTable, reading: Reading) -> None:
     """A wrong guess at the code page changes no number, unless it hides a level that the study quotes."""
     if not table.guessed_encoding:
         return

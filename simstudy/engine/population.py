@@ -1,5 +1,6 @@
 """A population made ready to sample, and one block of samples from it."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +10,10 @@ from simstudy.engine.generation import generate
 from simstudy.engine.setting import Setting
 from simstudy.engine.streams import stream
 from simstudy.errors import InputError
+from simstudy.kernels.memory import require_memory
 from simstudy.language.options import at
 from simstudy.methods.completed import Completed
+from simstudy.methods.models.options import Classed, FormulaModel
 from simstudy.methods.procedure import Procedure
 from simstudy.methods.weighting.full import Full
 from simstudy.survey.columns import Columns
@@ -89,9 +92,24 @@ class PreparedPopulation:
                 if not estimand.of_sample:
                     with at(f"estimands.{name}"):
                         self._truth(estimand)
+            with at(f"methods.{procedure.label}"):
+                self._require_room_for_fits(procedure, draw.units.shape[1])
             if procedure.variances and draw.stages[0].lone.all():
                 problem = "a stratum has one sampled unit and is not take-all, so no variance can be estimated"
                 raise InputError(problem, "Sample two units in it, or merge it with another.", "sample.size")
+
+    def _require_room_for_fits(self, procedure: Procedure, sample_size: int) -> None:
+        """A block's model matrices and, for each class, their cross-products."""
+        method, classes = procedure.method, 1
+        if not isinstance(method, FormulaModel):
+            return
+        if isinstance(method, Classed) and method.classes:
+            levels = (len(self._for([name]).levels(name)) for name in method.classes.held_fixed)
+            classes = min(method.classes.count * math.prod(levels), sample_size)
+        terms = max((self._for([item]).term_count(formula) for item, formula in method.model.items()), default=1)
+        what = f"fitting {terms:,} terms" + f" in {classes:,} classes" * (classes > 1)
+        samples = self.setting.block_size if procedure.variances else 1
+        require_memory(8 * terms * (2 * self.setting.block_size * sample_size + 3 * samples * classes * terms), what)
 
     def _truth(self, estimand: Estimand) -> np.ndarray:
         population = self._for(estimand.needs).reference

@@ -14,7 +14,7 @@ from simstudy.engine.replay import result_rows
 from simstudy.engine.streams import stream
 from simstudy.engine.variables import Variables
 from simstudy.errors import InputError
-from simstudy.files.column import Table
+from simstudy.files.column import DataTable
 from simstudy.files.reading import Reading, Roles
 from simstudy.language.expressions import Expression
 from simstudy.language.identity import identity
@@ -95,7 +95,7 @@ def _like_skip_patterns(data: Population, estimands: Iterable[Estimand]) -> Iter
 
 
 class RealSample:
-    def __init__(self, study: Study[Application], table: Table, design: DesignColumns, reading: Reading) -> None:
+    def __init__(self, study: Study[Application], table: DataTable, design: DesignColumns, reading: Reading) -> None:
         if not len(table):
             raise InputError("the sample has no rows")
         self.study = study
@@ -126,6 +126,7 @@ class RealSample:
         if key not in self._prepared:
             self._prepared[key] = self._with_variables(scenario, variables)
         prepared = self._prepared[key]
+        self._notes += [note for name, note in prepared.data.notes.items() if name in uses.roles.names]
         self._notes += unmatched_levels([*uses.comparisons, *of_file.comparisons], prepared.data.columns)
         with self.study.blame(scenario.labels):
             for procedure in scenario.procedures:

@@ -37,6 +37,12 @@ class Results:
             self.facts[procedure, name] = np.full(self.failures.shape[1], np.nan, np.float32)
         return self.facts[procedure, name]
 
+    def part(self, replicates: slice) -> "Results":
+        facts = {key: series[replicates] for key, series in self.facts.items()}
+        return Results(
+            self.values[:, :, replicates].copy(), self.failures[:, replicates].copy(), self.rows, self.reasons, facts
+        )
+
     def absorb(self, other: "Results", procedure: str, mine: np.ndarray, theirs: np.ndarray) -> None:
         """Take one procedure's results from the replicates `theirs`, as the replicates `mine`."""
         codes = np.array([self.reasons.code(text) for text in other.reasons])

@@ -5,7 +5,9 @@ from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.files.given_frame import DeclaredLevels
+from simstudy.kernels.memory import require_memory
 from simstudy.language.expressions import Expression
+from simstudy.language.options import at
 from simstudy.methods.procedure import Procedure
 from simstudy.study.schema import PopulationSpec
 from simstudy.survey.designs import Design, Independent
@@ -77,3 +79,5 @@ class Setting:
             if needed > MAX_BYTES:
                 problem = f"it would take about {needed / 2**30:.1f} GiB on each worker"
                 raise InputError(f"{problem}; the limit is {MAX_BYTES / 2**30:g} GiB", place=place)
+            with at(place):
+                require_memory(needed, "it")

@@ -50,6 +50,11 @@ class Variables:
         if name not in population.scopes and (key := self._inherited_key(name, ~not_asked)):
             population.scopes[name] = Scope(key, ~not_asked)
             self._columns.refuse_outside_scope(name)
+        items = sorted(population.scopes.keys() & set(expression.variables) & set(population.items))
+        if (unknown_value & ~not_asked).any():
+            population.notes[name] = f'"{name}" has the gaps of what it is made from, and is an item of its own.'
+        elif items and name not in population.items:
+            population.notes[name] = f'"{name}" is made from {items[0]} before nonresponse, so it is never missing.'
 
     def _inherited_key(self, name: str, applies: np.ndarray) -> str:
         """That of an equal scope where there is one, so that their estimands are imputed together."""

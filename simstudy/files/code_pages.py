@@ -70,6 +70,11 @@ def _likeliest(raw: bytes) -> str:
     """A few accents fit many code pages, and the Western one is by far the commonest."""
     if _decodes(raw, "cp1252") and not re.search(r"[^\x00-\x7f]{3}|\w[\xa1-\xb1\xb9-\xbf][a-z]", raw.decode("cp1252")):
         return "cp1252"
+    # A few Russian words also fit the East Asian pages, but in no other do their capitals fall in place.
+    if _decodes(raw, "cp1251") and all(
+        re.fullmatch("[А-Я]?[а-яё]+", word) for word in re.findall(r"[^\x00-\x7f]+", raw.decode("cp1251"))
+    ):
+        return "cp1251"
     from charset_normalizer import from_bytes
 
     best = from_bytes(raw, cp_isolation=CODE_PAGES).best()

@@ -25,7 +25,7 @@ class Column:
 
 
 @dataclass
-class Table:
+class DataTable:
     header: list[str]  # of the whole file
     columns: dict[str, Column]
     notes: list[str] = field(default_factory=list)  # on what may not be read as it was meant

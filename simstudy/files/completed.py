@@ -11,9 +11,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from simstudy.files.column import Column, Table
+from simstudy.files.column import Column, DataTable
+from simstudy.files.error_cells import NOT_CALCULATED
 from simstudy.files.meaning import interpret
-from simstudy.files.numbers import Numerals, to_text
+from simstudy.files.numbers import Numerals, any_match, to_text
 from simstudy.files.parquet import PARQUET
 from simstudy.files.reading import Reading, Roles
 from simstudy.files.statistical import STATISTICAL, read_package
@@ -43,7 +44,7 @@ class SampleFile:
 
     path: Path
     reading: Reading
-    table: Table
+    table: DataTable
 
     def stored(self) -> StoredText | StoredValues:
         reading = replace(self.reading, encoding=self.table.guessed_encoding or self.reading.encoding)
@@ -58,10 +59,21 @@ class SampleFile:
             for name, column in columns.items():
                 if not column.numeric or column.values.isna().all():
                     column.values = to_text(stored.columns[name]).replace("", pd.NA)
-        frame = pd.DataFrame({name: column.values for name, column in (columns | self.table.columns).items()})
+        frame = pd.DataFrame({name: _whole_if_so(own.values) for name, own in (columns | self.table.columns).items()})
+        if self.path.suffix.lower() in PARQUET:
+            for name, values in pq.read_table(self.path).to_pandas(ignore_metadata=True).items():
+                if pd.api.types.infer_dtype(values) == "boolean" and name in frame:
+                    frame[name] = values.astype("boolean")
         if isinstance(stored, StoredText) and stored.row_names is not None and ROW_NAMES not in frame:
             frame.insert(0, ROW_NAMES, to_text(stored.row_names))
         return frame
+
+
+def _whole_if_so(values: pd.Series) -> pd.Series:
+    """So that 3 is not written as 3.0."""
+    known = values.dropna()
+    whole = values.dtype == float and ((known % 1 == 0) & (known.abs() <= 2**53)).all()
+    return values.astype("Int64") if whole else values
 
 
 def write_completed(source: SampleFile, additions: Additions, target: Path) -> list[str]:
@@ -81,7 +93,10 @@ def write_completed(source: SampleFile, additions: Additions, target: Path) -> l
         frame = completed_frame(pd.DataFrame(stored.typed_cells, dtype=object), additions)
     else:
         frame = completed_frame(source.values(), additions)
-    return write_table(_joined(frame, additions.added), target)
+    notes = []
+    if isinstance(stored, StoredText) and any(any_match(cells, NOT_CALCULATED) for cells in stored.columns.values()):
+        notes.append(f"Formulas that were never calculated are written as {NOT_CALCULATED}.")
+    return notes + write_table(_joined(frame, additions.added), target)
 
 
 def completed_frame(original: pd.DataFrame, additions: Additions) -> pd.DataFrame:

@@ -54,12 +54,13 @@ def split_table(text: TextIO, separator: str | None, reading: Reading, roles: Ro
     if declared := re.match(r'sep=([^"\n])\n', start):
         separator, start = separator or declared[1], start[declared.end() - 1 :]
     separator = separator or max("\t;,|", key=lambda candidate: _fit(start, candidate))
-    splitter = Splitter(text, separator)
+    width = _fit(start, separator)[2]
+    splitter = Splitter(text, separator, one_column=width == 1)
     head = list(splitter.records(start))
     while len(head) < HEAD_ROWS and (block := splitter.block(HEAD_SIZE)):
         head += splitter.records(block)
 
-    first = _header_position([record.cells for record in head[:20]], _fit(start, separator)[2])
+    first = _header_position([record.cells for record in head[:20]], width)
     if len(head) < first + 2:
         raise InputError("it has no rows of data under a header")
     body = head[first + 1 :]
@@ -73,7 +74,7 @@ def split_table(text: TextIO, separator: str | None, reading: Reading, roles: Ro
     wanted = roles.select(names)
     kept = {"", names[0], *wanted}
     positions = [position for position, name in enumerate(header) if name in kept]
-    columns = _to_the_end(splitter, header, {k: first_rows[k] for k in positions}, body[-1].line, reading)
+    columns, last_line = _to_the_end(splitter, header, {k: first_rows[k] for k in positions}, body[-1].line, reading)
     for position, cells in columns.items():
         if position and not header[position] and not all_match(cells, r"\s*"):
             raise InputError(f"column {position + 1} has no name in line {head[first].line}", "Keep one header row.")
@@ -86,13 +87,14 @@ def split_table(text: TextIO, separator: str | None, reading: Reading, roles: Ro
         separator,
         reading.decimal,
         None if header[0] else columns[0],
+        [line for line in splitter.empty_lines if head[first].line < line < last_line],
     )
 
 
 def _to_the_end(
     splitter: Splitter, header: list[str], head: dict[int, pa.Array], last_line: int, reading: Reading
-) -> dict[int, pa.Array]:
-    """The whole of the columns whose `head` is given, by position."""
+) -> tuple[dict[int, pa.Array], int]:
+    """The whole of the columns whose `head` is given, by position; and the line of the last row."""
     positions, blocks = list(head), [list(head.values())]
     while block := splitter.block(BLOCK_SIZE):
         if plain := splitter.plain_columns(block, header, positions):
@@ -107,7 +109,7 @@ def _to_the_end(
         raise InputError(
             f'line {last_line} begins with "{label}", so it looks like a total and not a unit', "Remove it."
         )
-    return dict(zip(positions, map(pa.concat_arrays, zip(*blocks, strict=True)), strict=True))
+    return dict(zip(positions, map(pa.concat_arrays, zip(*blocks, strict=True)), strict=True)), last_line
 
 
 def _columns(records: list[Record], positions: list[int]) -> list[pa.Array]:
@@ -132,7 +134,7 @@ def _is_gap(cell: str) -> bool:
 def _header_position(rows: list[list[str]], width: int) -> int:
     """A title has one filled cell, or is a short line above a full row of names."""
     if width == 1:
-        return 0
+        return next((i for i, row in enumerate(rows) if row[0]), 0)
     for i, row in enumerate(rows):
         filled = [bool(cell.strip()) for cell in row]
         if sum(filled) == 1 and not (width == 2 and filled == [False, True]):  # That is R's header for one column.

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError, unknown
-from simstudy.files.column import Column, Table, shown
+from simstudy.errors import InputError, counted, unknown
+from simstudy.files.column import Column, DataTable, shown
 from simstudy.files.column_notes import notes_on
 from simstudy.files.reading import OTHER_COLUMNS, Reading, Roles
 from simstudy.files.stored import Labels, StoredText, StoredValues
@@ -16,15 +16,18 @@ from simstudy.files.text_columns import TextColumns, marker_numbers
 _LOGICAL = [("FALSE", "TRUE"), ("False", "True"), ("false", "true"), ("F", "T")]
 
 
-def interpret(stored: StoredText | StoredValues, reading: Reading, roles: Roles) -> Table:
+def interpret(stored: StoredText | StoredValues, reading: Reading, roles: Roles) -> DataTable:
     for name in reading.missing.keys() - {OTHER_COLUMNS, *stored.header}:
         raise unknown("column", name, stored.header, "missing")
     roles = replace(roles, numbers=roles.numbers.union(roles.matching(stored.header)))
-    table = Table(stored.header, {})
+    table = DataTable(stored.header, {})
     if isinstance(stored, StoredText):
         text = TextColumns(stored, reading, roles)
         columns = {name: text.column(name) for name in stored.columns}
         table.notes += dict.fromkeys(text.notes)
+        if lines := stored.empty_lines:
+            rows = f"{counted(len(lines), 'row')} with no value, first on line {lines[0]}"
+            table.notes.append(f"Left out: {rows}. To keep a unit that has none, write NA in its row.")
         if guess := stored.guessed_encoding:
             table.guessed_encoding = guess
             other = reading.setting("encoding", "cp1250" if guess == "cp1252" else "cp1252")
@@ -38,6 +41,9 @@ def interpret(stored: StoredText | StoredValues, reading: Reading, roles: Roles)
             table.notes += _apply_labels(name, column, name in stored.catalogued, reading, roles)
         if not column.numeric and (name in roles.numbers or roles.literals.get(name, set()) - roles.quoted(name)):
             _to_numbers(name, column, reading, roles)
+        if name in roles.ranked and not column.numeric and (column.shows_labels or column.levels):
+            hint = f"Compare its codes, which {reading.codes_setting} gives for a file."
+            raise InputError(f'"{name}" is a category, which would be compared with another by the alphabet', hint)
         if name in roles.names:
             _refuse_quoted_markers(name, column, reading, roles)
             table.notes += notes_on(name, column, reading, roles)
@@ -90,7 +96,7 @@ def _apply_labels(name: str, column: Column, catalogued: bool, reading: Reading,
     elif catalogued or len({column.labels[code] for code in present}) < len(present):
         column.levels = present
         if name in roles.names and not catalogued:
-            yield f'Some codes of "{name}" share a label. Each code is read as a category of its own.'
+            yield f'Some codes of "{name}" share a label. In a formula, each code is a category of its own.'
     elif present:
         column.values, column.shows_labels = column.values.map(column.labels).astype("string"), True
 

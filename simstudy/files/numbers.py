@@ -42,7 +42,11 @@ class Numerals(NamedTuple):
     @property
     def like_identifiers(self) -> bool:
         """Whether some have leading zeros, or more digits than a float holds."""
-        return any_match(self.cells, r"0\d+|[-+]?\d{16,}")
+        return any_match(self.cells, r"0\d+") or self.too_long
+
+    @property
+    def too_long(self) -> bool:
+        return any_match(self.cells, r"[-+]?0*[1-9]\d{15,}")
 
     def decimal_mark(self, proven: Callable[[], set[str]], separator: str) -> str | None:
         """For numbers like 1.234: a decimal mark if the rest of the file says so, and otherwise unknown."""

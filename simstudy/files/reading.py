@@ -78,6 +78,7 @@ class Roles:
     pattern: str | None = None  # of the names of further columns of numbers
     everything: bool = False  # a plug-in may read any column
     optional: set[str] = field(default_factory=set)  # the names that the file need not have
+    ranked: set[str] = field(default_factory=set)  # compared with another column by their order
 
     def __or__(self, other: "Roles") -> "Roles":
         compared = self.literals.keys() | other.literals.keys()
@@ -90,6 +91,7 @@ class Roles:
             self.pattern or other.pattern,
             self.everything or other.everything,
             self.optional | other.optional,
+            self.ranked | other.ranked,
         )
 
     def matching(self, header: Sequence[str]) -> list[str]:

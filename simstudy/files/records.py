@@ -27,8 +27,10 @@ def next_block(text: TextIO, size: int, lines_before: int = 0) -> str:
 class Splitter:
     """Python's parser defines what a row is. Arrow's is many times quicker, and is used where it must agree."""
 
-    def __init__(self, text: TextIO, separator: str) -> None:
+    def __init__(self, text: TextIO, separator: str, one_column: bool) -> None:
         self.lines_done = 0
+        self.empty_lines: list[int] = []  # that were left out, and could be units with no value
+        self._one_column = one_column
         self._text = text
         self._separator = separator
         mark = re.escape(separator)
@@ -64,8 +66,10 @@ class Splitter:
             # A quote left open would swallow the following rows without a word.
             if reader.line_num > first + 1 and not self._closed.fullmatch("".join(lines[first : reader.line_num])):
                 raise InputError(f"line {line} opens a quote that is not closed", "Mend that line.")
-            if "".join(cells).strip():
+            if "".join(cells).strip() or (self._one_column and lines[first] == '""\n'):
                 yield Record(line, cells)
+            elif len(cells) > 1 or self._one_column:
+                self.empty_lines.append(line)
 
     def plain_columns(self, block: str, header: list[str], positions: list[int]) -> list[pa.Array] | None:
         """None unless each line is one full row, which is not empty and does not begin as the header does."""

@@ -22,6 +22,7 @@ class StoredText:
     separator: str
     decimal: str | None
     row_names: pa.Array | None = None
+    empty_lines: list[int] = field(default_factory=list)  # among the rows, which were left out
     typed_cells: dict[str, list[Any]] = field(default_factory=dict)  # a workbook's cells as Python objects
     guessed_encoding: str = ""
     hides_errors: bool = False  # a workbook whose error cells are read as empty

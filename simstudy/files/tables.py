@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from simstudy.errors import InputError
-from simstudy.files.column import Table, shown
+from simstudy.files.column import DataTable, shown
 from simstudy.files.delimited import read_delimited
 from simstudy.files.meaning import interpret
 from simstudy.files.numbers import to_text
@@ -39,7 +39,7 @@ def read_stored(path: Path, reading: Reading, roles: Roles) -> StoredText | Stor
     return read_workbook(path, reading, roles) if suffix in WORKBOOKS else read_delimited(path, reading, roles)
 
 
-def read_table(path: Path, reading: Reading, roles: Roles) -> Table:
+def read_table(path: Path, reading: Reading, roles: Roles) -> DataTable:
     try:
         table = interpret(read_stored(path, reading, roles), reading, roles)
     except InputError as error:

@@ -56,7 +56,7 @@ def checked(text: str, lines_before: int) -> str:
         line = lines_before + text.count("\n", 0, text.index("\0")) + 1
         problem = f"line {line} has a NUL character, so the file is damaged or is not text"
         raise InputError(problem, "Save it again as UTF-8 text.")
-    return text.lstrip("\ufeff").rstrip("\x1a")
+    return (text if lines_before else text.lstrip("\ufeff")).rstrip("\x1a")
 
 
 def _unmarked(start: bytes) -> str:

@@ -79,7 +79,7 @@ class TextColumns:
 
     def _numbers(self, name: str, cells: pa.Array, as_numbers: bool) -> pd.Series | None:
         numerals = Numerals.of(cells)
-        if numerals is None or (not as_numbers and numerals.like_identifiers):
+        if numerals is None or (numerals.too_long if as_numbers else numerals.like_identifiers):
             return None
         if mark := self.decimal_mark(numerals):
             return numerals.values(mark)

@@ -1,6 +1,8 @@
 """Excel and OpenDocument workbooks. A sheet is read as text, so that titles and markers are treated as in a CSV."""
 
 import csv
+from contextlib import closing, suppress
+from datetime import datetime, time
 from io import StringIO
 from pathlib import Path
 from typing import Any
@@ -56,8 +58,22 @@ def _sheet_rows(path: Path, reading: Reading) -> tuple[list[list[Any]], bool]:
             rows = sheet.to_python(skip_empty_area=False)
     except (calamine.CalamineError, OSError) as error:
         raise InputError(f"cannot read this as a workbook: {error}", "Save it again.") from None
+    if path.suffix.lower() in (".xlsx", ".xlsm") and any(time() in row for row in rows):
+        _restore_early_dates(path, name, rows)
     errors = error_cells(path, name)
     for row, column, shown in errors or []:
         if row < len(rows) and column < len(rows[row]):
             rows[row][column] = shown
     return [row[sheet.start[1] :] for row in rows], errors is None
+
+
+def _restore_early_dates(path: Path, sheet: str, rows: list[list[Any]]) -> None:
+    """The reader gives every date before 1900 as midnight."""
+    with suppress(ImportError):
+        import openpyxl
+
+        with closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as book:
+            for row, others in zip(rows, book[sheet].iter_rows(min_row=1, min_col=1, values_only=True), strict=False):
+                for column, other in enumerate(others[: len(row)]):
+                    if row[column] == time() and isinstance(other, datetime):
+                        row[column] = other.date() if other.time() == time() else other

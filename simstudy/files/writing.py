@@ -105,7 +105,7 @@ def _write_package(frame: pd.DataFrame, path: Path, kind: str, options: dict[str
     pyreadstat = library("pyreadstat")
     write = getattr(pyreadstat, f"write_{kind}")
     taken = {key: value for key, value in options.items() if key in inspect.signature(write).parameters}
-    nullable = {name: float for name, own in frame.items() if isinstance(own.dtype, pd.Int64Dtype)}
+    nullable = {name: float for name, own in frame.items() if isinstance(own.dtype, pd.Int64Dtype | pd.BooleanDtype)}
     try:
         write(frame.astype(nullable), str(path), **taken)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:

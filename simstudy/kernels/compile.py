@@ -1,16 +1,28 @@
 """How kernels are compiled."""
 
 import logging
-from typing import Any
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numba
 from numba.core import event
 
+from simstudy.kernels.cache import cached
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 # No "nnan" or "ninf": NaN must stay meaningful.
-_OPTIONS: Any = {"nogil": True, "cache": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
-kernel = numba.njit(**_OPTIONS)
-# For small helpers that allocate nothing: the caller then pays no call and no reference counting.
-inlined = numba.njit(**_OPTIONS | {"forceinline": True, "_nrt": False})
+_OPTIONS: Any = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+
+
+def kernel(function: Function) -> Function:
+    return cached(numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """For small helpers that allocate nothing: the caller then pays no call and no reference counting."""
+    return cached(numba.njit(**_OPTIONS | {"forceinline": True, "_nrt": False})(function))
 
 
 class _Notice(event.Listener):
@@ -27,4 +39,25 @@ class _Notice(event.Listener):
         pass
 
 
+class _Clock(event.Listener, threading.local):
+    """The time that this thread has spent on compiling or loading kernels, or on waiting for that."""
+
+    depth = 0
+    seconds = 0.0
+    cpu_seconds = 0.0
+
+    def on_start(self, started: Any) -> None:
+        self.depth += 1
+        if self.depth == 1:
+            self._started = time.perf_counter(), time.thread_time()
+
+    def on_end(self, ended: Any) -> None:
+        self.depth -= 1
+        if not self.depth:
+            self.seconds += time.perf_counter() - self._started[0]
+            self.cpu_seconds += time.thread_time() - self._started[1]
+
+
+compiler_clock = _Clock()
 event.register("numba:compile", _Notice())
+event.register("numba:compiler_lock", compiler_clock)

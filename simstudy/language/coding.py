@@ -1,6 +1,7 @@
 """How a formula's terms become the columns of a model matrix. Levels and knots are fixed once, on a population."""
 
 import itertools
+import math
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.errors import InputError, unknown
+from simstudy.kernels.memory import require_memory
 from simstudy.language.formulas import Formula, TermForm
 
 MAX_LEVELS, MAX_MATRIX = 500, 500_000_000
@@ -54,10 +56,26 @@ class Coding:
             _parts(term.text, reading, known, full_rank, declared.get(term.variables[0]) if term.is_variable else None)
             for term, reading, known in zip(formula.terms, formula.readings, values, strict=True)
         ]
+        self._require_room(max(map(len, values), default=1))
         self.columns = [column for product in self._products(full_rank) for column in self._expanded(product)]
         if not self.columns:
             raise InputError(f'the formula "{formula.text}" has no terms')
         self.names = [":".join(self._parts[t].names[k] for t, k in column) or INTERCEPT for column in self.columns]
+
+    def _require_room(self, units: int) -> None:
+        """Before the columns are listed, which alone can take minutes. A fit also holds their cross-products."""
+        if not re.search(r"[:*/^]", self.formula.shape):
+            count = 1 + sum(len(parts.names) for parts in self._parts)
+        else:
+            import formulaic
+
+            try:
+                products = [re.findall(r"t(\d+)", str(term)) for term in formulaic.Formula(self.formula.shape)]
+            except formulaic.errors.FormulaicError:
+                return  # `_products` says so.
+            count = sum(math.prod(len(self._parts[int(t)].names) for t in product) for product in products)
+        what = f'"{self.formula.text}", with up to {count:,} terms on {units:,} units,'
+        require_memory(8 * count * (3 * units + 2 * count), what, "Use fewer levels or interactions.")
 
     def _products(self, full_rank: bool) -> list[list[tuple[int, int | None]]]:
         """The columns, with a level for each category and None for any other term."""

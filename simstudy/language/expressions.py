@@ -89,7 +89,7 @@ def parse_tree(text: str, factors: Mapping[str, Any]) -> ast.expr:
         if token[0] in "\"'" or token[0].isdigit() or token in _WORDS:
             return token
         names.append(token)
-        return f"_{len(names) - 1}"
+        return f" _{len(names) - 1} "
 
     class Restore(ast.NodeTransformer):
         def visit_Name(self, node: ast.Name) -> ast.expr:
@@ -291,7 +291,7 @@ class Expression:
                 case ast.Compare():
                     sides = [walk(side) for side in [node.left, *node.comparators]]
                     if len({side.dtype.kind == "f" for side in sides if side.size}) > 1:
-                        raise InputError(f'"{ast.unparse(node)}" compares text with a number')
+                        raise InputError(f'"{ast.unparse(node)}" compares text with a number', "Put a level in quotes.")
                     results = [_OPERATORS[type(op)](*sides[i : i + 2]) for i, op in enumerate(node.ops)]
                     return reduce(np.logical_and, results)
                 case ast.Call(func=ast.Name(id="row")):

@@ -22,10 +22,16 @@ class Comparison:
     @property
     def names_levels(self) -> bool:
         """Unlike a limit, as in `date < '2020'`."""
-        return all(isinstance(operator, ast.Eq | ast.NotEq | ast.In | ast.NotIn) for operator in self.node.ops)
+        return _names_levels(self.node)
 
     def holds_for(self, values: list[Any]) -> list[bool]:
         return (Expression(self.node).evaluate({self.variable: np.array(values)}, (len(values),)) != 0).tolist()
+
+    def substitute(self, others: Mapping[Any, Any]) -> None:
+        """Put other constants in place of these. This changes the expression."""
+        for node in ast.walk(self.node):
+            if isinstance(node, ast.Constant):
+                node.value = others[node.value]
 
     def restate(self, values: list[Any]) -> None:
         """Make it hold for just these values. This changes the expression."""
@@ -33,6 +39,10 @@ class Comparison:
         self.node.left = ast.Name(self.variable, ast.Load())
         self.node.ops = [ast.In()]
         self.node.comparators = [ast.List([ast.Constant(value) for value in values], ast.Load())]
+
+
+def _names_levels(node: ast.Compare) -> bool:
+    return all(isinstance(operator, ast.Eq | ast.NotEq | ast.In | ast.NotIn) for operator in node.ops)
 
 
 def _constants(node: ast.AST) -> list[str | float] | None:
@@ -52,6 +62,13 @@ def comparisons(expression: Expression) -> Iterator[Comparison]:
             constants = [found for side in sides if (found := _constants(side)) is not None]
             if len(names) == 1 and len(constants) == len(sides) - 1:
                 yield Comparison(node, names[0], [value for found in constants for value in found])
+
+
+def ranked_together(expression: Expression) -> set[str]:
+    """The variables that are compared with each other by their order."""
+    nodes = (node for node in ast.walk(expression.tree) if isinstance(node, ast.Compare) and not _names_levels(node))
+    sides = ([side.id for side in [node.left, *node.comparators] if isinstance(side, ast.Name)] for node in nodes)
+    return {name for names in sides if len(names) > 1 for name in names}
 
 
 def used_as_numbers(expression: Expression, may_give_text: bool) -> set[str]:

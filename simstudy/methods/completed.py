@@ -11,6 +11,7 @@ from simstudy.kernels.failures import Failure
 from simstudy.language.expressions import Expression
 from simstudy.methods.base import Facts, Imputed, Method, Reweighting, first_failure
 from simstudy.methods.situation import Situation
+from simstudy.survey.checkpoint import checkpoint
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Memo
 from simstudy.survey.sample import Sample
@@ -28,6 +29,7 @@ class Completed(Memo):
         self, method: Method, label: str, sample: Sample, estimands: Sequence[Estimand], variables: Sequence[str] = ()
     ) -> None:
         super().__init__()
+        checkpoint()
         self.method = method
         self.label = label
         self.sample = method.view(sample)

@@ -25,7 +25,7 @@ from simstudy.methods.variance.suitability import doubts_of_estimate, judge
 from simstudy.survey.estimands import Estimand, Total
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
-from simstudy.survey.scope import population_within, sample_within, scope_key
+from simstudy.survey.scope import population_within, refuse_values_outside, sample_within, scope_key
 from simstudy.survey.supplied_weights import SuppliedWeights
 
 
@@ -75,24 +75,22 @@ class Procedure:
         """Equal for procedures that complete a sample in the same way."""
         return identity([self.label, self.method, list(self.estimands.values())])
 
+    def chosen_estimators(self) -> list[VarianceEstimator]:
+        """Those that may do the work. Any of the estimands' variables may turn out to be missing."""
+        situations = [Situation.of(self.method.properties, e, e.variables) for e in self.estimands.values()]
+        chosen = (estimator.chosen_for(situation) for estimator in self.variances.values() for situation in situations)
+        return list({estimator.key: estimator for estimator in chosen}.values())
+
     @cached_property
     def slow(self) -> bool:
-        """Whether it works one sample at a time. Any of the estimands' variables may turn out to be missing."""
-        situations = [Situation.of(self.method.properties, e, e.variables) for e in self.estimands.values()]
-        chosen = [estimator.chosen_for(situation) for estimator in self.variances.values() for situation in situations]
-        return self.method.properties.slow or any(estimator.slow for estimator in chosen)
+        """Whether it works one sample at a time."""
+        return self.method.properties.slow or any(estimator.slow for estimator in self.chosen_estimators())
 
     @property
     def python(self) -> bool:
         """Whether it runs a user's code, or scikit-learn, for each sample."""
         parts: list[Any] = [self.method.properties, *self.variances.values(), *self.estimands.values()]
         return any(part.python for part in parts)
-
-    @property
-    def effort(self) -> int:
-        """Very roughly, its time beside that of one regression."""
-        properties = self.method.properties
-        return (properties.passes + 4 * len(self.variances)) * properties.completions * (40 if self.slow else 1)
 
     def by_scope(self, population: Population) -> dict[frozenset[str], "Procedure"]:
         """One for each set of estimands that apply to the same units."""
@@ -115,6 +113,10 @@ class Procedure:
     def check(self, population: Population, sample_size: int, supplied: SuppliedWeights | None = None) -> None:
         for key, procedure in self.by_scope(population).items():
             procedure._check(population_within(population, key), sample_size, supplied)
+        for name, estimand in self.estimands.items():
+            for expression in estimand.derived.values():
+                with at(f"estimands.{name}"):
+                    refuse_values_outside(population, expression)
 
     def _check(self, population: Population, sample_size: int, supplied: SuppliedWeights | None) -> None:
         for name, estimand in self.estimands.items():

@@ -65,4 +65,4 @@ class Properties:
     needs_numbers: bool = True  # takes no item that holds text
     python: bool = False  # runs a user's code, or scikit-learn, for each sample
     passes: int = 1  # roughly how many fits one completion takes
-    slow: bool = False  # works one sample at a time, so a task holds one block
+    slow: bool = False  # works one sample at a time

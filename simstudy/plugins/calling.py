@@ -9,6 +9,7 @@ import pandas as pd
 
 from simstudy.errors import InputError
 from simstudy.plugins.function import BadResult, Plugin
+from simstudy.survey.checkpoint import checkpoint
 from simstudy.survey.sample import Sample
 
 
@@ -38,6 +39,7 @@ def unit_tables(columns: Mapping[str, np.ndarray], repeats: np.ndarray, wanted: 
     width = repeats.shape[1]
     block = as_frame({name: values[replicates].ravel() for name, values in columns.items()})
     for position, r in enumerate(replicates.tolist()):
+        checkpoint()
         units = np.repeat(np.arange(width), repeats[r])
         frame = block.take(position * width + units)
         frame.index = pd.RangeIndex(len(units))

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from simstudy._version import __version__
 from simstudy.analysis.summary import Summary, share_of
 from simstudy.engine.frames import to_columns
-from simstudy.engine.layout import Cell, Layout, ScenarioLabels, Task
+from simstudy.engine.layout import Cell, Layout, ScenarioLabels
 from simstudy.engine.results import Results
 from simstudy.errors import InputError, unknown
 from simstudy.files.numbers import NUMBER
@@ -34,12 +34,6 @@ CELL_LABELS = ["method", "estimand"]
 class _Scenario:
     layout: Layout
     results: Results  # of all its replicates
-
-    def results_of(self, task: Task) -> Results:
-        replicates = slice(task.start, task.stop)
-        values = self.results.values[:, :, replicates].copy()
-        failures = self.results.failures[:, replicates].copy()
-        return replace(self.results, values=values, failures=failures)
 
 
 @dataclass
@@ -87,7 +81,7 @@ class ExternalEstimates(EstimateColumns):
             summary = Summary(manifest)
             for task in manifest.tasks():
                 scenario = scenarios[task.group]
-                results = scenario.results_of(task)
+                results = scenario.results.part(slice(task.start, task.stop))
                 store.write_task(manifest, task, encode_results(results, scenario.layout, task))
                 summary.add(task, share_of(scenario.layout, results))
             write_summaries(store, manifest, summary.tables(), "complete")

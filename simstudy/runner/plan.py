@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from simstudy.analysis.summary import cell_index
+from simstudy.engine.effort import guessed_seconds
 from simstudy.engine.frames import Frame
 from simstudy.engine.group import Group
 from simstudy.engine.layout import Layout, ScenarioLabels
@@ -20,12 +21,15 @@ from simstudy.study.load import Scenario, Source, Study, load_study, plain
 from simstudy.study.roles import Uses, uses_of_file, uses_of_setting
 from simstudy.study.schema import Simulation
 from simstudy.survey.columns import Columns
+from simstudy.survey.population import Population
 
 TASK_BLOCKS = 64
-TASK_FITS = 1280  # of its dearest method, on a block
+TASK_SECONDS = 10  # by a guess
+FEWEST_TASKS = 32  # of a group that is slow, so that a partial run has results
+PLUG_IN_TASK = 4096
 TASK_ROWS = 250_000
 GROUP_CELLS = 2048
-LONG_RUN = 5e8  # units × regressions: about ten seconds
+LONG_SECONDS = 10
 
 log = logging.getLogger("simstudy")
 
@@ -47,7 +51,7 @@ class Plan:
         sources = Sources(study, every_column)
         self.frames = {frame.digest: frame.columns for frame in sources.frames}
         self.data_digests = sorted(sources.digests)
-        self._notes = sources.notes
+        self._notes_on_files = sources.notes
         open_groups: dict[str, Group] = {}
         for number, (scenario, frame) in enumerate(zip(study.scenarios, sources.frames, strict=True)):
             setting = self._setting(scenario.spec, frame)
@@ -81,7 +85,7 @@ class Plan:
 
     def check(self) -> None:
         """It also warns of what may not be read as it was meant."""
-        notes = dict.fromkeys(self._notes)
+        notes = dict.fromkeys(self._notes_on_files)
         try:
             for group in self.groups:
                 population = None
@@ -89,7 +93,7 @@ class Plan:
                     scenario = self.study.scenarios[labels.number]
                     with self.study.blame(labels.levels if labels.number else {}):
                         population = population or PreparedPopulation(group.setting, self.frame(group), 1)
-                        notes |= dict.fromkeys(_unmatched(scenario, population.population.columns, self.frame(group)))
+                        notes |= dict.fromkeys(_notes(scenario, population.population, self.frame(group)))
                         population.check(scenario.procedures)
         finally:
             for note in notes:
@@ -120,31 +124,28 @@ class Plan:
     def long(self) -> bool:
         header = self.study.header
         replicates = header.populations * (header.replicates + header.reference_replicates)
-        work = sum(
-            max(group.setting.sample_size, 100) * procedure.effort
-            for group in self.groups
-            for procedure in group.procedures
-        )
-        return work * replicates > LONG_RUN
+        return replicates * sum(map(guessed_seconds, self.groups)) > LONG_SECONDS
 
 
-def _unmatched(scenario: Scenario[Simulation], columns: Columns, frame: Columns) -> Iterator[str]:
-    """A variable's own expression is about the columns before it, one of which it may replace."""
-    spec = scenario.spec
-    yield from unmatched_levels(uses_of_setting(spec, scenario.procedures).comparisons, columns)
+def _notes(scenario: Scenario[Simulation], population: Population, frame: Columns) -> Iterator[str]:
+    spec, columns = scenario.spec, population.columns
+    uses = uses_of_setting(spec, scenario.procedures)
+    yield from (note for name, note in population.notes.items() if name in uses.roles.names)
+    yield from unmatched_levels(uses.comparisons, columns)
+    # A variable's own expression is about the columns before it, one of which it may replace.
     yield from unmatched_levels(Uses().add(spec.population.variables).comparisons, dict(columns.items()) | frame)
 
 
 def _task_size(group: Group, replicates: int) -> int:
-    """Tasks are long enough to hide Dask's cost. A plug-in's speed is unknown, so a short run gets small ones."""
+    """Of its files. Summaries are merged by file, so it must depend on the study alone, and never on measured time."""
+    most = max(TASK_ROWS // len(group.cells), 1)
     if group.python:
-        return min(256, 2 ** max((replicates // 32).bit_length(), 2))
+        return min(PLUG_IN_TASK, 2 ** max((replicates // FEWEST_TASKS).bit_length(), 2), max(most, 256))
     block = group.setting.block_size
+    blocks = min(TASK_BLOCKS, most // block, int(TASK_SECONDS / guessed_seconds(group)) // block)
     if any(procedure.slow for procedure in group.procedures):
-        return block
-    fits = max(one.method.properties.passes * one.method.properties.completions for one in group.procedures)
-    blocks = max(1, min(TASK_BLOCKS, TASK_FITS // fits, TASK_ROWS // len(group.cells) // block))
-    size = block * blocks
+        blocks = min(blocks, 2 ** (replicates // FEWEST_TASKS // block).bit_length())
+    size = block * max(blocks, 1)
     return 2 * size if replicates > 100 * size else size
 
 

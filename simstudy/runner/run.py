@@ -12,11 +12,12 @@ from contextlib import closing
 
 from simstudy.analysis.summary import Summary, SummaryTables
 from simstudy.cluster.options import Cluster
-from simstudy.errors import Interrupted
+from simstudy.errors import Interrupted, Terminated
 from simstudy.runner.manifest import make_manifest
 from simstudy.runner.plan import Plan
 from simstudy.runner.precision import Precision
 from simstudy.runner.progress import showing_progress
+from simstudy.runner.signals import stopping_on_signals
 from simstudy.store.folder import Store
 from simstudy.store.manifest import Manifest, changes
 
@@ -27,11 +28,17 @@ CHANGES_LISTED = 8
 def run_plan(
     plan: Plan, store: Store, cluster: Cluster, *, precision: Precision | None = None, progress: bool = False
 ) -> Summary:
-    """Compute what the store lacks. Ctrl-C leaves a summary of what is finished."""
-    with store.claim() as earlier, cluster.connected(python=plan.python, long=plan.long) as connected:
+    """Compute what the store lacks. Ctrl-C or SIGTERM leaves a summary of what is finished."""
+    with (
+        stopping_on_signals(),
+        store.claim() as earlier,
+        cluster.connected(python=plan.python, long=plan.long) as connected,
+    ):
         manifest = make_manifest(plan, store, plan.study.header.replicates)
         if earlier:
             _announce_changes(earlier, manifest)
+        if earlier and not precision:
+            _announce_fewer(earlier, manifest)
         while True:
             summary = _run_round(plan, store, manifest, connected, progress)
             tables = summary.tables()
@@ -52,16 +59,17 @@ def _run_round(plan: Plan, store: Store, manifest: Manifest, cluster: Cluster, p
 
     store.begin(manifest)
     summary = Summary(manifest)
-    replicates_each = manifest["replicates"] + manifest["reference_replicates"]
-    total = len(plan.groups) * manifest["populations"] * replicates_each
     try:
-        with showing_progress(total, progress) as advance, closing(TaskRunner(plan, store, manifest, cluster)) as tasks:
-            for task, share in tasks.shares():
+        with showing_progress(progress) as look, closing(TaskRunner(plan, store, manifest, cluster)) as tasks:
+            for task, share in tasks.shares(look):
                 summary.add(task, share)
-                advance(task.size)
     except KeyboardInterrupt:
         write_summaries(store, manifest, summary.tables(), "stopped")
         raise Interrupted(store.folder) from None
+    except Terminated as stop:
+        write_summaries(store, manifest, summary.tables(), "stopped")
+        stop.folder = store.folder
+        raise
     if tasks.reused:
         log.info("Reused %s stored results, and computed %s.", f"{tasks.reused:,}", f"{tasks.computed:,}")
     return summary
@@ -83,3 +91,13 @@ def _announce_changes(earlier: Manifest, manifest: Manifest) -> None:
         listed += f" and {len(changed) - CHANGES_LISTED} more"
     kept = "Only what that touches is computed. Results that no longer apply are kept in superseded/."
     log.warning("Changed since the last run in this folder: %s. %s", listed, kept)
+
+
+def _announce_fewer(earlier: Manifest, manifest: Manifest) -> None:
+    for name in ("replicates", "populations"):
+        if manifest[name] < earlier[name]:
+            log.warning(
+                "This folder's run had %s %s, and the tables will be of the first %s. The others are kept in "
+                "superseded/, and come back with --%s %d.",
+                *(f"{earlier[name]:,}", name, f"{manifest[name]:,}", name, earlier[name]),
+            )

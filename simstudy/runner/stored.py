@@ -46,7 +46,8 @@ class StoredRun:
         self.manifest = Store(folder).manifest()
         self.store = Store(folder.absolute())
         self.swept: dict[str, list[Any]] = self.manifest["swept"]
-        if self.manifest["state"] == "running":
+        files = [self.store.folder / name for name in (SUMMARY_FILE, DIAGNOSTICS_FILE)]
+        if self.manifest["state"] == "running" or any(file.exists() and not file.stat().st_size for file in files):
             tables = self.summarise()
             self.summary = tables.summary
             self.diagnostics = tables.diagnostics

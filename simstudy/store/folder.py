@@ -1,13 +1,14 @@
 """A run's folder: the manifest, Parquet files of replicates, and the summaries."""
 
+import errno
 import json
+import logging
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import locket
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -18,9 +19,11 @@ from simstudy.engine.layout import Task
 from simstudy.engine.results import Results
 from simstudy.errors import InputError, RunError
 from simstudy.files.export import export
+from simstudy.store.lock import LOCK_FILE, holding
 from simstudy.store.manifest import FORMAT_VERSION, Manifest, ReplicateFile
 from simstudy.store.parquet import read_results
 
+log = logging.getLogger("simstudy")
 SUMMARY_FILE = "summary.csv"
 DIAGNOSTICS_FILE = "diagnostics.csv"
 TEXT_COLUMNS = ["method", "estimand", "variance_estimator", "measure", "diagnostic"]
@@ -29,7 +32,7 @@ TEXT_COLUMNS = ["method", "estimand", "variance_estimator", "measure", "diagnost
 class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.current = folder / "replicates"
+        self._current = [folder / "replicates", folder / "reference"]
         self.superseded = folder / "superseded"
 
     def manifest(self) -> Manifest:
@@ -39,15 +42,34 @@ class Store:
             if version <= FORMAT_VERSION:
                 return Manifest(content)
         except (OSError, ValueError, KeyError, TypeError):
+            if self._lost_its_manifest():
+                raise self._damaged("manifest.json") from None
             raise InputError("not a stored run: it has no readable manifest.json", "", str(self.folder)) from None
         raise InputError(f"this run has format {version}; upgrade simstudy to open it", "", str(self.folder))
 
-    def write(self, name: str, content: bytes) -> None:
-        """Whole or not at all. Readers of Parquet folders skip the hidden temporary file."""
-        target = self.folder / name
-        temporary = target.with_name(f".{target.name}.partial")
+    def _lost_its_manifest(self) -> bool:
+        """Whether it is a run's folder all the same, whose manifest a crash has emptied, cut short or removed."""
+        path = self.folder / "manifest.json"
         try:
+            start = path.read_bytes().strip(b"\0 \n") if path.exists() else b""
+        except OSError:
+            return False
+        opening = b'{\n"format_version": '
+        ours = opening.startswith(start) or start.startswith(opening)
+        return ours and bool(
+            self.stored_names()
+            or replicate_files(self.superseded)
+            or (path.exists() and (self.folder / LOCK_FILE).exists())
+        )
+
+    def write(self, name: str, content: bytes) -> None:
+        """Whole or not at all, even through a power cut. The temporary file is kept out of the Parquet folders."""
+        target = self.folder / name
+        temporary = self.folder / ".simstudy.partial"
+        try:
+            target.parent.mkdir(exist_ok=True)
             temporary.write_bytes(content)
+            _sync(temporary)
             os.replace(temporary, target)
         except OSError as error:
             temporary.unlink(missing_ok=True)
@@ -55,10 +77,27 @@ class Store:
             raise RunError(f"cannot write {target}: {error.strerror}. {advice}") from None
 
     def write_manifest(self, manifest: Manifest, state: str) -> None:
+        """After the files that it vouches for have reached the disk."""
+        for folder in [*self._current, self.folder]:
+            _sync_folder(folder)
         self.write("manifest.json", manifest.encode(state))
+        _sync_folder(self.folder)
+
+    def path(self, manifest: Manifest, task: Task) -> Path:
+        return self.folder / manifest.folder(task) / manifest.file(task)
+
+    def stored_names(self) -> dict[str, Path]:
+        """The folder of each file of replicates."""
+        return {file.name: folder for folder in self._current for file in replicate_files(folder)}
 
     def write_task(self, manifest: Manifest, task: Task, content: bytes) -> None:
-        self.write(f"replicates/{manifest.file(task)}", content)
+        self.write(f"{manifest.folder(task)}/{manifest.file(task)}", content)
+
+    def write_spare(self, manifest: Manifest, part: Task, content: bytes) -> None:
+        self.write(f"superseded/{manifest.file(part)}", content)
+
+    def remove_spare(self, manifest: Manifest, part: Task) -> None:
+        (self.superseded / manifest.file(part)).unlink(missing_ok=True)
 
     def write_summaries(self, summary: pd.DataFrame, diagnostics: pd.DataFrame) -> None:
         self.write(SUMMARY_FILE, export(summary, "csv").encode())
@@ -69,38 +108,33 @@ class Store:
         """Hold the folder for one run, and give its manifest if it has one. Other files are never written over."""
         ours = ["manifest.json", "replicates", "superseded", SUMMARY_FILE, DIAGNOSTICS_FILE]
         taken = [name for name in ours if (self.folder / name).exists()]
+        earlier = None
         try:
             earlier = self.manifest() if taken else None
         except InputError as error:
-            hint = f"A run would write over its {taken[0]}. Choose another folder with --out."
-            raise InputError(error.problem, hint, error.place) from None
-        with ExitStack() as stack:
-            try:
-                self.folder.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(locket.lock_file(str(self.folder / ".simstudy.lock"), timeout=0))
-            except locket.LockError:
-                raise InputError("another run is writing to this folder", "", str(self.folder)) from None
-            except OSError as error:
-                raise InputError(f"cannot write here: {error.strerror}", "", str(self.folder)) from None
+            if "upgrade" in error.problem or not self._lost_its_manifest():
+                hint = f"A run would write over its {taken[0]}. Choose another folder with --out."
+                raise InputError(error.problem, hint, error.place) from None
+            log.warning("%s has lost its manifest. The files that belong to this study are reused.", self.folder)
+        with holding(self.folder):
             yield earlier
 
     def begin(self, manifest: Manifest) -> None:
         """Start a run. Files of other settings move aside, and come back when their settings do."""
         self.write_manifest(manifest, "running")
-        self.current.mkdir(exist_ok=True)
+        (self.folder / "replicates").mkdir(exist_ok=True)
         for name in (SUMMARY_FILE, DIAGNOSTICS_FILE):
             (self.folder / name).unlink(missing_ok=True)
-        stale = {file.name for file in replicate_files(self.current)}
+        stale = self.stored_names()
         spare = {file.name for file in replicate_files(self.superseded)}
-        if not stale and not spare:
-            return
-        for name in map(manifest.file, manifest.tasks()):
-            if name in spare and name not in stale:
-                os.replace(self.superseded / name, self.current / name)
-            stale.discard(name)
-        for name in stale:
+        for task in manifest.tasks() if stale or spare else []:
+            name = manifest.file(task)
+            if not stale.pop(name, None) and name in spare:
+                self.path(manifest, task).parent.mkdir(exist_ok=True)
+                os.replace(self.superseded / name, self.path(manifest, task))
+        for name, folder in stale.items():
             self.superseded.mkdir(exist_ok=True)
-            os.replace(self.current / name, self.superseded / name)
+            os.replace(folder / name, self.superseded / name)
 
     def _damaged(self, name: str) -> InputError:
         hint = "Run the study again with the same --out; finished work is reused."
@@ -109,10 +143,10 @@ class Store:
     def results(self, manifest: Manifest, tasks: Iterable[Task]) -> Iterator[tuple[Task, Results]]:
         """Those of these tasks that are stored. Only an unfinished run may lack some."""
         for task in tasks:
-            if results := read_results(self.current / manifest.file(task), task.size):
+            if results := read_results(self.path(manifest, task), task.size):
                 yield task, results
             elif manifest["state"] == "complete":
-                raise self._damaged(f"replicates/{manifest.file(task)}")
+                raise self._damaged(f"{manifest.folder(task)}/{manifest.file(task)}")
 
     def read_csv(self, name: str, swept: dict[str, list[Any]]) -> pd.DataFrame:
         try:
@@ -122,7 +156,7 @@ class Store:
 
     def replicates(self, manifest: Manifest) -> pd.DataFrame:
         """All rows, in the order of scenario, population and replicate."""
-        paths = [self.current / manifest.file(task) for task in manifest.tasks() if not task.reference]
+        paths = [self.path(manifest, task) for task in manifest.tasks() if not task.reference]
         if manifest["state"] != "complete":
             paths = [path for path in paths if path.exists()]
         if not paths:
@@ -135,6 +169,24 @@ class Store:
         positions = [pd.Index(levels).get_indexer(rows[factor]) for factor, levels in manifest["swept"].items()]
         order = np.lexsort([rows["replicate"], rows["population"], *reversed(positions)])
         return rows.take(order).reset_index(drop=True)
+
+
+def _sync(path: Path) -> None:
+    with path.open("rb+") as file:
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
+                raise
+
+
+def _sync_folder(folder: Path) -> None:
+    with suppress(OSError):  # Windows and some file systems cannot.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def replicate_files(folder: Path) -> list[ReplicateFile]:

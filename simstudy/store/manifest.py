@@ -11,9 +11,9 @@ from simstudy.engine.layout import Cell, Layout, ScenarioLabels, Task
 from simstudy.language.identity import digest
 from simstudy.plugins.loading import name_of
 
-FORMAT_VERSION = 1
-_FILE_NAME = re.compile(r"(_?)([0-9a-f]{16})-[0-9a-f]{16}-(\d+)-(\d+)-(\d+)\.parquet")
-# Format 1 names a file by a digest of this text for each cell, so it is spelt out and must not change.
+FORMAT_VERSION = 2
+_FILE_NAME = re.compile(r"(_|reference-|)([0-9a-f]{16})-[0-9a-f]{16}-(\d+)-(\d+)-(\d+)\.parquet")
+# A file is named by a digest of this text for each cell, so it is spelt out and must not change.
 _CELL_TEXT = (
     "Cell(scenario={!r}, method={!r}, estimand={!r}, variance_estimator={!r}, "
     "component={!r}, procedure={!r}, position={!r})"
@@ -36,13 +36,14 @@ class ReplicateFile:
         """None for a file that is not ours."""
         if not (match := _FILE_NAME.fullmatch(name)):
             return None
-        underscore, source, population, first, stop = match.groups()
-        return cls(name, bool(underscore), source, int(population), int(first) - 1, int(stop))
+        prefix, source, population, first, stop = match.groups()
+        return cls(name, bool(prefix), source, int(population), int(first) - 1, int(stop))
 
 
 class Manifest(dict[str, Any]):
     def __init__(self, content: dict[str, Any]) -> None:
         super().__init__(content)
+        self.version = int(self.get("format_version", FORMAT_VERSION))
         self.layouts = [_layout_from_json(layout) for layout in self["layouts"]]
         if not all(re.fullmatch("[0-9a-f]{16}", layout.source) for layout in self.layouts):
             raise ValueError("a source is part of a file's name, so it must be a digest")
@@ -57,9 +58,11 @@ class Manifest(dict[str, Any]):
                     for start in range(0, count, layout.task_size):
                         yield Task(group, population, start, min(start + layout.task_size, count), reference)
 
+    def folder(self, task: Task) -> str:
+        return "reference" if task.reference and self.version > 1 else "replicates"
+
     def file(self, task: Task) -> str:
-        # Readers of Parquet folders skip names that begin with an underscore.
-        prefix = "_" if task.reference else ""
+        prefix = ("_" if self.version == 1 else "reference-") if task.reference else ""
         numbers = f"{task.population:06d}-{task.start + 1:010d}-{task.stop}"
         return f"{prefix}{self.layouts[task.group].source}-{self._digests[task.group]}-{numbers}.parquet"
 

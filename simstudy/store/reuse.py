@@ -72,6 +72,6 @@ class EarlierResults:
     def tidy(self) -> None:
         """After a complete run, delete the earlier files that it holds every result of."""
         for name in self._absorbed:
-            (self._folder / name).unlink()
+            (self._folder / name).unlink(missing_ok=True)
         with suppress(OSError):
             self._folder.rmdir()

@@ -7,7 +7,7 @@ from typing import Any
 from simstudy.files.reading import Roles
 from simstudy.language.expressions import Expression
 from simstudy.language.formulas import Formula
-from simstudy.language.inspection import Comparison, comparisons, used_as_numbers
+from simstudy.language.inspection import Comparison, comparisons, ranked_together, used_as_numbers
 from simstudy.language.options import Options
 from simstudy.language.variable_blocks import VariableBlock
 from simstudy.methods.procedure import Procedure
@@ -72,6 +72,7 @@ class Uses:
             numbers=roles.numbers - gone,
             identifiers=roles.identifiers - gone,
             terms=roles.terms - gone,
+            ranked=roles.ranked - gone,
             literals={name: set(listed) for name, listed in roles.literals.items() if name not in gone},
         )
         return Uses(kept, [comparison for comparison in self.comparisons if comparison.variable not in gone])
@@ -79,6 +80,7 @@ class Uses:
     def _add_expression(self, expression: Expression, may_give_text: bool) -> None:
         self.roles.names.update(expression.variables)
         self.roles.numbers.update(used_as_numbers(expression, may_give_text))
+        self.roles.ranked.update(ranked_together(expression))
         for comparison in comparisons(expression):
             self.comparisons.append(comparison)
             self.roles.literals.setdefault(comparison.variable, set()).update(comparison.literals)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError, unknown
+from simstudy.files.column import DataTable
 from simstudy.files.reading import OTHER_COLUMNS, Reading
 
 GENERATED = """size = 5000               # or: file = "frame.csv"
@@ -110,15 +111,16 @@ def _choose(table: pd.DataFrame, item: str | None, covariate: str | None) -> tup
     return max(candidates, key=lambda pair: (own := strength.loc[pair]) * (own < 0.9999))
 
 
-def _level_to_estimate(table: pd.DataFrame, item: str | None) -> str | None:
-    """The commonest level of an item that holds text."""
-    if item not in table or pd.api.types.is_numeric_dtype(table[item]):
+def _level_to_estimate(table: DataTable, item: str | None) -> str | float | None:
+    """The commonest level of an item that is a category."""
+    column = table.columns.get(item or "")
+    if column is None or (column.numeric and column.levels is None):
         return None
-    counts = table[item].value_counts()
+    counts = column.values.value_counts()
     if not 2 <= len(counts) <= MAX_LEVELS:
-        problem = f'"{item}" holds text with {len(counts)} levels, and a category needs 2 to {MAX_LEVELS}'
+        problem = f'"{item}" has {len(counts)} levels, and a category needs 2 to {MAX_LEVELS}'
         raise InputError(problem, "If it should hold numbers, look for stray text, or set --missing.", "--item")
-    return str(counts.index[0])
+    return counts.index.tolist()[0]
 
 
 def _keys(reading: Reading) -> Iterator[str]:
@@ -139,15 +141,15 @@ def _keys(reading: Reading) -> Iterator[str]:
 @dataclass
 class DataFile:
     path: Path
-    table: pd.DataFrame
+    table: DataTable
     reading: Reading
 
 
 def write_starter(path: Path, data: DataFile | None, item: str | None, covariate: str | None) -> None:
     y, x, size, population, level = "y", "x", 200, GENERATED, None
     if data:
-        table = data.table
-        level = _level_to_estimate(table, item)
+        table = data.table.frame
+        level = _level_to_estimate(data.table, item)
         as_numbers = table if level is None else table.assign(**{str(item): (table[item] == level).astype("Float64")})
         y, x = _choose(as_numbers, item, covariate)
         if (rows := len(table[[y, x]].dropna())) < 10:

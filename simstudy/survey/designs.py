@@ -29,6 +29,9 @@ class Design(Options):
         """Roughly how many elements a sample holds; it sets the number of replicates in a block."""
         return population_size
 
+    def first_stage_size(self, population_size: int) -> int:
+        return self.typical_size(population_size)
+
     def prepare(self, population: Population) -> Sampler:
         raise NotImplementedError
 
@@ -245,6 +248,9 @@ class Cluster(Sized):
 
     def typical_size(self, population_size: int) -> int:
         return min(population_size, 20 * super().typical_size(population_size))
+
+    def first_stage_size(self, population_size: int) -> int:
+        return super().typical_size(population_size)
 
     def _taken(self, counts: np.ndarray) -> np.ndarray:
         return counts

@@ -62,6 +62,7 @@ class Population(Memo):
         self.declared_levels: DeclaredLevels = {}
         self.real = False  # a real sample, whose population is not known
         self.scopes: dict[str, Scope] = {}  # of the variables that apply to some units only
+        self.notes: dict[str, str] = {}  # by variable, for a study that uses it
         self.inside: np.ndarray | None = None  # where it is `restricted`, the units that count
 
     @property
@@ -176,6 +177,11 @@ class Population(Memo):
         if self.independent_samples:
             return self.reference.coding(formula, full_rank)
         return self.shared(("coding", formula.key, full_rank, *(own.label for own in formula.readings)), compute)
+
+    def term_count(self, formula: Formula) -> int:
+        """Of a formula that has been coded, and otherwise 1."""
+        codings = (own for own in self._memo.values() if isinstance(own, Coding) and own.formula.key == formula.key)
+        return max((len(coding.columns) for coding in codings), default=1)
 
     def _matrix(self, formula: Formula, full_rank: bool) -> np.ndarray:
         """(columns, copies × units); zero where a term has a gap."""

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from simstudy.kernels.sampling import bootstrap_counts, group_sums, spread
+from simstudy.survey.checkpoint import checkpoint
 from simstudy.survey.stages import Draw, Stage
 
 # Batches bound the memory: a delete-one jackknife never holds n × n factors.
@@ -20,7 +21,9 @@ class WeightSets(NamedTuple):
 
 def batches(count: int, draw: Draw) -> Iterator[np.ndarray]:
     step = max(1, BATCH_VALUES // draw.units.shape[1])
-    return (np.arange(start, min(start + step, count)) for start in range(0, count, step))
+    for start in range(0, count, step):
+        checkpoint()
+        yield np.arange(start, min(start + step, count))
 
 
 def to_elements(stage: Stage, values: np.ndarray) -> np.ndarray:

@@ -9,6 +9,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.language.expressions import Expression
+from simstudy.language.inspection import unknown_units
 from simstudy.survey.columns import GuardedColumns, blanked, is_gap, with_stand_ins
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
@@ -27,6 +29,21 @@ def population_within(population: Population, key: frozenset[str]) -> Population
 
 def sample_within(sample: Sample, key: frozenset[str]) -> Sample:
     return sample.within(lambda population: population_within(population, key))
+
+
+def refuse_values_outside(population: Population, expression: Expression) -> None:
+    """An argument such as `where(employed == 1, wage, 0)` asks for units that its estimand would leave out."""
+    outside = {name: ~population.scopes[name].applies for name in expression.variables if name in population.scopes}
+    if not outside:
+        return
+    stored = dict(population.columns.items())
+    not_asked = np.any(list(outside.values()), axis=0)
+    if (not_asked & ~unknown_units(expression, stored, outside, population.shape)).any():
+        item = next(iter(outside))
+        hint = f"Estimate total({item}) on its own. If {item} is never missing, name this in [population.variables]."
+        raise InputError(
+            f'"{expression.text}" has values outside the scope of {item}, which is all that is estimated', hint
+        )
 
 
 def _within(population: Population, key: frozenset[str]) -> Population:

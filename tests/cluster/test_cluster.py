@@ -1,5 +1,6 @@
 """A real scheduler and worker processes on loopback. The workers cannot see the study's folder."""
 
+import asyncio
 import json
 import os
 import signal
@@ -14,7 +15,8 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from distributed import Client
+from distributed import Client, Security
+from distributed.comm import connect
 from support import same, study
 
 import simstudy
@@ -22,6 +24,7 @@ from simstudy import RunError
 from simstudy.cluster import clients
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+WITHOUT_SIMSTUDY = "import sys; sys.modules['simstudy'] = None"
 STUDY = """
 seed = 5
 replicates = 256
@@ -67,6 +70,14 @@ def wait_for(condition):
         time.sleep(0.05)
 
 
+def left_on(address):
+    def look(dask_scheduler):
+        return [name for name in [*dask_scheduler.worker_plugins, *dask_scheduler.plugins] if "simstudy" in name]
+
+    with Client(address, set_as_default=False) as watcher:
+        return watcher.run_on_scheduler(look)
+
+
 class Site:
     """While the gate is shut, the plug-in stalls once three files are stored, so a test can step in."""
 
@@ -88,9 +99,11 @@ class Site:
         )
         return self.processes[-1]
 
-    def scheduler(self):
+    def scheduler(self, *flags):
+        """It cannot import simstudy."""
         file = self.folder / "scheduler.json"
-        self.start("-m", "distributed.cli.dask_scheduler", *LOOPBACK, "--port", "0", "--scheduler-file", file)
+        code = f"{WITHOUT_SIMSTUDY}; from distributed.cli.dask_scheduler import main; main()"
+        self.start("-c", code, *LOOPBACK, "--port", "0", "--scheduler-file", file, *flags)
         wait_for(lambda: file.exists() and file.read_text().endswith("}"))
         self.address = json.loads(file.read_text())["address"]
 
@@ -129,6 +142,7 @@ def test_a_killed_worker_a_killed_client_and_a_late_worker_leave_the_rows_of_an_
     site.stalled()
     first.kill()
     first.communicate()
+    wait_for(lambda: not left_on(site.address))
     assert "PARTIAL" in simstudy.load(site.folder / "out").table()
     kept = {path: path.stat().st_mtime_ns for path in site.folder.glob("out/replicates/*.parquet")}
     second = site.client("--scheduler", site.address, "--wait", "100")
@@ -141,11 +155,23 @@ def test_a_killed_worker_a_killed_client_and_a_late_worker_leave_the_rows_of_an_
         site.gate.unlink()
         site.worker("b")
         assert "Reused" in second.communicate(timeout=120)[1] and second.returncode == 0
-        assert "simstudy" not in watcher.run_on_scheduler(lambda dask_scheduler: str([*dask_scheduler.worker_plugins]))
+    assert not left_on(site.address)
     resumed = simstudy.load(site.folder / "out")
     for name in ("replicates", "summary", "diagnostics"):
         same(getattr(resumed, name), getattr(unbroken, name))
     assert kept == {path: path.stat().st_mtime_ns for path in kept} and "unlucky" in resumed.table()
+
+
+async def answers_a_stranger(port):
+    """One who has no key, or a key of their own."""
+    for scheme, security in [("tcp", Security()), ("tls", Security.temporary())]:
+        with suppress(Exception):
+            comm = await asyncio.wait_for(
+                connect(f"{scheme}://127.0.0.1:{port}", **security.get_connection_args("client")), 0.3
+            )
+            comm.abort()
+            return True
+    return False
 
 
 def test_ctrl_c_prints_partial_tables_and_ends_the_embedded_workers(site, run):
@@ -155,6 +181,8 @@ def test_ctrl_c_prints_partial_tables_and_ends_the_embedded_workers(site, run):
     family = [psutil.Process(client.pid), *psutil.Process(client.pid).children()]
     addresses = {own.laddr.ip for member in family for own in member.net_connections() if own.status == "LISTEN"}
     assert len(family) == 3 and addresses == {"127.0.0.1"}
+    ports = [own.laddr.port for member in family for own in member.net_connections() if own.status == "LISTEN"]
+    assert not any(asyncio.run(answers_a_stranger(port)) for port in ports)
     client.send_signal(signal.SIGINT)
     out, err = client.communicate(timeout=60)
     assert client.returncode == 130 and out.startswith("PARTIAL") and "Traceback" not in err
@@ -199,3 +227,65 @@ def test_a_scheduler_that_dies_gives_a_clear_message(site):
     site.processes[0].kill()
     err = client.communicate(timeout=90)[1]
     assert client.returncode == 1 and "connection to the scheduler was lost" in err
+
+
+def test_sigterm_stops_a_long_replicate_and_leaves_a_shared_cluster_to_others(site):
+    huge = STUDY.replace('file = "frame.csv"', 'size = 300000\nvariables = { y = "normal()" }').replace(
+        "= 40", "= 200000"
+    )
+    site.study.write_text(huge[: huge.index("[methods")] + '[methods.m]\nimpute = "mean"\nvariance = "jackknife"')
+    site.scheduler()
+    site.worker("a")
+    client = site.client("--scheduler", site.folder / "scheduler.json", "--wait", "100")
+    assert any(line.startswith("Expected time") for line in client.stderr)
+    assert any("left" in line for line in client.stderr)
+    site.worker("stranger", WITHOUT_SIMSTUDY)
+    with Client(site.address, set_as_default=False) as other:
+        client.terminate()
+        out, err = client.communicate(timeout=60)
+        assert client.returncode == 143 and out.startswith("PARTIAL") and "Traceback" not in err
+        assert not left_on(site.address)
+        other.wait_for_workers(2, timeout=120)
+        assert other.gather([other.submit(abs, -1, workers=[name], pure=False) for name in ("a", "stranger")]) == [1, 1]
+
+
+def test_a_site_that_requires_tls_runs_on_its_scheduler_and_embedded(site, run):
+    keys = Security.temporary()
+    for name, content in {"cert": keys.tls_ca_file, "key": keys.tls_client_key}.items():
+        (site.folder / name).write_text(content)
+        for role in ("SCHEDULER", "WORKER", "CLIENT"):
+            site.environment[f"DASK_DISTRIBUTED__COMM__TLS__{role}__{name.upper()}"] = str(site.folder / name)
+    site.environment["DASK_DISTRIBUTED__COMM__TLS__CA_FILE"] = str(site.folder / "cert")
+    site.environment["DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION"] = "True"
+    site.study.write_text(STUDY[: STUDY.index("[methods.own]")])
+    site.scheduler("--protocol", "tls")
+    site.worker("a")
+    expected = run(site.study).replicates
+    for number, flags in enumerate([["--scheduler", site.address.removeprefix("tls://"), "--wait", "100"], []]):
+        client = site.client(*flags, "--out", out := site.folder / str(number))
+        assert client.communicate(timeout=120) and client.returncode == 0
+        same(simstudy.load(out).replicates, expected)
+
+
+def test_a_workers_thread_limits_are_restored(site, run):
+    def limits():
+        import numba
+        import scipy.linalg  # noqa: F401
+        import threadpoolctl
+
+        pools = sorted(pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas")
+        return pools, numba.get_num_threads(), os.environ["OPENBLAS_NUM_THREADS"]
+
+    site.scheduler()
+    site.worker("a")
+    with Client(site.address, set_as_default=False) as client:
+        before = client.submit(limits, pure=False).result(120)
+        result = run(
+            study(replicates=8, methods={"own": {"impute": f"{site.folder}/study/mine.py:threads"}}), client=client
+        )
+        assert set(result.replicates.error) == {""} and client.submit(limits, pure=False).result(120) == before
+
+
+def test_slurm_without_its_configuration_says_what_to_set(command):
+    code, _, messages = command("run haziza-rao-2006/table2 --slurm 2")
+    assert code == 2 and "DASK_JOBQUEUE__SLURM__CORES" in messages

@@ -87,6 +87,8 @@ def test_a_scale_or_factors_serve_as_a_type_and_weights_do():
     for data, scale in [(DATA, 1 / 8), (DATA, "1/8"), (factors, [1 / 8] * 8)]:
         ours = rows(method, data=data, replicate_weights="^brr", replicate_scale=scale)
         np.testing.assert_allclose(ours.variance**0.5, expected, rtol=1e-7, atol=1e-6)
+    scaled = rows(method, data=factors.assign(w=DATA.w / DATA.w.mean()), **REPLICATED["brr"])
+    assert scaled.variance["mean"] ** 0.5 == pytest.approx(expected["mean"])
 
 
 def test_unequal_probabilities_of_clusters_give_hajeks_approximation_which_is_near_brewers():

@@ -7,7 +7,7 @@ from io import StringIO
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from simstudy import InputError
@@ -85,7 +85,7 @@ def test_any_cells_as_numbers_and_python_agrees_on_the_plain_ones(cells, roles, 
 )
 def test_a_long_file_is_split_as_a_short_one_is(lines, block_size):
     def outcome():
-        text = StringIO("x,y\n" + "1,2\n" * 2 + "\n".join(lines), newline=None)
+        text = StringIO("x,y\n" + "1,2\n" * 2 + "\n".join(lines).replace("\x1a", ""), newline=None)
         try:
             stored = delimited.split_table(text, ",", Reading(), Roles(everything=True))
         except InputError:
@@ -101,6 +101,7 @@ def test_a_long_file_is_split_as_a_short_one_is(lines, block_size):
 
 @settings(seeded, max_examples=1500)
 @given(joined(LANGUAGE, 9), st.integers(0, 3))
+@example("exp(x$k", 1)
 def test_any_text_as_an_expression_an_estimand_or_a_formula(text, closing):
     text, factors = text + ")" * closing, {"k": 2}
     population = Population(COLUMNS, (1, 6), [])

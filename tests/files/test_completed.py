@@ -113,3 +113,9 @@ def test_a_file_that_cannot_be_written_is_refused_and_nothing_is_lost(command, t
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert command(f"apply s.toml a.csv --completed {target}")[0] == 2
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_whole_numbers_and_booleans_of_parquet_are_written_as_such(complete):
+    pd.DataFrame({"y": [1.5, None], "id": [7, 8], "asked": [True, False]}).to_parquet("a.parquet")
+    complete("a.parquet", "b.csv")
+    assert Path("b.csv").read_text().splitlines()[1:] == ["1.5,7,True,0", "1.5,8,False,1"]

@@ -301,3 +301,38 @@ def test_a_method_that_uses_a_further_column_leaves_the_stored_rows_in_use(run, 
     frame.assign(z=frame.z[::-1].to_numpy()).to_csv("a.csv", index=False)
     changed = run(given, out="run").replicates
     assert (changed.estimate != stored.estimate).equals(changed.method == "other")
+
+
+def test_labels_are_ordered_by_their_codes():
+    path = labelled("sav", {0: "Low", 1: "Mid", 2: "High"})
+    ordered = pd.DataFrame({"g": pd.Categorical.from_codes(GROUPS, ["Low", "Mid", "High"], ordered=True), "y": "Mid"})
+    for data in (path, ordered):
+        assert estimates(data, "total(g >= 'Mid')", "total('Low' < g < 'High')") == [5, 3]
+    with pytest.raises(InputError, match="by the alphabet"):
+        estimates(ordered, "total(g > y)")
+
+
+def test_a_long_identifier_is_not_compared_as_a_float():
+    with pytest.raises(InputError, match="in quotes"):
+        estimates(csv("g\n12345678901234567\n12345678901234568\n"), "total(g == 12345678901234567)")
+
+
+def test_a_row_with_no_value_is_a_unit_if_it_must_be_and_is_otherwise_named(caplog):
+    assert (
+        estimates(csv('y\n1\n""\n3\n'), "total(y)", method={"impute": "mean"}) == [6] and "Left out" not in caplog.text
+    )
+    assert (
+        estimates(csv("y,x\n1,1\n,\n3,1\n,\n"), "total(y)") == [4]
+        and "1 row with no value, first on line 3" in caplog.text
+    )
+
+
+def test_a_workbooks_dates_before_1900_stay_apart():
+    book = openpyxl.Workbook()
+    for row in [
+        ("g", "y"),
+        *((datetime.date(1850 + k, 1, 2), None if np.isnan(y) else y) for k, y in zip(GROUPS, Y, strict=True)),
+    ]:
+        book.active.append(row)
+    book.save("a.xlsx")
+    assert by_class("a.xlsx") == pytest.approx(BY_GROUPS) and estimates("a.xlsx", "total(g == '1851-01-02')") == [3]

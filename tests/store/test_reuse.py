@@ -11,6 +11,7 @@ from support import cell, same, study
 import simstudy
 from simstudy import InputError, RunError
 from simstudy.engine import job, population
+from simstudy.kernels import memory
 
 COUNTING = """
 def impute(sample, rng, log):
@@ -178,3 +179,19 @@ def test_a_long_run_keeps_few_tasks_and_populations_alive(run, client, monkeypat
     monkeypatch.setattr(job.Job, "compute", watched)
     run(study(replicates=10, populations=150))
     assert len(seen) == 150 and max(seen)[0] < 20 and max(kept for _, kept in seen) <= 2
+
+
+@pytest.mark.parametrize(
+    ("method", "cause"),
+    [
+        ({"model": "y ~ C(a):C(b)"}, "with up to 149,701 terms on 6,000 units"),
+        ({"model": "y ~ C(a)", "classes": "k", "variance": "linearised"}, "fitting 499 terms in 60 classes"),
+    ],
+)
+def test_a_model_that_this_machine_cannot_hold_is_refused_at_load(run, monkeypatch, method, cause):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 2**32)
+    base = study(methods={"m": {"impute": "regression"} | method})
+    base["population"] |= {"size": 6000}
+    base["population"]["variables"] |= {"a": "row() % 499", "b": "row() // 20"}
+    with pytest.raises(InputError, match=cause):
+        run(base)

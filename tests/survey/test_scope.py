@@ -163,3 +163,11 @@ def test_under_a_scope_estimates_are_unbiased_and_auto_is_right(run, sample, pop
     summary = run(study(replicates=2000, methods=methods, estimands=estimands, **changes)).summary.set_index("measure")
     assert (summary.value["rb"].abs() < 0.3 + 3 * summary.mcse["rb"]).all()
     assert (summary.value["variance_rb"].abs() < 3 + 3 * summary.mcse["variance_rb"]).all()
+
+
+def test_a_sum_over_all_units_of_an_item_that_some_are_asked_is_refused_or_named(caplog):
+    income = "where(employed == 1, wage, 0) + age"
+    with pytest.raises(InputError, match="values outside the scope of wage"):
+        applied({"m": {"impute": "mean"}}, estimands={"e": f"total({income})"})
+    applied({"m": {"impute": "mean"}}, estimands={"e": "total(income)"}, population={"variables": {"income": income}})
+    assert "an item of its own" in caplog.text

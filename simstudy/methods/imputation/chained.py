@@ -24,6 +24,7 @@ from simstudy.methods.models.options import Fitted, OnVariables
 from simstudy.methods.models.parameter_draw import Draws
 from simstudy.methods.models.quick_posterior import COLLINEAR
 from simstudy.methods.properties import Noise, Properties, Smoothness
+from simstudy.survey.checkpoint import checkpoint
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
@@ -175,6 +176,7 @@ class Chained(OnVariables, Fitted):
         imputed = {item: Imputed(values, failure) for item, values in start.items()}
         for iteration in range(iterations):
             for item, step in steps.items():
+                checkpoint()
                 current = sample.with_values({other: imputed[other].values for other in incomplete if other != item})
                 new = step.impute_all(current, [item], f"{label}:pass {iteration}")[item]
                 _count_collinearity(new)

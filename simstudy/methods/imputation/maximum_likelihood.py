@@ -15,6 +15,7 @@ from simstudy.methods.models.grouping import one_class
 from simstudy.methods.models.linear_fit import WeightedItem
 from simstudy.methods.models.options import Fitted, LinearModel
 from simstudy.methods.properties import Properties
+from simstudy.survey.checkpoint import checkpoint
 from simstudy.survey.sample import Sample
 
 QUADRATURE_NODES = 40
@@ -48,6 +49,7 @@ class MaximumLikelihood(LinearModel, Fitted):
         failure = weighted.fit(x, one_class(sample), recipients).failure
         values = y.copy()
         for r in np.flatnonzero((failure == 0) & recipients.any(axis=1)):
+            checkpoint()
             kept = sample.present[r]
             likelihood = _Likelihood(
                 x[r].T[kept], y[r, kept], responded[r, kept], sample.weights[r, kept], variances[r, kept], self.floor

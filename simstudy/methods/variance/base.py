@@ -32,7 +32,7 @@ class VarianceEstimator(Options):
     label: str | None = Field(default=None, description="its name in the output")
     interval: Literal["normal", "t"] | None = Field(default=None, description=NORMAL_OR_WOODRUFF)
 
-    slow: ClassVar[bool] = False  # works one sample at a time, so a task holds one block
+    slow: ClassVar[bool] = False  # works one sample at a time
     python: ClassVar[bool] = False  # runs a user's code
 
     def chosen_for(self, situation: Situation) -> "VarianceEstimator":

@@ -23,6 +23,7 @@ from simstudy.methods.properties import Smoothness
 from simstudy.plugins.function import Plugin
 from simstudy.plugins.learners.building import build
 from simstudy.plugins.pickling import users_modules
+from simstudy.survey.checkpoint import checkpoint
 from simstudy.survey.sample import Sample
 
 _WATCHING = threading.Lock()  # Python's filter of warnings belongs to the whole process.
@@ -94,6 +95,7 @@ class Learner(Options):
         return {"fits without the design weights, which the estimator does not take": unequal}
 
     def new(self) -> Any:
+        checkpoint()
         return build(self.estimator, self.parameters)
 
     @model_validator(mode="after")
