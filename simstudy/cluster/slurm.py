@@ -35,7 +35,9 @@ class SlurmJobs:
 
     def _submit(self) -> None:
         async def submitted() -> None:
-            self._cluster.scale(jobs=self._count)
+            # Unlike `scale`, this submits them only when it is awaited, so that a refusal comes back here.
+            while len(self._cluster.worker_spec) < self._count:
+                self._cluster.worker_spec.update(self._cluster.new_worker_spec())
             await self._cluster
 
         try:

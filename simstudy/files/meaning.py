@@ -126,7 +126,7 @@ def _to_numbers(name: str, column: Column, reading: Reading, roles: Roles) -> No
 
 def _holds_text(name: str, column: Column, reading: Reading) -> InputError:
     levels = pd.Series(column.values.dropna().unique())
-    odd = levels[~levels.str.fullmatch(r"[-+]?[\d.,]*\d([eE][-+]?\d+)?")].tolist() or levels.tolist()[:1]
+    odd = levels[~levels.str.fullmatch(r"[-+]?([\d.,]*\d([eE][-+]?\d+)?|Inf)")].tolist() or levels.tolist()[:1]
     row = np.argmax(column.values.isin(odd[:1])) + 1
     if len(odd) < min(len(levels), 6):
         setting = reading.marker_setting(name, [*column.markers_found(), *odd])

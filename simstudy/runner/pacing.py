@@ -26,6 +26,7 @@ class Pace:
     python: bool
     left: int = 0  # replicates that are not finished
     unsent: int = 0
+    pieces: int = 0  # that have been measured
     setup_seconds: float = 0.0
     _seconds: float = 0.0
     _replicates: float = 0.0
@@ -40,6 +41,7 @@ class Pace:
         return self._seconds / self._replicates if self.measured else self.guess
 
     def record(self, replicates: int, seconds: float, setup_seconds: float) -> None:
+        self.pieces += 1
         # A piece pays for its whole block's samples and fits. While larger ones are much cheaper, they grow.
         if self._last_probe and self.least <= replicates:
             cheaper = seconds / replicates < 0.8 * self._last_probe
@@ -100,9 +102,11 @@ class Pacer:
 
     @property
     def measured(self) -> bool:
-        return any(pace.measured for pace in self._by_kind.values())
+        """Beyond the first few replicates, which pay for imports and for the evidence of cautions."""
+        return any(pace.pieces > 2 for pace in self._by_kind.values())
 
     @property
     def guessable(self) -> bool:
         """Nothing is known of a plug-in's speed until it has run."""
-        return self.measured or not any(pace.python for pace in self._by_kind.values())
+        paces = self._by_kind.values()
+        return any(pace.measured for pace in paces) or not any(pace.python for pace in paces)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from simstudy.errors import counted
 
 log = logging.getLogger("simstudy")
-FIRST_WORD_SECONDS = 2
+FIRST_WORD_SECONDS = (2, 4)  # with a measured time, and with a guess
 LONG_SECONDS = 10
 LINE_SECONDS = (5, 600)  # between the lines of a log, at first and at the most
 
@@ -48,7 +48,8 @@ def showing_progress(shown: bool) -> Iterator[Callable[[Callable[[], Standing]],
         if now - last_look < 0.2:
             return
         last_look, standing = now, current()
-        if not announced and now - start > FIRST_WORD_SECONDS and standing.threads and standing.seconds_left:
+        due = now - start > FIRST_WORD_SECONDS[0 if standing.measured else 1]
+        if not announced and due and standing.threads and standing.seconds_left:
             announced = True
             if standing.seconds_left > LONG_SECONDS:
                 expected = standing.time_left.removesuffix(" left")
