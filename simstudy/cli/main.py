@@ -15,6 +15,7 @@ import typer
 from simstudy._version import __version__
 from simstudy.cli import reading, running, writing
 from simstudy.errors import InputError, RunError
+from simstudy.runner.signals import stopping_on_signals
 
 STOPPED = (129, 130, 143)  # exit codes
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -63,12 +64,13 @@ def main() -> None:
     log.addHandler(messages)
     log.setLevel(logging.INFO)
     try:
-        app(prog_name="simstudy")
+        with stopping_on_signals():
+            app(prog_name="simstudy")
     except (InputError, RunError, OSError) as error:
         print(error, file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except MemoryError:
-        print("This needs more memory than the machine allows. `simstudy cost` estimates a study's.", file=sys.stderr)
+        print("This needs more memory than the machine allows.", file=sys.stderr)
         sys.exit(1)
     except SystemExit as end:
         if end.code in STOPPED and any(thread.name.startswith("Dask-Default") for thread in threading.enumerate()):

@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import Any
 
 import dask.config
-from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security
 from distributed.comm.core import FatalCommClosedError
 
+from simstudy.cluster.options import usable_cores
 from simstudy.errors import InputError, RunError
 from simstudy.plugins.isolation import end_python, start_python
 
@@ -60,7 +60,7 @@ def embedded(workers: int | None, processes: bool = False) -> Iterator[Client]:
 
     Any user of the machine can reach loopback, so processes speak TLS with a key of this cluster's own.
     """
-    count = workers or CPU_COUNT
+    count = workers or usable_cores()
     security = Security.temporary() if processes else Security(require_encryption=False, tls_ca_file=None)
     with ExitStack() as stack:
         stack.enter_context(quietly())

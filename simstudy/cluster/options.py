@@ -8,6 +8,13 @@ from typing import Any
 from simstudy.errors import InputError
 
 
+def usable_cores() -> int:
+    """Within any limit of a container or a batch job."""
+    from dask.system import CPU_COUNT
+
+    return int(CPU_COUNT)
+
+
 @dataclass(frozen=True)
 class Cluster:
     """An embedded cluster on `workers` cores, a scheduler, the user's own client, or `slurm` jobs."""
@@ -33,8 +40,6 @@ class Cluster:
     @contextmanager
     def connected(self, *, python: bool, long: bool) -> Iterator["Cluster"]:
         """The same cluster with a client, for work that runs users' `python`, or is `long`, or neither."""
-        from dask.system import CPU_COUNT
-
         from simstudy.cluster.clients import connect, embedded
 
         if self.client is not None:
@@ -49,4 +54,6 @@ class Cluster:
         # Plug-ins hold the GIL and may crash. The Python between kernels holds it too, which a long run feels.
         processes = python or (long and self.workers != 1)
         with embedded(self.workers, processes) if self.scheduler is None else connect(self.scheduler) as client:
-            yield Cluster(client=client, wait=self.wait, threads=0 if self.scheduler else self.workers or CPU_COUNT)
+            yield Cluster(
+                client=client, wait=self.wait, threads=0 if self.scheduler else self.workers or usable_cores()
+            )

@@ -20,6 +20,7 @@ REDRAW_VALUES = 2**17
 
 MAX_BYTES = 8 * 2**30
 WORKING_ARRAYS = 40
+TEMPORARY_COLUMNS = 3
 
 
 @dataclass
@@ -80,4 +81,4 @@ class Setting:
                 problem = f"it would take about {needed / 2**30:.1f} GiB on each worker"
                 raise InputError(f"{problem}; the limit is {MAX_BYTES / 2**30:g} GiB", place=place)
             with at(place):
-                require_memory(needed, "it")
+                require_memory(needed + 8 * copies * self.population_size * TEMPORARY_COLUMNS, "it")

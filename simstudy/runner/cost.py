@@ -11,6 +11,7 @@ import numpy as np
 import psutil
 from numpy.random import Generator
 
+from simstudy.cluster.options import usable_cores
 from simstudy.engine.effort import guessed_seconds, jackknife_sets
 from simstudy.engine.group import Group
 from simstudy.engine.job import Job
@@ -50,9 +51,8 @@ class Cost:
     worker_seconds: float  # which also counts a plug-in's waiting
 
     def text(self) -> str:
-        from dask.system import CPU_COUNT
-
-        here = f"about {duration(self.worker_seconds / CPU_COUNT)} on this machine's {counted(CPU_COUNT, 'core')}"
+        cores = usable_cores()
+        here = f"about {duration(self.worker_seconds / cores)} on this machine's {counted(cores, 'core')}"
         return "\n".join(
             [
                 f"CPU time  {duration(self.cpu_seconds)}, which is {here}",
@@ -103,7 +103,7 @@ def cost_of(load: Callable[[], Plan]) -> Cost:
         seconds += trial.seconds * guesses[stretch].sum() / guesses[tried]
         disk += trial.disk_bytes * cells[stretch].sum() / cells[tried]
     summary_bytes = 1500 * cells.sum() + len(repr(plan.study.data))
-    return Cost(float(seconds[0]), _peak_bytes(), int(disk + summary_bytes), float(seconds[1]))
+    return Cost(float(seconds[0]), _peak_bytes(), int(disk + summary_bytes), float(seconds[1 if plan.python else 0]))
 
 
 def _peak_bytes() -> int:

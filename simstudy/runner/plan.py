@@ -15,7 +15,9 @@ from simstudy.engine.levels import unmatched_levels
 from simstudy.engine.population import PreparedPopulation
 from simstudy.engine.setting import Setting
 from simstudy.engine.sources import Sources
+from simstudy.errors import InputError
 from simstudy.language.identity import digest_of, identity
+from simstudy.plugins.conformance import population_problem
 from simstudy.plugins.r.session import keeping_r
 from simstudy.study.load import Scenario, Source, Study, load_study, plain
 from simstudy.study.roles import Uses, uses_of_file, uses_of_setting
@@ -92,12 +94,24 @@ class Plan:
                 for labels in group.scenarios:
                     scenario = self.study.scenarios[labels.number]
                     with self.study.blame(labels.levels if labels.number else {}):
-                        population = population or PreparedPopulation(group.setting, self.frame(group), 1)
+                        if population is None:
+                            population = PreparedPopulation(group.setting, self.frame(group), 1)
+                            notes |= dict.fromkeys(self._unrepeatable(group, population))
                         notes |= dict.fromkeys(_notes(scenario, population.population, self.frame(group)))
                         population.check(scenario.procedures)
+        except MemoryError:
+            problem = "it does not fit in this machine's memory with its variables and model matrices"
+            raise InputError(problem, "Use fewer units or terms.", f"{self.study.place}: population") from None
         finally:
             for note in notes:
                 log.warning(note)
+
+    def _unrepeatable(self, group: Group, first: PreparedPopulation) -> Iterator[str]:
+        """Each worker makes the population for itself, so a plug-in must make the same one each time."""
+        if group is self.groups[0] and Uses().add([group.setting.population, group.setting.response]).roles.everything:
+            second = PreparedPopulation(group.setting, self.frame(group), 1)
+            if problem := population_problem(first.population, second.population):
+                yield f"Warning: each worker will have a population of its own, because {problem}."
 
     def frame(self, group: Group) -> Columns:
         return self.frames[group.setting.frame_key]

@@ -67,11 +67,12 @@ class TaskRunner:
         self._open: dict[Task, _OpenTask] = {}
         self._shares: dict[Task, Share] = {}
         self._stored = store.stored_names()
-        self._replicates = self._left = 0
-        for task in manifest.tasks():
-            self._replicates += task.size
-            if manifest.file(task) not in self._stored:
-                self._expect(task, task.size)
+        self._left = 0
+        for task in manifest.wholes():
+            self._expect(task, task.size * manifest["populations"])
+        self._replicates = self._left
+        for task in manifest.tasks_named(self._stored):
+            self._expect(task, -task.size)
         # Counts of procedures × replicates.
         self.computed = 0
         self.reused = 0

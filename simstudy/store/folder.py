@@ -126,6 +126,8 @@ class Store:
         for name in (SUMMARY_FILE, DIAGNOSTICS_FILE):
             (self.folder / name).unlink(missing_ok=True)
         stale = self.stored_names()
+        if strays := sorted(path.name for path in self.folder.glob("replicates/*.parquet") if path.name not in stale):
+            log.warning("replicates/%s is not of this run, but a reader of that folder would count it.", strays[0])
         spare = {file.name for file in replicate_files(self.superseded)}
         for task in manifest.tasks() if stale or spare else []:
             name = manifest.file(task)

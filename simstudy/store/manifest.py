@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
 from datetime import date, time
 from typing import Any
@@ -12,7 +12,7 @@ from simstudy.language.identity import digest
 from simstudy.plugins.loading import name_of
 
 FORMAT_VERSION = 2
-_FILE_NAME = re.compile(r"(_|reference-|)([0-9a-f]{16})-[0-9a-f]{16}-(\d+)-(\d+)-(\d+)\.parquet")
+_FILE_NAME = re.compile(r"(_|reference-|)([0-9a-f]{16})-([0-9a-f]{16})-(\d+)-(\d+)-(\d+)\.parquet")
 # A file is named by a digest of this text for each cell, so it is spelt out and must not change.
 _CELL_TEXT = (
     "Cell(scenario={!r}, method={!r}, estimand={!r}, variance_estimator={!r}, "
@@ -27,6 +27,7 @@ class ReplicateFile:
     name: str
     reference: bool
     source: str
+    layout: str
     population: int
     start: int
     stop: int
@@ -36,8 +37,8 @@ class ReplicateFile:
         """None for a file that is not ours."""
         if not (match := _FILE_NAME.fullmatch(name)):
             return None
-        prefix, source, population, first, stop = match.groups()
-        return cls(name, bool(prefix), source, int(population), int(first) - 1, int(stop))
+        prefix, source, layout, population, first, stop = match.groups()
+        return cls(name, bool(prefix), source, layout, int(population), int(first) - 1, int(stop))
 
 
 class Manifest(dict[str, Any]):
@@ -49,14 +50,27 @@ class Manifest(dict[str, Any]):
             raise ValueError("a source is part of a file's name, so it must be a digest")
         self._digests = [_layout_digest(layout) for layout in self.layouts]
 
+    def _counts(self, layout: Layout) -> dict[bool, int]:
+        return {True: self["reference_replicates"], False: layout.replicates or self["replicates"]}
+
     def tasks(self) -> Iterator[Task]:
         """In the order in which summaries are merged."""
         for group, layout in enumerate(self.layouts):
-            counts = {True: self["reference_replicates"], False: layout.replicates or self["replicates"]}
             for population in range(1, self["populations"] + 1):
-                for reference, count in counts.items():
+                for reference, count in self._counts(layout).items():
                     for start in range(0, count, layout.task_size):
                         yield Task(group, population, start, min(start + layout.task_size, count), reference)
+
+    def wholes(self) -> Iterator[Task]:
+        """All the replicates of each group on one population."""
+        for group, layout in enumerate(self.layouts):
+            yield from (Task(group, 1, 0, count, reference) for reference, count in self._counts(layout).items())
+
+    def tasks_named(self, names: Iterable[str]) -> Iterator[Task]:
+        """From the names of its own files."""
+        groups = {f"{layout.source}-{self._digests[group]}": group for group, layout in enumerate(self.layouts)}
+        for file in filter(None, map(ReplicateFile.named, names)):
+            yield Task(groups[f"{file.source}-{file.layout}"], file.population, file.start, file.stop, file.reference)
 
     def folder(self, task: Task) -> str:
         return "reference" if task.reference and self.version > 1 else "replicates"

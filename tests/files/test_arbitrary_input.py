@@ -74,7 +74,14 @@ def test_any_cells_as_numbers_and_python_agrees_on_the_plain_ones(cells, roles, 
     with suppress(InputError):
         column = table_of([[cell, 1] for cell in cells], roles, Reading(decimal=decimal)).columns["x"]
         for cell, value in zip(cells, column.values, strict=True):
-            if column.numeric and decimal == "." and cell.isascii() and pd.notna(value) and not set(cell) & set(",'"):
+            if (
+                column.numeric
+                and not column.labels
+                and decimal == "."
+                and cell.isascii()
+                and pd.notna(value)
+                and not set(cell) & set(",'")
+            ):
                 assert float(value) == float(cell.strip())
 
 

@@ -101,3 +101,12 @@ def test_cost_follows_the_replicates_and_foretells_the_disk(command, run):
     assert small["disk_bytes"] == pytest.approx(stored, rel=0.2) and large["disk_bytes"] > 10**4 * stored
     assert large["cpu_seconds"] > 1000 + small["cpu_seconds"] and small["peak_bytes"] > 10**8
     assert "CPU time" in command("cost haziza-rao-2006/table2")[1]
+
+
+def careless(size, rng):
+    return {"x": rng.random(size), "y": np.random.default_rng().random(size)}
+
+
+def test_a_generator_that_gives_each_worker_another_population_is_named(run, caplog):
+    run(study(replicates=4, population={"size": 100, "generator": careless}))
+    assert "a population of its own, because y differ" in caplog.text

@@ -68,8 +68,9 @@ def test_replicates_holds_each_row_once_and_fewer_replicates_are_announced(run, 
     result = run(BASE)
     assert sum(len(pd.read_parquet(path)) for path in result.folder.glob("replicates/*")) == len(result.replicates)
     assert len(pd.read_parquet(result.folder / "reference")) == 90
+    shutil.copy(next(result.folder.glob("replicates/*")), result.folder / "replicates/copy.parquet")
     assert len(run(BASE, out=result.folder, replicates=20).replicates) == 60
-    assert "had 50 replicates" in caplog.text and "--replicates 50" in caplog.text
+    assert "had 50 replicates" in caplog.text and "--replicates 50" in caplog.text and "copy.parquet" in caplog.text
 
 
 def test_a_stored_run_of_format_2_opens_whole(tmp_path):
