@@ -206,7 +206,7 @@ def cluster(folder: Path) -> None:
 
 
 def cost() -> None:
-    """`simstudy cost` over a run on one worker. Studies of over a minute are cut to about that."""
+    """`simstudy cost` over a run on one worker. Studies of over half a minute are cut to about that."""
     for name in bundled_studies():
         study = bundled(name)
         counts = {"replicates": study.get("replicates", 1000), "populations": study.get("populations", 1)}
@@ -217,9 +217,9 @@ def cost() -> None:
             return json.loads(printed[printed.index("{") :])
 
         expected = foretold()
-        if expected["cpu_seconds"] > 60:
+        if expected["cpu_seconds"] > 30:
             key = "populations" if counts["populations"] > 1 else "replicates"
-            counts[key] = max(int(counts[key] * 60 / expected["cpu_seconds"]), 1)
+            counts[key] = max(int(counts[key] * 30 / expected["cpu_seconds"]), 1)
             expected = foretold()
         with tempfile.TemporaryDirectory() as out:
             flags = [f"--{key}={count}" for key, count in counts.items()]

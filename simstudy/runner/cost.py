@@ -63,10 +63,10 @@ class Cost:
 
 
 def _size(count: float) -> str:
-    unit, size = next(
-        pair for pair in [("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1)] if count >= pair[1] or pair[1] == 1
-    )
-    return f"{count / max(size, 1e3):,.{1 if count < 10 * size else 0}f} {unit}"
+    for unit, size in [("TB", 1e12), ("GB", 1e9), ("MB", 1e6)]:
+        if count >= size:
+            return f"{count / size:,.{1 if count < 10 * size else 0}f} {unit}"
+    return f"{count / 1e3:.0f} kB"
 
 
 def _clocks() -> np.ndarray:
