@@ -1,6 +1,7 @@
 """How many workers one run keeps busy."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -15,19 +16,27 @@ import psutil
 from distributed import Client
 
 import simstudy
+from simstudy.cluster.clients import UNWATCHED
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 NAP_SECONDS = 0.1
 
 
 @contextmanager
-def _cluster(workers: int) -> Iterator[tuple[Client, list[psutil.Process]]]:
-    """Dask's own programs with their default settings, each in its own process on loopback. The scheduler is first."""
+def _cluster(workers: int, settings: dict[str, Any] | None = None) -> Iterator[tuple[Client, list[psutil.Process]]]:
+    """Dask's own programs each in its own process on loopback. The scheduler is first."""
+    environment = os.environ | {
+        f"DASK_{key.upper().replace('.', '__').replace('-', '_')}": repr(value)
+        for key, value in (settings or {}).items()
+    }
     with tempfile.TemporaryDirectory() as place:
         file = Path(place, "scheduler.json")
         roles = [["dask_scheduler", "--port", "0"], *[["dask_worker", "--nthreads", "1", "--no-nanny"]] * workers]
         commands = [[sys.executable, "-m", f"distributed.cli.{role}", *LOOPBACK, *own] for role, *own in roles]
-        started = [psutil.Popen([*own, "--scheduler-file", file], stderr=subprocess.DEVNULL) for own in commands]
+        started = [
+            psutil.Popen([*own, "--scheduler-file", file], stderr=subprocess.DEVNULL, env=environment)
+            for own in commands
+        ]
         try:
             while not (file.exists() and file.read_text().endswith("}")):
                 time.sleep(0.1)
@@ -61,13 +70,13 @@ def workers_kept_busy(runs: dict[str, tuple[Any, int]]) -> None:
             return clocks() - before
 
         spent(_sleeping(0), replicates=1)
-        waiting = spent(_sleeping(30), replicates=1) - spent(_sleeping(0), replicates=1)
+        waiting = spent(_sleeping(20), replicates=1) - spent(_sleeping(0), replicates=1)
         print(
             f"while they wait: client {waiting[0] / waiting[3]:.1%} of a core, scheduler {waiting[1] / waiting[3]:.1%}"
         )
         for name, (study, replicates) in runs.items():
             spent(study, replicates=64)
-            more = spent(study, replicates=3 * replicates) - spent(study, replicates=replicates)
+            more = spent(study, replicates=replicates) - spent(study, replicates=64)
             # Below the noise of the waiting itself, nothing can be told.
             own = np.maximum(more[:2] - waiting[:2] * more[3] / waiting[3], 0.001 * more[3])
             shares = f"client {own[0]:.2f} s, scheduler {own[1]:.2f} s, worker {more[2]:.0f} s"
@@ -89,9 +98,12 @@ def _sleeping(seconds: float) -> dict[str, Any]:
 
 
 def busy(workers: int = 32, seconds: float = 60) -> None:
-    """The share of a whole run that real worker processes spend in a plug-in that sleeps."""
-    with _cluster(workers) as (client, _):
-        _run(_sleeping(NAP_SECONDS), client, replicates=64 * workers)  # so that each has imported simstudy
+    """The share of a whole run that real worker processes spend in a plug-in that sleeps.
+
+    Dask's monitors are off, because those of 32 idle workers would take most of two cores.
+    """
+    with _cluster(workers, UNWATCHED) as (client, _):
+        _run(_sleeping(NAP_SECONDS), client, replicates=16 * workers)  # so that each has imported simstudy
         replicates, start = int(workers * seconds / NAP_SECONDS), time.perf_counter()
         _run(_sleeping(NAP_SECONDS), client, replicates=replicates)
         print(f"{workers} workers, {replicates:,} replicates: {seconds / (time.perf_counter() - start):.0%} busy")

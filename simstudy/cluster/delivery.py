@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from simstudy.cluster.threads import one_thread
 from simstudy.engine.crashes import compute_isolated
 from simstudy.engine.job import Job
@@ -19,6 +21,7 @@ from simstudy.plugins.isolation import ChildProcess
 from simstudy.plugins.r.session import Session, keeping_r
 from simstudy.survey.checkpoint import Stopped
 
+LARGE_BYTES = 2**16
 _opening = threading.Lock()
 
 
@@ -67,7 +70,7 @@ class _Delivery:
         self._processes.close()
 
 
-def serve(carrier: Any, pickled_request: bytes) -> bytes:
+def serve(carrier: Any, pickled_request: bytes) -> list[np.ndarray]:
     """The answer for each piece, up to the first that has an error. Bytes in and out, which no scheduler opens."""
     request: Request = pickle.loads(pickled_request)
     answers = []
@@ -83,7 +86,24 @@ def serve(carrier: Any, pickled_request: bytes) -> bytes:
         answers.append(Answer(error))
     except (ImportError, MemoryError) as error:
         answers.append(Answer(RunError(f"it could not go on: {type(error).__name__}: {error}")))
-    return pickle.dumps(answers, pickle.HIGHEST_PROTOCOL)
+    return _pack(answers)
+
+
+def _pack(answers: list[Answer]) -> list[np.ndarray]:
+    """The pickle, and then its large arrays, which Dask sends as they are."""
+    large = []
+
+    def is_small(buffer: pickle.PickleBuffer) -> bool:
+        if buffer.raw().nbytes >= LARGE_BYTES:
+            large.append(buffer.raw())
+        return buffer.raw().nbytes < LARGE_BYTES
+
+    pickled = pickle.dumps(answers, 5, buffer_callback=is_small)
+    return [np.frombuffer(part, np.uint8) for part in [pickled, *large]]
+
+
+def unpack(parts: list[Any]) -> list[Answer]:
+    return pickle.loads(parts[0], buffers=parts[1:])
 
 
 def _open(pickled: bytes) -> _Delivery:

@@ -15,7 +15,7 @@ from distributed import Future, KilledWorker
 
 import simstudy
 from simstudy.cluster.carriers import job_carrier, sweeper, task_function
-from simstudy.cluster.delivery import Answer, Request
+from simstudy.cluster.delivery import Answer, Request, unpack
 from simstudy.cluster.options import Cluster
 from simstudy.engine.job import Job
 from simstudy.engine.layout import Task
@@ -107,12 +107,12 @@ class TaskPool:
             submitted = self._running.pop(handle)
             try:
                 with self._connected():
-                    where, version, pickled = handle.result()
+                    where, version, packed = handle.result()
             except KilledWorker:
                 self._retry(submitted)
                 continue
             _require_version(where, version)
-            for piece, answer in zip(submitted.request.pieces, pickle.loads(pickled), strict=False):
+            for piece, answer in zip(submitted.request.pieces, unpack(packed), strict=False):
                 if isinstance(answer.value, RunError):
                     raise RunError(f"on the worker {where}, {answer.value}. {KEPT}")
                 if isinstance(answer.value, InputError):

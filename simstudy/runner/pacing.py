@@ -10,9 +10,9 @@ from simstudy.engine.group import Group
 from simstudy.engine.layout import Task
 
 # A request costs the scheduler and the client a few milliseconds each, so this keeps hundreds of workers busy.
-REQUEST_SECONDS = 3.0
+REQUEST_SECONDS = 4.0
 SECONDS_A_THREAD = 0.015  # for more than that
-SHORTEST_SECONDS = 0.25
+SHORTEST_SECONDS = 0.4
 MEMORY_SECONDS = 5.0  # the earlier measurements count as this much at the most
 
 
@@ -95,7 +95,7 @@ class Pacer:
         """Short at first, so that progress shows; and short at the end, so that all the workers finish together."""
         usual = max(REQUEST_SECONDS, SECONDS_A_THREAD * threads)
         unsent = sum(pace.unsent * seconds for pace, seconds in self._seconds_each())
-        return max(min(usual, 2 * (time.monotonic() - self._start), unsent / (3 * threads)), SHORTEST_SECONDS)
+        return max(min(usual, 1 + 2 * (time.monotonic() - self._start), unsent / (1.5 * threads)), SHORTEST_SECONDS)
 
     def seconds_left(self, threads: int) -> float:
         return sum(pace.left * seconds for pace, seconds in self._seconds_each()) / threads

@@ -26,7 +26,6 @@ from simstudy.store.reuse import EarlierResults
 
 log = logging.getLogger("simstudy")
 # Limits that keep the memory flat. A row is one cell of one replicate.
-IN_FLIGHT = 2  # requests for each thread of the cluster
 BACKLOG = 16  # requests' worth for each thread, that are finished or begun and not yet in the summary
 REQUEST_ROWS = 500_000
 TASK_ROWS = 2000  # what a task counts as, at the least
@@ -34,14 +33,14 @@ TASK_ROWS = 2000  # what a task counts as, at the least
 
 @dataclass
 class Finished:
-    file: bytes
+    file: np.ndarray  # of bytes, which then travel without a copy
     share: Share
 
 
 def finish(results: Results, layout: Layout, task: Task) -> Finished:
     """A task's file and its share of the summary. A worker makes them, if it computes the whole task."""
     results.fill_repeated_cells(layout)
-    return Finished(encode_results(results, layout, task), share_of(layout, results))
+    return Finished(np.frombuffer(encode_results(results, layout, task), np.uint8), share_of(layout, results))
 
 
 @dataclass
@@ -80,7 +79,7 @@ class TaskRunner:
     def shares(self, look: Callable[[Callable[[], Standing]], None]) -> Iterator[tuple[Task, Share]]:
         """Every task's share of the summary, in the manifest's order. Files are stored as they arrive."""
         while True:
-            while self._pool.in_flight < IN_FLIGHT * self._threads and (pieces := self._bundle()):
+            while self._has_room and (pieces := self._bundle()):
                 self._pool.submit(Request(pieces, finish))
             if not self._waiting:
                 break
@@ -92,6 +91,7 @@ class TaskRunner:
                 self._waiting_rows -= self._rows(task)
                 yield task, self._shares.pop(task)
             look(self._standing)
+        self._store.sync()
         self._earlier.tidy()
 
     def close(self) -> None:
@@ -100,6 +100,11 @@ class TaskRunner:
     @property
     def _threads(self) -> int:
         return max(self._pool.threads, 1)
+
+    @property
+    def _has_room(self) -> bool:
+        """A few more than one for each thread. Dask deals further ones out in turn, so some would wait."""
+        return self._pool.in_flight < self._threads + max(2, self._threads // 8)
 
     def _standing(self) -> Standing:
         pacer = self._pacer

@@ -4,6 +4,7 @@ import errno
 import json
 import logging
 import os
+from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -24,6 +25,8 @@ from simstudy.store.manifest import FORMAT_VERSION, Manifest, ReplicateFile
 from simstudy.store.parquet import read_results
 
 log = logging.getLogger("simstudy")
+KEPT = "Finished work is kept; run the same command again once that is mended."
+UNSYNCED_FILES = 1000
 SUMMARY_FILE = "summary.csv"
 DIAGNOSTICS_FILE = "diagnostics.csv"
 TEXT_COLUMNS = ["method", "estimand", "variance_estimator", "measure", "diagnostic"]
@@ -34,6 +37,7 @@ class Store:
         self.folder = folder
         self._current = [folder / "replicates", folder / "reference"]
         self.superseded = folder / "superseded"
+        self._unsynced: deque[Path] = deque()
 
     def manifest(self) -> Manifest:
         try:
@@ -62,24 +66,24 @@ class Store:
             or (path.exists() and (self.folder / LOCK_FILE).exists())
         )
 
-    def write(self, name: str, content: bytes) -> None:
-        """Whole or not at all, even through a power cut. The temporary file is kept out of the Parquet folders."""
+    def write(self, name: str, content: Any, at_once: bool = True) -> None:
+        """Whole or not at all, and if `at_once` even through a power cut. No temporary file is among the Parquet."""
         target = self.folder / name
         temporary = self.folder / ".simstudy.partial"
         try:
             target.parent.mkdir(exist_ok=True)
             temporary.write_bytes(content)
-            _sync(temporary)
+            if at_once:
+                _sync(temporary)
             os.replace(temporary, target)
         except OSError as error:
             temporary.unlink(missing_ok=True)
-            advice = "Finished work is kept; run the same command again once that is mended."
-            raise RunError(f"cannot write {target}: {error.strerror}. {advice}") from None
+            raise RunError(f"cannot write {target}: {error.strerror}. {KEPT}") from None
 
     def write_manifest(self, manifest: Manifest, state: str) -> None:
-        """After the files that it vouches for have reached the disk."""
-        for folder in [*self._current, self.folder]:
-            _sync_folder(folder)
+        """That of a complete run vouches for its files, so they reach the disk before it."""
+        if state == "complete":
+            self.sync()
         self.write("manifest.json", manifest.encode(state))
         _sync_folder(self.folder)
 
@@ -90,11 +94,28 @@ class Store:
         """The folder of each file of replicates."""
         return {file.name: folder for folder in self._current for file in replicate_files(folder)}
 
-    def write_task(self, manifest: Manifest, task: Task, content: bytes) -> None:
-        self.write(f"{manifest.folder(task)}/{manifest.file(task)}", content)
+    def write_task(self, manifest: Manifest, task: Task, content: Any) -> None:
+        """A run does not wait for the disk. What a power cut spoils fails its checksums, and is computed again."""
+        self.write(f"{manifest.folder(task)}/{manifest.file(task)}", content, at_once=False)
+        self._unsynced.append(self.path(manifest, task))
+        if len(self._unsynced) > UNSYNCED_FILES:
+            self._sync_oldest()
+
+    def _sync_oldest(self) -> None:
+        path = self._unsynced.popleft()
+        try:
+            _sync(path)
+        except OSError as error:
+            raise RunError(f"cannot write {path}: {error.strerror}. {KEPT}") from None
+
+    def sync(self) -> None:
+        while self._unsynced:
+            self._sync_oldest()
+        for folder in [*self._current, self.folder]:
+            _sync_folder(folder)
 
     def write_spare(self, manifest: Manifest, part: Task, content: bytes) -> None:
-        self.write(f"superseded/{manifest.file(part)}", content)
+        self.write(f"superseded/{manifest.file(part)}", content, at_once=False)
 
     def remove_spare(self, manifest: Manifest, part: Task) -> None:
         (self.superseded / manifest.file(part)).unlink(missing_ok=True)

@@ -35,13 +35,13 @@ def test_after_a_power_cut_a_rerun_gives_the_rows_of_an_unbroken_run(run, kept):
     assert sound.stat().st_mtime_ns == written
 
 
-def test_every_file_is_on_the_disk_before_it_takes_its_name(run, monkeypatch):
-    events, replace = [], os.replace
-    monkeypatch.setattr(os, "fsync", lambda descriptor: events.append(os.fstat(descriptor).st_ino))
-    monkeypatch.setattr(os, "replace", lambda old, new: events.append([os.stat(old).st_ino]) or replace(old, new))
-    run(BASE)
-    renames = [k for k, event in enumerate(events) if isinstance(event, list)]
-    assert len(renames) == 10 and all([events[k - 1]] == events[k] for k in renames)
+def test_every_file_is_on_the_disk_before_the_manifest_says_that_the_run_is_complete(run, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_ino))
+    folder = run(BASE).folder
+    *_, manifest, itself = synced
+    assert (manifest, itself) == ((folder / "manifest.json").stat().st_ino, folder.stat().st_ino)
+    assert {path.stat().st_ino for path in folder.rglob("[!.]*")} <= set(synced)
 
 
 def test_another_programs_manifest_is_not_written_over(run, tmp_path):
