@@ -97,7 +97,7 @@ def _sleeping(seconds: float) -> dict[str, Any]:
     }
 
 
-def busy(workers: int = 32, seconds: float = 60) -> None:
+def busy(workers: int = 32, seconds: float = 30) -> None:
     """The share of a whole run that real worker processes spend in a plug-in that sleeps.
 
     Dask's monitors are off, because those of 32 idle workers would take most of two cores.

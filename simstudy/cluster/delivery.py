@@ -91,7 +91,7 @@ def serve(carrier: Any, pickled_request: bytes) -> list[np.ndarray]:
 
 def _pack(answers: list[Answer]) -> list[np.ndarray]:
     """The pickle, and then its large arrays, which Dask sends as they are."""
-    large = []
+    large: list[Any] = []
 
     def is_small(buffer: pickle.PickleBuffer) -> bool:
         if buffer.raw().nbytes >= LARGE_BYTES:
@@ -99,7 +99,7 @@ def _pack(answers: list[Answer]) -> list[np.ndarray]:
         return buffer.raw().nbytes < LARGE_BYTES
 
     pickled = pickle.dumps(answers, 5, buffer_callback=is_small)
-    return [np.frombuffer(part, np.uint8) for part in [pickled, *large]]
+    return [np.frombuffer(part, np.uint8) for part in [memoryview(pickled), *large]]
 
 
 def unpack(parts: list[Any]) -> list[Answer]:
