@@ -102,8 +102,11 @@ class Pacer:
 
     @property
     def measured(self) -> bool:
-        """Beyond the first few replicates, which pay for imports and for the evidence of cautions."""
-        return any(pace.pieces > 2 for pace in self._by_kind.values())
+        """Whether most of the time left is for work like some that has been timed a few times."""
+        timed = [pace.guess for pace in self._by_kind.values() if pace.pieces > 2]
+        low, high = min(timed, default=math.inf) / 3, max(timed, default=0) * 3
+        left = [(pace.left * seconds, low <= pace.guess <= high) for pace, seconds in self._seconds_each()]
+        return bool(timed) and 2 * sum(seconds for seconds, known in left if known) >= sum(own for own, _ in left)
 
     @property
     def guessable(self) -> bool:

@@ -40,17 +40,17 @@ def duration(seconds: float) -> str:
 def showing_progress(shown: bool) -> Iterator[Callable[[Callable[[], Standing]], None]]:
     """A long run first says its expected time. Then a terminal has a bar, and a log a line now and then."""
     start = last_look = time.monotonic()
-    announced = False
+    announced: set[bool] = set()  # a guess, and then a measured time
 
     def look(current: Callable[[], Standing]) -> None:
-        nonlocal announced, last_look
+        nonlocal last_look
         now = time.monotonic()
         if now - last_look < 0.2:
             return
         last_look, standing = now, current()
         due = now - start > FIRST_WORD_SECONDS[0 if standing.measured else 1]
-        if not announced and due and standing.threads and standing.seconds_left:
-            announced = True
+        if not announced & {True, standing.measured} and due and standing.threads and standing.seconds_left:
+            announced.add(standing.measured)
             if standing.seconds_left > LONG_SECONDS:
                 expected = standing.time_left.removesuffix(" left")
                 log.info("Expected time: %s on %s.", expected, counted(standing.threads, "worker"))

@@ -12,6 +12,7 @@ from simstudy.cluster.pool import TaskPool
 from simstudy.engine.layout import Task
 from simstudy.runner import pacing, tasks
 from simstudy.runner.pacing import Pace
+from simstudy.runner.plan import make_plan
 
 FEW = {"replicates": 4}
 METHODS = {
@@ -110,3 +111,13 @@ def careless(size, rng):
 def test_a_generator_that_gives_each_worker_another_population_is_named(run, caplog):
     run(study(replicates=4, population={"size": 100, "generator": careless}))
     assert "a population of its own, because y differ" in caplog.text
+
+
+def test_the_time_left_is_called_a_guess_while_only_a_cheap_part_has_been_timed():
+    pacer = pacing.Pacer(make_plan(study(methods={"m": METHODS["bootstrap"] | {"variance": "bootstrap"}})).groups)
+    reference, main = (pacer.of(Task(0, 1, 0, 256, reference)) for reference in (True, False))
+    reference.left = main.left = 1000
+    for pace, measured in [(reference, False), (main, True)]:
+        for _ in range(3):
+            pace.record(256, 256 * pace.guess, 0.0)
+        assert pacer.measured == measured
