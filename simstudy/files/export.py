@@ -10,7 +10,7 @@ import pandas as pd
 from simstudy.errors import unknown
 
 _FORMULA_START = re.compile(r"[\t\r]|\s*[-=+@]")
-_HARMLESS = re.compile(r" *[-+]([\d.,]+([eE][-+]?\d+)?|Inf|inf|-*) *")
+_HARMLESS = re.compile(r" *[-+]((\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|Inf|inf|-*) *")
 
 
 def export(frame: pd.DataFrame, format: str) -> str:
