@@ -35,9 +35,8 @@ def _facts(prepared: Prepared, name: str, values: np.ndarray, column: Column | N
     gaps = is_gap(values)
     if scope := prepared.data.scopes.get(name):
         ignored = (~gaps & ~scope.applies[0]).sum()
-        yield f"applies to {scope.applies.sum():,} rows" + f", so {ignored:,} values in others are ignored" * bool(
-            ignored
-        )
+        applies = f"applies to {scope.applies.sum():,} rows"
+        yield f"{applies}, so {ignored:,} values in others are ignored" if ignored else applies
         gaps &= scope.applies[0]
     if gaps.any() and column:
         markers = column.markers.reindex(np.flatnonzero(prepared.design.kept)[gaps])

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.errors import InputError, unknown
+from simstudy.files.column import shown
 from simstudy.kernels.memory import require_memory
 from simstudy.language.formulas import Formula, TermForm
 
@@ -19,7 +20,7 @@ Column = tuple[tuple[int, int], ...]  # a product, with a term's number and one 
 
 
 def level_labels(levels: np.ndarray) -> list[str]:
-    return [f"{level:.15g}" if isinstance(level, float) else str(level) for level in levels]
+    return [shown(level) for level in levels]
 
 
 def alphabetical(level: str) -> tuple[str, str]:

@@ -96,8 +96,6 @@ def _announce_changes(earlier: Manifest, manifest: Manifest) -> None:
 def _announce_fewer(earlier: Manifest, manifest: Manifest) -> None:
     for name in ("replicates", "populations"):
         if manifest[name] < earlier[name]:
-            log.warning(
-                "This folder's run had %s %s, and the tables will be of the first %s. The others are kept in "
-                "superseded/, and come back with --%s %d.",
-                *(f"{earlier[name]:,}", name, f"{manifest[name]:,}", name, earlier[name]),
-            )
+            fewer = f"had {earlier[name]:,} {name}, and the tables will be of the first {manifest[name]:,}"
+            kept = f"The others are kept in superseded/, and come back with --{name} {earlier[name]}."
+            log.warning("This folder's run %s. %s", fewer, kept)
