@@ -50,7 +50,7 @@ def additions(sample: RealSample) -> Additions:
 
 
 def imputed_counts(prepared: Prepared, procedure: Procedure) -> dict[str, int]:
-    first, *_ = _imputed(prepared, procedure)
+    (first,) = _imputed(prepared, procedure, most=1)
     return {item: int(_with_gaps(values).count()) for item, values in first.imputed.items()}
 
 
@@ -64,14 +64,14 @@ def _in_all_rows(prepared: Prepared, values: np.ndarray) -> np.ndarray:
     return blanked(values[kept.cumsum() - 1], kept)
 
 
-def _imputed(prepared: Prepared, procedure: Procedure) -> list[_Copy]:
+def _imputed(prepared: Prepared, procedure: Procedure, most: int | None = None) -> list[_Copy]:
     """An item that is imputed within several scopes has the values of the widest."""
     labels = prepared.scenario.labels | {"method": procedure.label}
     count = procedure.method.properties.completions
-    copies = [_Copy(labels | ({"imputation": number + 1} if count > 1 else {})) for number in range(count)]
+    copies = [_Copy(labels | ({"imputation": number + 1} if count > 1 else {})) for number in range(count)][:most]
     parts = [(sample_within(prepared.sample, key), part) for key, part in procedure.by_scope(prepared.data).items()]
     for sample, part in sorted(parts, key=lambda pair: pair[0].present.sum()):
-        for copy, member in zip(copies, part.shared_completion(sample).members(), strict=True):
+        for copy, member in zip(copies, part.shared_completion(sample).members(), strict=False):
             for item, imputed in member.imputed.items():
                 filled = sample.recipients(item)[0] & (imputed.failure[0] == 0)
                 copy.imputed[item] = _in_all_rows(prepared, blanked(imputed.values[0], filled))

@@ -101,6 +101,7 @@ class Job:
                     )
             for name, series in outcome.facts.items():
                 results.fact(layout.procedures[number], name)[in_task] = series[in_block]
+        sample.forget()
 
 
 def _without_rounding_error(truth: np.ndarray, computed: OutputValues) -> np.ndarray:

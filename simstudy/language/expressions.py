@@ -4,6 +4,7 @@ import ast
 import operator
 import re
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
@@ -254,69 +255,80 @@ class Expression:
         What is computed over the units is taken from `statistics`, and is put there if it is not yet. It is over
         those that are `among`, where that is given.
         """
-        known = {} if statistics is None else statistics
         for name in self.variables:
             if name not in columns:
                 raise unknown("variable", name, columns)
-
-        def walk(node: ast.AST) -> Any:
-            value = np.asarray(compute(node))
-            return value.astype(float, copy=False) if value.dtype.kind in "biuf" else value
-
-        def statistic(call: ast.Call, find: Callable[[], np.ndarray]) -> np.ndarray:
-            if (number := self._calls.index(call)) not in known:
-                known[number] = find()
-            return known[number]
-
-        def over_units(function: Callable[..., np.ndarray], values: Any, *more: Any) -> np.ndarray:
-            if among is None:
-                return function(values, *more)
-            copies = zip(np.broadcast_to(values, size), among, strict=True)
-            return np.array([function(own[counted], *more) for own, counted in copies])
-
-        def compute(node: ast.AST) -> Any:
-            match node:
-                case ast.Constant(value=value):
-                    return value if isinstance(value, str) else float(value)  # type: ignore[arg-type]
-                case ast.Name(id=name):
-                    return columns[name]
-                case ast.List(elts=elements):
-                    return [walk(element) for element in elements]
-                case ast.UnaryOp():
-                    return _OPERATORS[type(node.op)](walk(node.operand))
-                case ast.BinOp():
-                    return _OPERATORS[type(node.op)](walk(node.left), walk(node.right))
-                case ast.BoolOp():
-                    return reduce(_OPERATORS[type(node.op)], map(walk, node.values))
-                case ast.Compare():
-                    sides = [walk(side) for side in [node.left, *node.comparators]]
-                    if len({side.dtype.kind == "f" for side in sides if side.size}) > 1:
-                        raise InputError(f'"{ast.unparse(node)}" compares text with a number', "Put a level in quotes.")
-                    results = [_OPERATORS[type(op)](*sides[i : i + 2]) for i, op in enumerate(node.ops)]
-                    return reduce(np.logical_and, results)
-                case ast.Call(func=ast.Name(id="row")):
-                    return np.arange(size[-1])
-                case ast.Call(func=ast.Name(id="rank")):
-                    values = np.broadcast_to(walk(node.args[0]), size)
-                    ranked = values if among is None else np.where(among, values, np.inf)
-                    return rank_among(values, statistic(node, lambda: np.sort(ranked)))
-                case ast.Call(func=ast.Name(id=name)) if name in STATISTICS:
-                    return statistic(node, lambda: over_units(FUNCTIONS[name][0], *map(walk, node.args)))
-                case ast.Call(func=ast.Name(id=name)) if name in FUNCTIONS:
-                    return FUNCTIONS[name][0](*map(walk, node.args))
-                case ast.Call(func=ast.Name(id=name)) if rng is not None:
-                    given = {str(keyword.arg): walk(keyword.value) for keyword in node.keywords}
-                    if name == "with_noise":
-                        signal = np.broadcast_to(given["signal"], size)
-                        given["spread"] = statistic(node, lambda: over_units(spread_of_signal, signal))
-                    return draw(name, given, rng, size)
-
+        evaluation = _Evaluation(columns, size, rng, {} if statistics is None else statistics, among, self._calls)
         try:
             with np.errstate(all="ignore"):
-                return np.broadcast_to(walk(self.tree), size)
+                return np.broadcast_to(evaluation.walk(self.tree), size)
         except InputError:
             raise
         except (TypeError, ValueError, OverflowError):
             raise InputError(
                 f'cannot compute "{self.text}"', "Is text, a list or a huge value used as a number?"
             ) from None
+
+
+@dataclass
+class _Evaluation:
+    """As nested functions, these would refer to each other, and hold the columns until Python next collects cycles."""
+
+    columns: Mapping[str, np.ndarray]
+    size: tuple[int, ...]
+    rng: Generator | None
+    known: Statistics
+    among: np.ndarray | None
+    calls: list[ast.Call]
+
+    def walk(self, node: ast.AST) -> Any:
+        value = np.asarray(self._compute(node))
+        return value.astype(float, copy=False) if value.dtype.kind in "biuf" else value
+
+    def _statistic(self, call: ast.Call, find: Callable[[], np.ndarray]) -> np.ndarray:
+        if (number := self.calls.index(call)) not in self.known:
+            self.known[number] = find()
+        return self.known[number]
+
+    def _over_units(self, function: Callable[..., np.ndarray], values: Any, *more: Any) -> np.ndarray:
+        if self.among is None:
+            return function(values, *more)
+        copies = zip(np.broadcast_to(values, self.size), self.among, strict=True)
+        return np.array([function(own[counted], *more) for own, counted in copies])
+
+    def _compute(self, node: ast.AST) -> Any:
+        match node:
+            case ast.Constant(value=value):
+                return value if isinstance(value, str) else float(value)  # type: ignore[arg-type]
+            case ast.Name(id=name):
+                return self.columns[name]
+            case ast.List(elts=elements):
+                return [self.walk(element) for element in elements]
+            case ast.UnaryOp():
+                return _OPERATORS[type(node.op)](self.walk(node.operand))
+            case ast.BinOp():
+                return _OPERATORS[type(node.op)](self.walk(node.left), self.walk(node.right))
+            case ast.BoolOp():
+                return reduce(_OPERATORS[type(node.op)], map(self.walk, node.values))
+            case ast.Compare():
+                sides = [self.walk(side) for side in [node.left, *node.comparators]]
+                if len({side.dtype.kind == "f" for side in sides if side.size}) > 1:
+                    raise InputError(f'"{ast.unparse(node)}" compares text with a number', "Put a level in quotes.")
+                results = [_OPERATORS[type(op)](*sides[i : i + 2]) for i, op in enumerate(node.ops)]
+                return reduce(np.logical_and, results)
+            case ast.Call(func=ast.Name(id="row")):
+                return np.arange(self.size[-1])
+            case ast.Call(func=ast.Name(id="rank")):
+                values = np.broadcast_to(self.walk(node.args[0]), self.size)
+                ranked = values if self.among is None else np.where(self.among, values, np.inf)
+                return rank_among(values, self._statistic(node, lambda: np.sort(ranked)))
+            case ast.Call(func=ast.Name(id=name)) if name in STATISTICS:
+                return self._statistic(node, lambda: self._over_units(FUNCTIONS[name][0], *map(self.walk, node.args)))
+            case ast.Call(func=ast.Name(id=name)) if name in FUNCTIONS:
+                return FUNCTIONS[name][0](*map(self.walk, node.args))
+            case ast.Call(func=ast.Name(id=name)) if self.rng is not None:
+                given = {str(keyword.arg): self.walk(keyword.value) for keyword in node.keywords}
+                if name == "with_noise":
+                    signal = np.broadcast_to(given["signal"], self.size)
+                    given["spread"] = self._statistic(node, lambda: self._over_units(spread_of_signal, signal))
+                return draw(name, given, self.rng, self.size)

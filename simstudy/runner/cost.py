@@ -46,17 +46,19 @@ EACH_FILE = 0.002
 @dataclass
 class Cost:
     cpu_seconds: float
-    peak_bytes: int  # of one worker, or of a run on threads
+    peak_bytes: int  # of the command with one worker
     disk_bytes: int
     worker_seconds: float  # which also counts a plug-in's waiting
+    worker_bytes: int  # of each further worker
 
     def text(self) -> str:
         cores = usable_cores()
         here = f"about {duration(self.worker_seconds / cores)} on this machine's {counted(cores, 'core')}"
+        further = f"{_size(self.worker_bytes)} for each further one"
         return "\n".join(
             [
                 f"CPU time  {duration(self.cpu_seconds)}, which is {here}",
-                f"Memory    {_size(self.peak_bytes)} for each worker, and as much for the command itself",
+                f"Memory    {_size(self.peak_bytes)} with one worker, and {further}",
                 f"Disk      {_size(self.disk_bytes)}",
             ]
         )
@@ -86,6 +88,7 @@ class _Trial(NamedTuple):
 def cost_of(load: Callable[[], Plan]) -> Cost:
     imports = _clocks()[0]
     plan = load()
+    loaded_bytes = _peak_bytes()
     header, loading = plan.study.header, _clocks()[0] - imports
     layouts = plan.layouts(header.replicates * header.populations)
     files = header.populations * sum(
@@ -103,7 +106,14 @@ def cost_of(load: Callable[[], Plan]) -> Cost:
         seconds += trial.seconds * guesses[stretch].sum() / guesses[tried]
         disk += trial.disk_bytes * cells[stretch].sum() / cells[tried]
     summary_bytes = 1500 * cells.sum() + len(repr(plan.study.data))
-    return Cost(float(seconds[0]), _peak_bytes(), int(disk + summary_bytes), float(seconds[1 if plan.python else 0]))
+    worker_bytes = _peak_bytes() + sum(child.memory_info().rss for child in psutil.Process().children(recursive=True))
+    return Cost(
+        cpu_seconds=float(seconds[0]),
+        peak_bytes=worker_bytes + (loaded_bytes if plan.python else 0),  # Only plug-ins need a second process.
+        disk_bytes=int(disk + summary_bytes),
+        worker_seconds=float(seconds[1 if plan.python else 0]),
+        worker_bytes=worker_bytes,
+    )
 
 
 def _peak_bytes() -> int:

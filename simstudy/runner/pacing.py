@@ -97,6 +97,10 @@ class Pacer:
         unsent = sum(pace.unsent * seconds for pace, seconds in self._seconds_each())
         return max(min(usual, 1 + 2 * (time.monotonic() - self._start), unsent / (1.5 * threads)), SHORTEST_SECONDS)
 
+    @property
+    def replicates_left(self) -> int:
+        return sum(pace.left for pace in self._by_kind.values())
+
     def seconds_left(self, threads: int) -> float:
         return sum(pace.left * seconds for pace, seconds in self._seconds_each()) / threads
 

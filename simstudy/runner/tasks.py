@@ -66,10 +66,9 @@ class TaskRunner:
         self._open: dict[Task, _OpenTask] = {}
         self._shares: dict[Task, Share] = {}
         self._stored = store.stored_names()
-        self._left = 0
         for task in manifest.wholes():
             self._expect(task, task.size * manifest["populations"])
-        self._replicates = self._left
+        self._replicates = self._pacer.replicates_left
         for task in manifest.tasks_named(self._stored):
             self._expect(task, -task.size)
         # Counts of procedures × replicates.
@@ -110,7 +109,7 @@ class TaskRunner:
         pacer = self._pacer
         left = pacer.seconds_left(self._threads) if pacer.guessable else None
         threads = self._pool.threads if self._pool.in_flight else 1
-        return Standing(1 - self._left / self._replicates, threads, left, pacer.measured)
+        return Standing(1 - pacer.replicates_left / self._replicates, threads, left, pacer.measured)
 
     def _rows(self, task: Task) -> int:
         return max(len(self._manifest.layouts[task.group].cells) * task.size, TASK_ROWS)
@@ -119,7 +118,6 @@ class TaskRunner:
         pace = self._pacer.of(task)
         pace.left += replicates
         pace.unsent += replicates
-        self._left += replicates
 
     def _bundle(self) -> list[Piece]:
         """The next request's pieces: several tasks if they are cheap, and a part of one if it is dear."""
@@ -187,7 +185,6 @@ class TaskRunner:
         pace, replicates = self._pacer.of(task), int(needed.any(axis=0).sum())
         pace.record(replicates, answer.seconds, answer.setup_seconds)
         pace.left -= replicates
-        self._left -= replicates
         if piece.whole:
             del self._open[task]
             return self._keep(task, answer.value)

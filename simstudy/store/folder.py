@@ -32,6 +32,10 @@ DIAGNOSTICS_FILE = "diagnostics.csv"
 TEXT_COLUMNS = ["method", "estimand", "variance_estimator", "measure", "diagnostic"]
 
 
+class _NewerFormat(InputError):
+    """A later release stored this run."""
+
+
 class Store:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -49,7 +53,7 @@ class Store:
             if self._lost_its_manifest():
                 raise self._damaged("manifest.json") from None
             raise InputError("not a stored run: it has no readable manifest.json", "", str(self.folder)) from None
-        raise InputError(f"this run has format {version}; upgrade simstudy to open it", "", str(self.folder))
+        raise _NewerFormat(f"this run has format {version}; upgrade simstudy to open it", "", str(self.folder))
 
     def _lost_its_manifest(self) -> bool:
         """Whether it is a run's folder all the same, whose manifest a crash has emptied, cut short or removed."""
@@ -133,7 +137,7 @@ class Store:
         try:
             earlier = self.manifest() if taken else None
         except InputError as error:
-            if "upgrade" in error.problem or not self._lost_its_manifest():
+            if isinstance(error, _NewerFormat) or not self._lost_its_manifest():
                 hint = f"A run would write over its {taken[0]}. Choose another folder with --out."
                 raise InputError(error.problem, hint, error.place) from None
             log.warning("%s has lost its manifest. The files that belong to this study are reused.", self.folder)

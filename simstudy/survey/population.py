@@ -31,6 +31,13 @@ class Memo:
             self._memo[key] = compute()
         return self._memo[key]
 
+    def forget(self) -> None:
+        """A kept value may refer to its keeper, and Python is slow to free such a pair."""
+        kept, self._memo = self._memo, {}
+        for value in kept.values():
+            if isinstance(value, Memo):
+                value.forget()
+
 
 class Scope(NamedTuple):
     key: str  # equal for equal scopes

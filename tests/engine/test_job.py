@@ -1,3 +1,6 @@
+import gc
+import tracemalloc
+
 import numpy as np
 from support import study
 
@@ -27,3 +30,25 @@ def test_scenarios_that_differ_in_their_level_alone_impute_once(monkeypatch):
     both = computed(make_plan(base), 0, 50)
     assert len(calls) == 1
     np.testing.assert_array_equal(both[:, 1:], computed(make_plan(base, {"level": 0.9}), 0, 50))
+
+
+def test_no_sample_outlives_its_block_while_cycles_go_uncollected():
+    population = study()["population"]
+    estimands = {"domain": "mean(y * x, where=g == 'a')", "share": "mean(y > 20)"}
+    methods = {
+        "m": RANDOM | {"model": "y ~ log(x)", "variance": ["auto", {"estimator": "bootstrap", "replicates": 5}]},
+        "chained": {"impute": "chained", "variables": ["y", "x"], "variance": "rubin"},
+    }
+    levels = {"factors": {"level": [0.8, 0.9]}, "level": "$level"}
+    plan = make_plan(study(population=population | {"redraw": True}, estimands=estimands, methods=methods, **levels))
+    computed(plan, 0, 3)
+    gc.collect()
+    gc.disable()
+    tracemalloc.start()
+    try:
+        computed(plan, 0, 100)
+        held, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert held < peak / 20
