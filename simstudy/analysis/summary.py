@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,12 @@ from simstudy.analysis.medians import Medians
 from simstudy.analysis.moments import Measured, Moments
 from simstudy.analysis.pooling import pool
 from simstudy.analysis.rows import ScenarioRow, in_study_order
+from simstudy.analysis.shifted_coverage import shifted_coverage
 from simstudy.engine.layout import Layout, Task
 from simstudy.engine.results import Results, measure_fact
 from simstudy.methods.remarks import REMARK_COLUMNS
 from simstudy.store.manifest import Manifest
-from simstudy.study.measures import OPTIONAL_MEASURES, POINT_MEASURES, VARIANCE_MEASURES
+from simstudy.study.measures import OPTIONAL_MEASURES, POINT_MEASURES, SHIFTED_COVERAGE, VARIANCE_MEASURES
 
 _LABELS = ["method", "estimand", "variance_estimator", "measure"]
 _COLUMNS = [*_LABELS, "value", "mcse", "replicates", "failures"]
@@ -30,11 +31,12 @@ class Share:
     sums: Sums
     tallies: dict[tuple[str, str], Tally]
     errors: np.ndarray  # (estimates, replicates), for their medians
+    limits: np.ndarray  # as `shifted_coverage` takes them
 
 
 def share_of(layout: Layout, results: Results, reference: str | None = None) -> Share:
     sums = accumulate(results.values, layout.references(reference))
-    for name, rows in layout.optional.items():
+    for name, rows in _recorded(layout).items():
         series = np.full(results.failures.shape, np.nan)
         for row in rows:
             cell = layout.cells[row]
@@ -44,7 +46,14 @@ def share_of(layout: Layout, results: Results, reference: str | None = None) -> 
         with np.errstate(all="ignore"):
             sums[name] = Moments.of([series], ~np.isnan(series))
     estimates, *_, truths = results.values
-    return Share(sums, tally(results), estimates[layout.estimates] - truths[layout.estimates])
+    shifted = layout.optional.get(SHIFTED_COVERAGE, [])
+    limits = results.values[2:4, shifted] - truths[shifted]
+    return Share(sums, tally(results), estimates[layout.estimates] - truths[layout.estimates], limits)
+
+
+def _recorded(layout: Layout) -> dict[str, list[int]]:
+    """The optional measures that are means of a recorded number."""
+    return {name: rows for name, rows in layout.optional.items() if name != SHIFTED_COVERAGE}
 
 
 @dataclass
@@ -65,6 +74,7 @@ class _OpenPopulation:
     sums: Sums | None = None
     reference_sums: Sums | None = None
     replicates: int = 0
+    limits: list[np.ndarray] = field(default_factory=list)
 
 
 @dataclass
@@ -93,6 +103,7 @@ class Summary:
         else:
             self._open.sums = merge(self._open.sums, share.sums)
             self._open.medians.add(share.errors)
+            self._open.limits += [share.limits] * bool(share.limits.size)
             self._open.replicates += task.size
             self._diagnostics[task.group].add(share.tallies)
 
@@ -107,7 +118,9 @@ class Summary:
             measured |= current.medians.measures(
                 np.searchsorted(layout.estimates, range(len(layout.cells)), "right") - 1
             )
-            measured |= {name: current.sums[name].measure(np.positive) for name in layout.optional}
+            measured |= {name: current.sums[name].measure(np.positive) for name in _recorded(layout)}
+            if rows := layout.optional.get(SHIFTED_COVERAGE):
+                measured[SHIFTED_COVERAGE] = shifted_coverage(current.limits, rows, measured["bias"].value)
             self._measured[current.group][current.number] = _MeasuredPopulation(measured, current.replicates)
 
     def tables(self) -> SummaryTables:

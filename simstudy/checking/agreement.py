@@ -1,23 +1,25 @@
 """Whether published cells lie within their spread over regenerated populations, and whether claims hold.
 
 A published value is one draw from the distribution that K regenerated populations sample. It agrees when
-it lies in their prediction interval, widened by half a printed unit. The interval's level is Bonferroni's,
-so that a table whose cells are all right fails with a probability of about FALSE_ALARM at most.
+it lies in their prediction interval, widened by half a printed unit. fit.py has the sharper test.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from simstudy.checking.fit import Fit, enough_populations, fit_cells, threshold
+from simstudy.checking.prediction import Column
 from simstudy.checking.published import UNJUDGED, Case, PublishedCell, PublishedClaim, read_cells, read_claim
+from simstudy.checking.readings import cells_as_read, describe_readings
 from simstudy.checking.tables import Verdict, closing_table, study_tables
 from simstudy.errors import InputError
 from simstudy.language.options import at
 from simstudy.report.tables import Table
 from simstudy.runner.plan import Plan
-
-FALSE_ALARM = 0.01
+from simstudy.study.measures import RATES
 
 
 @dataclass
@@ -25,19 +27,29 @@ class Agreement:
     """One study's verdicts."""
 
     study: str
+    title: str
     cells: list[Verdict]
     claims: list[Verdict]
     tables: list[Table]
+    reading: str | None
+
+    @property
+    def name(self) -> str:
+        return f"{self.study}.{self.reading}" if self.reading else self.study
+
+    def file(self, extension: str) -> str:
+        return f"{self.name}.{extension}"
 
 
 class Findings:
     """The verdicts of all the studies in a check."""
 
-    def __init__(self, agreements: list[Agreement]) -> None:
+    def __init__(self, agreements: list[Agreement], strict: bool = False) -> None:
+        self.strict = strict
         self.agreements = agreements
         self.cells = [cell for agreement in agreements for cell in agreement.cells]
         self.claims = [claim for agreement in agreements for claim in agreement.claims]
-        self.closing_table = closing_table(self.cells, self.claims)
+        self.closing_table = closing_table(self.cells, self.claims, strict)
 
     @property
     def tables(self) -> list[Table]:
@@ -48,7 +60,8 @@ class Findings:
 class Comparison:
     """A study's published cells and claims. Every mistake in them is found here, before the study runs."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, reading: str | None = None) -> None:
+        self.reading = reading
         self.study = plan.study
         published = self.study.header.published
         index = plan.cell_index()
@@ -61,40 +74,89 @@ class Comparison:
                 with at(f"claims.{number}"):
                     self.claims.append(read_claim(claim, index))
         self.cells = read_cells(self.study.folder / published.cells, index) if published.cells else []
-        self.errata = published.errata
+        self.published = published
+        if reading:
+            with self.study.blame({}), at(f"published.readings.{reading}"):
+                self.cells = cells_as_read(self.cells, published.readings[reading])
+            self.claims = [
+                replace(own, claim=own.claim.changed(standing="predicted", reason="")) for own in self.claims
+            ]
+        self.judged = [number for number, cell in enumerate(self.cells) if cell.standing not in UNJUDGED]
+        self.calibration = [number for number in self.judged if self.cells[number].standing == "calibration"]
 
-    def judge(self, by_population: pd.DataFrame, run_notes: list[str]) -> Agreement:
-        name = self.study.name
-        populations = self.study.header.populations
-        in_order = by_population.sort_values("population", kind="stable")
-        values = in_order["value"].to_numpy().reshape(populations, -1).T  # (cells, populations)
-        judged_cells = sum(cell.standing not in UNJUDGED for cell in self.cells)
-        multiple = _prediction_multiple(populations, max(judged_cells, 1))
-        cells = [{"study": name} | _judge_cell(cell, values, multiple) for cell in self.cells]
-        claims = [{"study": name} | _judge_claim(claim, values) for claim in self.claims]
-        notes = []
-        if judged_cells:
-            notes.append(f"A cell agrees when it lies within {multiple:.2f} SD, and half a printed unit, of the mean.")
-        notes += run_notes
-        notes += [f"Erratum: {text}" for text in self.errata]
-        title = self.study.header.title or name
-        return Agreement(name, cells, claims, study_tables(title, cells, claims, notes))
+    def columns(self, values: np.ndarray) -> list[Column]:
+        """From the study's `cell_values`."""
+        step = 100 / self.study.header.replicates
+        return [
+            Column(
+                cell.quantity.evaluate(values),
+                cell.published,
+                10.0**-cell.decimals,
+                cell.quantity.change(values, RATES, step),
+            )
+            for cell in self.cells
+        ]
+
+    def judge(
+        self,
+        values: np.ndarray,
+        for_verdicts: int,
+        run_notes: list[str],
+        estimates: list[Table],
+        shifts: np.ndarray | None = None,
+    ) -> Agreement:
+        """The verdicts rest on the first populations, and the fits on all.
+
+        `estimates` stand in for a table that the paper lacks. `shifts`, (cells, settings), are how far each cell
+        moves under other settings that cannot be ruled out.
+        """
+        columns = self.columns(values)
+        shifts = np.zeros((len(columns), 1)) if shifts is None else shifts
+        shifted = [
+            replace(column, regenerated=column.regenerated + np.resize(own, values.shape[1]))
+            for column, own in zip(columns, shifts, strict=True)
+        ]
+        fits = fit_cells(shifted, self.judged, self.calibration)
+        multiple = threshold(for_verdicts, len(self.judged))
+        labels = {"study": self.study.name} | ({"reading": self.reading} if self.reading else {})
+        cells = [
+            labels
+            | _judge_cell(cell, column.regenerated[:for_verdicts], multiple, np.abs(shifts[number]).max())
+            | _describe_fit(cell, fits.get(number))
+            for number, (cell, column) in enumerate(zip(self.cells, columns, strict=True))
+        ]
+        claims = [labels | _judge_claim(claim, values[:, :for_verdicts]) for claim in self.claims]
+        notes = [*self._on_ranges(for_verdicts, values.shape[1]), *run_notes]
+        notes += [f"Erratum: {text}" for text in self.published.errata]
+        notes += describe_readings(self.published.readings, self.reading)
+        title = (self.study.header.title or self.study.name) + (f", read as {self.reading}" if self.reading else "")
+        tables = study_tables(title, cells, claims, notes, estimates)
+        return Agreement(self.study.name, title, cells, claims, tables, self.reading)
+
+    def _on_ranges(self, for_verdicts: int, populations: int) -> Iterator[str]:
+        judged = len(self.judged)
+        if not judged:
+            return
+        of_some = f" of the first {for_verdicts} populations" if for_verdicts < populations else ""
+        agreeing = threshold(for_verdicts, judged)
+        yield f"A cell agrees when it lies within {agreeing:.2f} SD, and half a printed unit, of the mean{of_some}."
+        anchors = "the calibration cells" if self.calibration else "the table's other cells"
+        yield f"It is close when it lies within about {threshold(populations, judged):.1f} SD given {anchors}."
+        if populations < (enough := enough_populations(judged)):
+            yield f"That is lenient. --populations {enough} would narrow it to {threshold(enough, judged):.1f} SD."
 
 
-def _prediction_multiple(populations: int, judged_cells: int) -> float:
-    """Half the width of the prediction interval, in SDs."""
-    from scipy.special import stdtrit
-
-    quantile = stdtrit(populations - 1, 1 - FALSE_ALARM / (2 * judged_cells))
-    return float(quantile * np.sqrt(1 + 1 / populations))
+def cell_values(by_population: pd.DataFrame) -> np.ndarray:
+    """(cells of the study, populations)."""
+    in_order = by_population.sort_values("population", kind="stable")
+    return in_order["value"].to_numpy().reshape(in_order["population"].nunique(), -1).T
 
 
-def _judge_cell(cell: PublishedCell, values: np.ndarray, multiple: float) -> Verdict:
-    regenerated = cell.quantity.evaluate(values)
+def _judge_cell(cell: PublishedCell, regenerated: np.ndarray, multiple: float, allowance: float) -> Verdict:
     mean = float(regenerated.mean())
     sd = float(regenerated.std(ddof=1))
     printed_unit = 10.0**-cell.decimals
-    tolerance = multiple * sd + 0.5 * printed_unit
+    tolerance = float(multiple * sd + 0.5 * printed_unit + allowance)
     if cell.standing in UNJUDGED:
         verdict = UNJUDGED[cell.standing]
     elif abs(cell.published - mean) <= tolerance:
@@ -115,6 +177,16 @@ def _judge_cell(cell: PublishedCell, values: np.ndarray, multiple: float) -> Ver
         "row": cell.row,
         "column": cell.column,
     }
+
+
+def _describe_fit(cell: PublishedCell, fit: Fit | None) -> Verdict:
+    """A figure from confidential data has none, and one that we cannot compute is off."""
+    numbers = ["resolution", "close_from", "close_to"]
+    if cell.standing == "confidential":
+        return {"fit": None} | dict.fromkeys(numbers, np.nan)
+    if fit is None:
+        return {"fit": "off"} | dict(zip(numbers, [0.0, np.nan, np.nan], strict=True))
+    return {"fit": fit.label} | dict(zip(numbers, map(float, [fit.resolution, *fit.limits]), strict=True))
 
 
 def _judge_claim(published: PublishedClaim, values: np.ndarray) -> Verdict:

@@ -1,7 +1,7 @@
 """Expressions of measures, in which published cells and claims are written."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ class Quantity:
         resolver = _MeasureResolver(labels, index)
         self._expression = Expression(resolver.visit(parse_tree(text, {})))
         self.rows = resolver.rows
+        self._measures = resolver.measures
         if not self.rows or not self._expression.pointwise:
             raise InputError(f'"{text}" must use a measure, and none of mean(), sd() and row()')
 
@@ -38,6 +39,16 @@ class Quantity:
         undefined = np.isnan(list(terms.values())).any(axis=0)
         return np.where(undefined, np.nan, self._expression.evaluate(terms, values.shape[1:]))
 
+    def change(self, values: np.ndarray, measures: Collection[str], step: float) -> float:
+        """The most that it changes when one of these measures moves by a step."""
+        rows = [row for term, row in self.rows.items() if self._measures[term] in measures]
+        if not rows:
+            return 0.0
+        means = values.mean(axis=1, keepdims=True)
+        moved = np.repeat(means, len(rows), axis=1)
+        moved[rows, range(len(rows))] += step
+        return float(np.nan_to_num(np.abs(self.evaluate(moved) - self.evaluate(means))).max())
+
 
 class _MeasureResolver(ast.NodeTransformer):
     """Turns each measure into a variable, and finds its row of the index."""
@@ -46,6 +57,7 @@ class _MeasureResolver(ast.NodeTransformer):
         self._default_labels = default_labels
         self._index = index
         self.rows: dict[str, int] = {}  # by the variable's name, which is the term as it is written
+        self.measures: dict[str, str] = {}
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         return self._variable(node.id, {})
@@ -69,6 +81,7 @@ class _MeasureResolver(ast.NodeTransformer):
         arguments = ", ".join(f"{name}={level!r}" for name, level in labels.items())
         term = f"{measure}({arguments})" if labels else measure
         self.rows[term] = _find_row(self._index, measure, {**self._default_labels, **labels})
+        self.measures[term] = measure
         return ast.Name(term, ast.Load())
 
 

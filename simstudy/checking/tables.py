@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from statistics import median
 from typing import Any
 
+from simstudy.checking.fit import FITS
 from simstudy.checking.published import NEEDS_REASON, STANDINGS, UNJUDGED
+from simstudy.errors import counted
 from simstudy.report.tables import Entry, Table, plain_entries
 
 Verdict = dict[str, Any]  # a row of `Check.cells` or `Check.claims`
@@ -15,19 +18,28 @@ LEGEND = {
     "c": "c: used to infer a setting, so its agreement is no independent evidence.",
     "!": "!: DISAGREES.",
 }
+FIT_MARKS = {"loose": "*", "off": "**"}
+FIT_COLUMNS = [("Close",), ("Loose",), ("Off",), ("Resolution",)]
+RESOLUTION = "Resolution is the median change, as a share of the printed value, that a close cell could just bear."
 FAILING_CASES_SHOWN = 3
 
 
-def study_tables(title: str, cells: list[Verdict], claims: list[Verdict], notes: list[str]) -> list[Table]:
-    """The paper's layout with the regenerated values beside it, then the claims. The first table takes the notes."""
-    tables = []
-    if cells:
-        tables.append(_cell_table(title, cells))
+def study_tables(
+    title: str, cells: list[Verdict], claims: list[Verdict], notes: list[str], estimates: list[Table]
+) -> list[Table]:
+    """The paper's layout with the regenerated values beside it, or else our estimates; then the claims."""
+    *tables, last = [_cell_table(title, cells)] if cells else estimates
+    tables.append(replace(last, notes=last.notes + notes))
+    if misfits := [cell for cell in cells if cell["fit"] in FIT_MARKS]:
+        tables.append(_misfit_table(misfits))
     if claims:
-        tables.append(_claim_table("Claims" if cells else f"{title}: claims", claims))
-    if tables:
-        tables[0] = replace(tables[0], notes=tables[0].notes + notes)
+        tables.append(_claim_table("Claims", claims))
     return tables
+
+
+def misses(cell: Verdict) -> bool:
+    """Whether a strict check fails on it."""
+    return cell["standing"] not in UNJUDGED and cell["fit"] != "close"
 
 
 def _cell_table(title: str, cells: list[Verdict]) -> Table:
@@ -37,7 +49,9 @@ def _cell_table(title: str, cells: list[Verdict]) -> Table:
     grid = {(column, source): [("", "")] * len(rows) for column in columns for source in ("Printed", "Ours")}
     for cell in cells:
         row = rows.index(cell["row"])
-        grid[cell["column"], "Printed"][row] = _printed_entry(cell, _mark(cell, footnotes))
+        grid[cell["column"], "Printed"][row] = _printed_entry(
+            cell, _mark(cell, footnotes) + FIT_MARKS.get(cell["fit"], "")
+        )
         grid[cell["column"], "Ours"][row] = _regenerated_entry(cell)
     depth = max(len(column.split(" / ")) for column in columns)
     return Table(
@@ -88,8 +102,27 @@ def _legend(cells: list[Verdict], footnotes: dict[tuple[str, str], str]) -> Iter
         yield "The printed figures rest on confidential data. Only their pattern can be compared with ours."
     used = {_mark(cell, footnotes) for cell in cells}
     yield from (text for mark, text in LEGEND.items() if mark in used)
+    if any(cell["fit"] in FIT_MARKS for cell in cells):
+        yield "*: loose, or up to twice as far as a close cell may be. **: off, or further still."
     for (standing, reason), mark in footnotes.items():
         yield f"{mark}, {UNJUDGED[standing]}: {reason}"
+
+
+def _misfit_table(cells: list[Verdict]) -> Table:
+    def shown(cell: Verdict) -> list[str]:
+        decimals = max(cell["decimals"], 0)
+        limits = [cell["close_from"], cell["close_to"]]
+        numbers = [f"{limit:z.{decimals + 1}f}" for limit in limits] if limits[0] <= limits[1] else ["none"] * 2
+        return [f"{cell['published']:.{decimals}f}", *numbers, cell["fit"]]
+
+    return Table(
+        "Cells that are not close",
+        row_names=["cell"],
+        rows=[(", ".join(filter(None, [cell["row"], cell["column"]])),) for cell in cells],
+        columns=[("Printed",), ("Close from",), ("to",), ("Fit",)],
+        entries=plain_entries(map(shown, cells)),
+        notes=[],
+    )
 
 
 def _claim_table(title: str, claims: list[Verdict]) -> Table:
@@ -119,23 +152,38 @@ def _brief(value: object) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def closing_table(cells: list[Verdict], claims: list[Verdict]) -> Table:
+def closing_table(cells: list[Verdict], claims: list[Verdict], strict: bool) -> Table:
     """Counts by standing, and each failure by name."""
     counts = {}
     for kind, records in [("cells", cells), ("claims", claims)]:
         for standing in STANDINGS:
-            verdicts = [record["verdict"] for record in records if record["standing"] == standing]
-            if verdicts:
-                counts[kind, standing] = _counts(verdicts)
+            if own := [record for record in records if record["standing"] == standing]:
+                counts[kind, standing] = [*_counts([record["verdict"] for record in own]), *fit_counts(own)]
     passed = "Passed. Unmatched, erratum and confidential entries are shown, and are never counted as agreeing."
+    notes = list(_failures(cells, claims, strict)) or [passed]
+    if not strict and (count := sum(map(misses, cells))):
+        notes.append(f"--strict would fail, because it finds {counted(count, 'judged cell')} loose or off.")
+    if any(cell["fit"] == "close" for cell in cells):
+        notes.append(RESOLUTION)
     return Table(
         "Summary",
         row_names=["", "standing"],
         rows=list(counts),
-        columns=[("Count",), ("Agree",), ("Fail",)],
+        columns=[("Count",), ("Agree",), ("Fail",), *FIT_COLUMNS],
         entries=plain_entries(counts.values()),
-        notes=list(_failures(cells, claims)) or [passed],
+        notes=notes,
     )
+
+
+def fit_counts(records: list[Verdict]) -> list[int | str]:
+    """As `FIT_COLUMNS` has them."""
+    fits = [record.get("fit") for record in records]
+    if not any(fits):
+        return [""] * len(FIT_COLUMNS)
+    shares = [
+        abs(cell["resolution"] / cell["published"]) for cell in records if cell["fit"] == "close" and cell["published"]
+    ]
+    return [*map(fits.count, FITS), f"{median(shares):.0%}" if shares else ""]
 
 
 def _counts(verdicts: list[str]) -> list[int | str]:
@@ -146,12 +194,17 @@ def _counts(verdicts: list[str]) -> list[int | str]:
     return [len(verdicts), "", ""]
 
 
-def _failures(cells: list[Verdict], claims: list[Verdict]) -> Iterator[str]:
+def _failures(cells: list[Verdict], claims: list[Verdict], strict: bool) -> Iterator[str]:
     for cell in cells:
+        failed = f"FAILED: {_source(cell)}, {cell['row']}, {cell['column']}: printed {cell['published']:g}"
         if cell["verdict"] in FAILING:
-            place = f"{cell['study']}, {cell['row']}, {cell['column']}"
-            regenerated = f"{cell['mean']:.4g} ± {cell['tolerance']:.3g}"
-            yield f"FAILED: {place}: printed {cell['published']:g}, regenerated {regenerated}."
+            yield f"{failed}, regenerated {cell['mean']:.4g} ± {cell['tolerance']:.3g}."
+        elif strict and misses(cell):
+            yield f"{failed}, which is {cell['fit']}."
     for claim in claims:
         if claim["verdict"] in FAILING:
-            yield f"FAILED: {claim['study']}: {claim['claim']}"
+            yield f"FAILED: {_source(claim)}: {claim['claim']}"
+
+
+def _source(record: Verdict) -> str:
+    return f"{record['study']} as {record['reading']}" if "reading" in record else record["study"]

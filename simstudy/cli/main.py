@@ -13,7 +13,7 @@ from typing import Annotated
 import typer
 
 from simstudy._version import __version__
-from simstudy.cli import reading, running, writing
+from simstudy.cli import checking, reading, running, writing
 from simstudy.errors import InputError, RunError
 from simstudy.runner.signals import stopping_on_signals
 
@@ -22,7 +22,8 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 app.command("list", rich_help_panel="Write a study")(writing.list_studies)
 PANELS: dict[str, list[Callable[..., None]]] = {
     "Write a study": [writing.new, writing.methods, writing.schema, writing.validate, writing.conform],
-    "Compute": [running.run, running.cost, running.replay, running.apply, running.reproduce, running.check],
+    "Compute": [running.run, running.cost, running.replay, running.apply],
+    "Check published numbers": [checking.reproduce, checking.check, checking.infer],
     "Present results": [reading.table, reading.compare, reading.plot, reading.report, reading.summarise],
 }
 for panel, commands in PANELS.items():

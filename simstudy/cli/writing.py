@@ -50,13 +50,14 @@ def new(
 
 def validate(study: o.StudyName, changes: o.Changes = None) -> None:
     """Check a study without running it."""
-    from simstudy.checking.agreement import Comparison
+    from simstudy.api.checks import Overrides, prepare
     from simstudy.runner.plan import make_plan
 
     loaded = make_plan(study, o.pairs(changes)).study
     if loaded.header.published and not changes:
-        # Making a comparison finds the mistakes in the published cells and claims.
-        Comparison(make_plan(study, loaded.header.published.set))
+        # This finds the mistakes in the published cells, claims and readings.
+        for reading in [None, *loaded.header.published.readings]:
+            prepare(study, Overrides(None, None, {}, reading))
     counts = [
         counted(len(loaded.scenarios), "scenario"),
         counted(len(loaded.scenarios[0].procedures), "method"),

@@ -24,6 +24,7 @@ class Failure(IntEnum):
     SEPARATED_OUTCOME = 16
     NOT_BINARY = 17
     UNDEFINED_TERM = 18
+    NO_FIXED_POINT = 19
 
 
 REASONS = {
@@ -45,6 +46,7 @@ REASONS = {
     Failure.SEPARATED_OUTCOME: "the estimand's logistic model did not converge (separation)",
     Failure.NOT_BINARY: "an imputed outcome of a logistic model lies outside 0 to 1",
     Failure.UNDEFINED_TERM: "a term of an imputation model is not a number, or no known level, at the imputed values",
+    Failure.NO_FIXED_POINT: "the robust iteration did not settle",
 }
 
 

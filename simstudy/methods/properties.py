@@ -41,7 +41,8 @@ class Properties:
     completions: int = 1  # how many times each sample is imputed
     within_classes: bool = False
     response_fit: ResponseFit = ResponseFit.NONE
-    response_classes_of: str = ""  # where that is the item itself, the fit is ITERATED
+    response_variables: tuple[str, ...] = ()  # where the item itself is one, the fit is ITERATED
+    response_jumps_in: tuple[str, ...] = ()  # those of them whose classes or thresholds it uses
     donates: bool = False  # each imputed value is a respondent's own, so any function of the item is imputed with it
     matches: bool = False  # it takes the nearest donors
     finds_curves: bool = False  # it follows products and curves of its predictors that its formula does not name

@@ -27,8 +27,10 @@ class Situation:
     ) -> "Situation":
         needed = dict.fromkeys([*estimand.variables, *method.also_requires])
         missing = [name for name in needed if name in items and method.meets_nonresponse]
-        if method.response_classes_of in missing:
-            method = replace(method, response_fit=ResponseFit.ITERATED, smoothness=Smoothness.STEPPED)
+        if set(missing).intersection(method.response_variables):
+            method = replace(method, response_fit=ResponseFit.ITERATED)
+        if set(missing).intersection(method.response_jumps_in):
+            method = replace(method, smoothness=Smoothness.STEPPED)
         return cls(method, estimand, tuple(missing), supplied, scoped or bool(estimand.where))
 
     @property

@@ -60,7 +60,7 @@ def _text_header(spans: list[Span], widths: list[int]) -> str:
 
 def _markdown_lines(table: Table) -> list[str]:
     lines = []
-    if title := _markdown_escape(table.title).strip():
+    if title := markdown_escape(table.title).strip():
         lines += [f"**{title}**", ""]
     headings = [", ".join(filter(None, labels)) for labels in table.columns]
     alignments = [":--"] * len(table.row_names) + ["--:"] * len(table.columns)
@@ -76,17 +76,17 @@ def _markdown_lines(table: Table) -> list[str]:
 
 
 def _markdown_row(cells: list[str]) -> str:
-    return f"| {' | '.join(map(_markdown_escape, cells))} |"
+    return f"| {' | '.join(map(markdown_escape, cells))} |"
 
 
 def _markdown_note(note: str) -> str:
-    text = _markdown_escape(note).strip()
+    text = markdown_escape(note).strip()
     # A note that starts like a list item would become a nested list.
     text = re.sub(r"^(\d+(?=[.)] )|(?=[-+]))", r"\1\\", text)
     return f"- {text}"
 
 
-def _markdown_escape(text: str) -> str:
+def markdown_escape(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|&$~#])", r"\\\1", printable(text))
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from simstudy.methods.remarks import CAUTION, CHOICE, KIND, TEXT
+from simstudy.study.measures import RATES
 
 LISTED = 6
 
@@ -33,7 +34,7 @@ def marks(remarks: pd.DataFrame, summary: pd.DataFrame) -> list[str]:
     found = []
     for *cell, measure in summary[[*labels, "measure"]].itertuples(index=False, name=None):
         applying = [] if measure == "true_value" else by_cell[tuple(cell)]
-        if measure in ("coverage", "lower_error", "upper_error"):
+        if measure in RATES:
             applying = applying + by_cell[(*cell[:-1], "")]
         found.append("".join(f"†{number}" for number in sorted(applying)))
     return found

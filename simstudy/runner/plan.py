@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Iterator, Mapping
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -20,6 +22,7 @@ from simstudy.language.identity import digest_of, identity
 from simstudy.plugins.conformance import population_problem
 from simstudy.plugins.r.session import keeping_r
 from simstudy.study.load import Scenario, Source, Study, load_study, plain
+from simstudy.study.measures import SHIFTED_COVERAGE, measures_in
 from simstudy.study.roles import Uses, uses_of_file, uses_of_setting
 from simstudy.study.schema import Simulation
 from simstudy.survey.columns import Columns
@@ -37,9 +40,14 @@ log = logging.getLogger("simstudy")
 
 
 @keeping_r()
-def make_plan(study: Source, changes: Mapping[str, Any] | None = None, **counts: int | None) -> "Plan":
+def make_plan(
+    study: Source,
+    changes: Mapping[str, Any] | None = None,
+    patch: Mapping[str, Any] | None = None,
+    **counts: int | None,
+) -> "Plan":
     """Load a study, and find every mistake that its first population can show."""
-    plan = Plan(load_study(plain(study), Simulation, plain(changes), **plain(counts)))
+    plan = Plan(load_study(plain(study), Simulation, plain(changes), patch=patch, **plain(counts)))
     plan.check()
     return plan
 
@@ -113,12 +121,23 @@ class Plan:
             if problem := population_problem(first.population, second.population):
                 yield f"Warning: each worker will have a population of its own, because {problem}."
 
+    def with_populations(self, count: int) -> "Plan":
+        plan = copy(self)
+        study, header = self.study, self.study.header.changed(populations=count)
+        plan.study = replace(study, header=header, data=study.data | {"populations": count})
+        return plan
+
     def frame(self, group: Group) -> Columns:
         return self.frames[group.setting.frame_key]
 
     def layouts(self, replicates: int = 1) -> list[Layout]:
         """For a run of this many replicates over all populations, which decides only the size of its tasks."""
-        return [group.layout(_task_size(group, replicates)) for group in self.groups]
+        layouts = [group.layout(_task_size(group, replicates)) for group in self.groups]
+        if any(SHIFTED_COVERAGE in measures_in(table.measures) for table in self.study.header.tables.values()):
+            for layout in layouts:
+                rows = [row for row, cell in enumerate(layout.cells) if cell.variance_estimator and not cell.component]
+                layout.optional = layout.optional | {SHIFTED_COVERAGE: rows}
+        return layouts
 
     def cell_index(self) -> pd.DataFrame:
         """The labels of the rows that a run's summary will have."""

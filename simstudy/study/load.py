@@ -19,7 +19,7 @@ from simstudy.plugins.loader import Loader
 from simstudy.plugins.r.session import keeping_r
 from simstudy.study.bundled import locate
 from simstudy.study.factors import combinations, read_factors, substitute
-from simstudy.study.measures import OPTIONAL_MEASURES, POINT_MEASURES, measures_in
+from simstudy.study.measures import OPTIONAL_MEASURES, POINT_MEASURES, SHIFTED_COVERAGE, measures_in
 from simstudy.study.schema import Analysis, Header, Published, Simulation, TableSpec, default_tables
 
 Source = str | Path | Mapping[str, Any]
@@ -111,15 +111,19 @@ def load_study(
     kind: type[Spec],
     changes: Mapping[str, Any] | None = None,
     folder: Path | None = None,
+    patch: Mapping[str, Any] | None = None,
     **overrides: int | None,
 ) -> Study[Spec]:
-    """Check everything that needs no data. `overrides` replace top-level keys; `folder` is that of a dict's files."""
+    """Check everything that needs no data. `folder` is that of a dict's files.
+
+    `overrides` replace top-level keys, and `patch` those at any depth.
+    """
     if isinstance(source, Mapping):
         name, place, folder, data = "study", "study", folder or Path.cwd(), dict(source)
     else:
         name, path = locate(source)
         place, folder, data = str(source), path.parent, read_toml(path)
-    data |= {key: value for key, value in overrides.items() if value is not None}
+    data = _patched(data, patch or {}) | {key: value for key, value in overrides.items() if value is not None}
     study = Study[Spec](name, place, folder, data, dict(changes or {}), Header(), {}, [])
     study.bundled = not isinstance(source, Mapping) and name == str(source) != str(path)
     with study.blame({}):
@@ -156,6 +160,11 @@ def load_study(
     return study
 
 
+def _patched(table: dict[str, Any], patch: Mapping[str, Any]) -> dict[str, Any]:
+    both = [key for key in patch if isinstance(patch[key], dict) and isinstance(table.get(key), dict)]
+    return {**table, **patch} | {key: _patched(table[key], patch[key]) for key in both}
+
+
 def _check_tables(study: Study[Any]) -> None:
     for name, table in study.header.tables.items():
         with at(f"tables.{name}"):
@@ -165,5 +174,5 @@ def _check_tables(study: Study[Any]) -> None:
             procedures = (procedure for scenario in study.scenarios for procedure in scenario.procedures)
             given = {name for procedure in procedures for output in procedure.outputs() for name in output.measures}
             for measure in measures_in(table.measures):
-                if measure in OPTIONAL_MEASURES and measure not in given:
+                if measure in OPTIONAL_MEASURES and measure not in {*given, SHIFTED_COVERAGE}:
                     raise InputError(f'no cell has "{measure}"', f"It is for {OPTIONAL_MEASURES[measure]}.", "measures")

@@ -28,6 +28,7 @@ VARIANCE_MEASURES = {
     "variance_rb": "Variance RB %",
     "variance_rrmse": "Variance RRMSE %",
     "coverage": "Coverage %",
+    "bias_eliminated_coverage": "Coverage without bias %",
     "lower_error": "Lower error %",
     "upper_error": "Upper error %",
     "length": "Length",
@@ -37,9 +38,13 @@ VARIANCE_MEASURES = {
 }
 MEASURE_NAMES = POINT_MEASURES | VARIANCE_MEASURES
 MEASURES = list(MEASURE_NAMES)
+# Percentages of the replicates.
+RATES = ["coverage", "bias_eliminated_coverage", "lower_error", "upper_error"]
 MEDIANS = ["median_error", "median_absolute_error"]
-# Means of a number that only some methods and variance estimators record.
+SHIFTED_COVERAGE = "bias_eliminated_coverage"
+# Those that only some cells have. All but the first are means of a number that a method or variance estimator records.
 OPTIONAL_MEASURES = {
+    SHIFTED_COVERAGE: "a study that names it in one of its [tables]",
     "weight_cv": "methods that impute nothing",
     "df": 'variances with interval = "t"',
     "fmi": 'variance = "rubin"',

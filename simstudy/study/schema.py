@@ -1,5 +1,6 @@
 """The tables of a study file, and the parts that they name."""
 
+import re
 from collections.abc import Iterable
 from functools import partial
 from typing import Annotated, Any, Literal, Self
@@ -27,6 +28,7 @@ from simstudy.survey.sources import Sources
 
 MAX_POPULATION = 50_000_000
 QUANTILE = "quantile"  # a dimension of a table that summarises scenarios
+EVERY_READING = "all"
 MISSING = "the markers of a gap, in place of the usual ones: a list, or a table of lists by column"
 MECHANISMS: dict[str, type[Mechanism]] = {part.kind: part for part in (Uniform, Logistic, Probit, Sources)}
 
@@ -152,6 +154,25 @@ class Claim(Options):
         return self
 
 
+class OtherReading(Options):
+    """Another way to read a paper than the study's own."""
+
+    text: str
+    choices: int = Field(ge=0, description="the numbers fitted and the choices made with the table in view")
+    tried: int | None = Field(default=None, ge=1, description="how many readings it is the best of")
+    set: dict[str, Any] = {}
+    exchange: list[Annotated[list[dict[str, Any]], Field(min_length=2, max_length=2)]] = Field(
+        default=[], description="pairs of labels whose printed values change places"
+    )
+    study: dict[str, Any] = Field(default={}, description="keys that replace the study's own, table by table")
+
+    @model_validator(mode="after")
+    def _same_draws(self) -> Self:
+        for key in self.study.keys() & {"seed", "replicates", "reference_replicates", "populations", "published"}:
+            raise InputError("a reading cannot change this", place=f"study.{key}")
+        return self
+
+
 class Published(Options):
     """What `simstudy check` compares the study with."""
 
@@ -160,6 +181,15 @@ class Published(Options):
     set: dict[str, Any] = {}
     errata: list[str] = []
     claims: list[Annotated[Claim, parsed_by(Claim.parse)]] = []
+    readings: dict[str, Annotated[OtherReading, parsed_by(OtherReading.parse)]] = {}
+
+    @model_validator(mode="after")
+    def _plain_names(self) -> Self:
+        for name in self.readings:
+            if name == EVERY_READING or not re.fullmatch(r"\w[\w-]*", name):
+                hint = f'Use letters, digits, _ and -, and not "{EVERY_READING}".'
+                raise InputError(f'a reading cannot be called "{name}"', hint, "readings")
+        return self
 
 
 class Header(Options):

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+import statsmodels.api as sm
 import twins
-from support import applied, real, study, unequal_sample
+from support import applied, cell, real, same, study, unequal_sample
 
 from simstudy.methods.variance.base import Variance
 from simstudy.methods.variance.naive import Naive
@@ -78,3 +79,79 @@ def test_v_imp_has_its_closed_form_under_a_uniform_rate_and_vanishes_for_a_linea
     squares = np.polyfit(seen.x, seen.y, 1, full=True)[1][0]
     assert components(data)[1] == pytest.approx((1 / len(seen) - 1 / 60) * squares / len(seen))
     assert components(data.assign(y=3 + 2 * data.x + 0 * data.y))[1] == pytest.approx(0, abs=1e-20)
+
+
+def fixed_point(data, design_of, variances=1.0):
+    """Section 4 with statsmodels: the mean prediction, where `design_of(y)` is the response model's matrix."""
+    x, y, w = np.c_[np.ones(len(data)), data.x], np.array(data.y), np.array(data.w)
+    p = np.ones(len(y))
+    for _ in range(60):
+        fitted = twins.predictions(x, y, w / p / variances)
+        terms = design_of(np.where(np.isnan(y), fitted, y))
+        p = sm.GLM(1.0 * ~np.isnan(y), terms, sm.families.Binomial(), var_weights=w).fit(tol=1e-12).mu
+    return w @ fitted / w.sum()
+
+
+@pytest.mark.parametrize(
+    ("model", "terms"),
+    [
+        ("~ y", lambda y, d: [y]),
+        ("~ log(y) + z", lambda y, d: [np.log(y), d.z]),
+        ("~ y * d", lambda y, d: [y, d.d, y * d.d]),
+        ([{"classes_of": "y", "cuts": [14]}, "d"], lambda y, d: [y >= 14, d.d, (y >= 14) * d.d]),
+    ],
+)
+def test_any_response_model_of_the_item_reaches_the_fixed_point(model, terms):
+    data = unequal_sample(n=200)
+    method = CALIBRATED | {"response_model": model, "model_variance": "1 + x"}
+    expected = fixed_point(data, lambda y: np.column_stack([np.ones(200), *terms(y, data)]), np.array(1 + data.x))
+    assert applied(data, method, "mean(y)").estimate == pytest.approx(expected, rel=1e-8)
+
+
+def test_the_general_iteration_draws_from_the_same_cycles_as_that_for_classes():
+    cuts, cycles = [10, 14, 18, 25], 0
+    general = [{"classes_of": "y", "cuts": cuts}, "N"]
+    for seed in range(400):
+        data = unequal_sample(seed)
+        if len(twins.robust_iteration(np.c_[np.ones(60), data.x], np.array(data.y), np.array(data.w), cuts)[1]) > 1:
+            cycles += 1
+            reached = [
+                {round(applied(data, CALIBRATED | {"response_model": model}, seed=s).estimate, 5) for s in range(8)}
+                for model in (general, general[0])
+            ]
+            assert reached[0] == reached[1] and len(reached[0]) > 1
+            break
+    assert cycles
+
+
+def test_a_model_of_the_item_removes_most_of_the_bias_and_the_jackknife_gives_its_variance(run):
+    methods = {"y": CALIBRATED | {"response_model": "~ y", "variance": {"estimator": "jackknife", "groups": 20}}}
+    methods |= {"regression": methods["y"] | {"impute": "regression", "variance": []}, "uniform": CALIBRATED}
+    design = {"design": "pps", "size": 150, "proportional_to": "size"}
+    base = study(methods=methods, response={"y": {"mechanism": "logistic", "score": "-0.2 * y", "rate": 0.7}})
+    base["population"] |= {"size": 20000}
+    base["population"]["variables"]["size"] = "x + 3"
+    result = run(base | {"sample": design, "replicates": 200})
+    bias = {method: cell(result, "rb", method=method).value for method in methods}
+    assert max(abs(bias["y"]), abs(bias["regression"])) < 0.5 * -bias["uniform"]
+    assert abs((variance := cell(result, "variance_rb")).value) < 3 * variance.mcse and not len(result.cautions)
+    shorter = run(base | {"sample": design, "replicates": 7}).replicates
+    same(shorter, result.replicates.query("replicate <= 7"))
+
+
+def test_a_prediction_outside_the_response_models_domain_is_a_failure():
+    data = unequal_sample()
+    data.loc[data.y.isna().idxmax(), "x"] = -100
+    assert "not a number" in applied(data, CALIBRATED | {"response_model": "~ log(y)"}).error
+
+
+def test_coverage_without_the_bias_is_that_of_the_shifted_intervals(run):
+    methods = {"mean": {"impute": "mean", "variance": ["naive", "auto"]}, "plain": {"impute": "mean"}}
+    base = study(methods=methods, populations=2, replicates=700)
+    assert "bias_eliminated_coverage" not in set(run(base).summary.measure)
+    result = run(base | {"tables": {"t": {"measures": ["bias_eliminated_coverage"]}}})
+    for estimator, rows in result.replicates.query("method == 'mean'").groupby("variance_estimator", observed=True):
+        centre = rows.groupby("population").estimate.transform("mean")
+        ours = cell(result, "bias_eliminated_coverage", variance_estimator=estimator).value
+        assert ours == pytest.approx(100 * centre.between(rows.lower, rows.upper).mean())
+        assert ours > cell(result, "coverage", variance_estimator=estimator).value

@@ -11,11 +11,11 @@ from simstudy.kernels.sampling import select
 from simstudy.language.options import parsed_by
 from simstudy.methods.base import Imputed, first_failure
 from simstudy.methods.models.linear_fit import WeightedItem
+from simstudy.methods.models.nonignorable import fit_response
 from simstudy.methods.models.options import Fitted, WeightedModel
 from simstudy.methods.models.response import (
     RESPONSE_MODELS,
     ResponseModel,
-    fit_response,
     parse_response_model,
     with_response_model,
 )

@@ -17,10 +17,11 @@ from simstudy.methods.imputation.normal_steps import NormalStep
 from simstudy.methods.models.classes import check_covariates
 from simstudy.methods.models.fit_weights import FitWeights, MeanWeights, parse_fit_weights, respondent_weights
 from simstudy.methods.models.linear_fit import LinearFit, WeightedItem
+from simstudy.methods.models.nonignorable import fit_response
 from simstudy.methods.models.options import Bounded, Drawing, WeightedModel
 from simstudy.methods.models.parameter_draw import draw_parameters, redrawn_weights
 from simstudy.methods.models.residuals import donor_residuals
-from simstudy.methods.models.response import Propensity, fit_response, is_robust, with_response_model
+from simstudy.methods.models.response import Propensity, is_robust, with_response_model
 from simstudy.methods.models.scale import Scale, check_scale, half_variance, on_scale
 from simstudy.methods.properties import Noise, Properties
 from simstudy.survey.estimands import Estimand

@@ -26,6 +26,7 @@ from simstudy.methods.models.response import (
     RESPONSE_MODELS,
     ResponseModel,
     check_response_model,
+    check_robust_model,
     fits_with_weights,
     is_robust,
     parse_response_model,
@@ -169,7 +170,8 @@ class WeightedModel(Classed, LinearModel):
         super().check(population, item)
         if self.response_model:
             with at("response_model"):
-                check_response_model(self.response_model, population, item)
+                check = check_robust_model if is_robust(self.response_model, item) else check_response_model
+                check(self.response_model, population, item)
         if self.classes and is_robust(self.response_model, item):
             raise InputError("the robust iteration fits one model", CLASSES_AS_TERMS, "classes")
 

@@ -7,7 +7,6 @@ from typing import Annotated, Any, Literal
 import numpy as np
 
 from simstudy.errors import InputError, unknown
-from simstudy.kernels.robust_iteration import iterate_rates
 from simstudy.kernels.sampling import masked
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, Options, parse_formula, parsed_by
@@ -76,21 +75,33 @@ def parse_response_model(value: Any, factors: Factors) -> ResponseModel:
     return parse_formula(value, factors)
 
 
+def _variables(model: ResponseModel | None) -> dict[str, bool]:
+    """Each with whether the probabilities jump as it changes."""
+    if isinstance(model, Formula):
+        return {name: any(term.jumps_in([name]) for term in model.terms) for name in model.variables}
+    if isinstance(model, LearnedResponse | ScoreClasses):
+        return dict.fromkeys(model.model.variables, True)
+    parts = model.parts if isinstance(model, CrossedClasses) else [model] if isinstance(model, FixedClasses) else []
+    return {part.classes_of: True for part in parts}
+
+
 def is_robust(model: ResponseModel | None, item: str) -> bool:
-    """Whether its classes are those of the missing item itself."""
-    return isinstance(model, FixedClasses) and model.classes_of == item
+    """Whether it is a model of the missing item itself."""
+    return item in _variables(model)
 
 
 def with_response_model(properties: Properties, model: ResponseModel | None) -> Properties:
     """A method's properties, with what its response model changes in them."""
     if model is None:
         return properties
+    variables = _variables(model)
+    properties = replace(properties, response_variables=tuple(variables))
     if isinstance(model, LearnedResponse):
         return replace(properties, response_fit=ResponseFit.LEARNED, smoothness=model.smoothness, python=True)
     if isinstance(model, ScoreClasses) and model.count > 1:
         properties = replace(properties, smoothness=Smoothness.STEPPED)
-    classes_of = model.classes_of if isinstance(model, FixedClasses) else ""
-    return replace(properties, response_fit=ResponseFit.EQUATIONS, response_classes_of=classes_of)
+    jumps_in = tuple(name for name, jumps in variables.items() if jumps)
+    return replace(properties, response_fit=ResponseFit.EQUATIONS, response_jumps_in=jumps_in)
 
 
 def fits_with_weights(model: ResponseModel | None) -> bool:
@@ -104,15 +115,9 @@ def check_response_model(model: ResponseModel, population: Population, item: str
     elif isinstance(model, Formula):
         if model.item:
             raise InputError("a response model has nothing on the left of ~")
-        classes = f'response_model = {{ classes_of = "{item}", cuts = [...] }}'
-        hint = f'For nonignorable response, use impute = "calibrated_regression" with a model and {classes}.'
+        hint = 'For nonignorable response, use impute = "calibrated_regression" with an imputation model.'
         check_covariates(model, population, hint if item in model.variables else "")
-    elif isinstance(model, FixedClasses):
-        if not is_robust(model, item):
-            model.check(population)
-        elif not model.cuts:
-            raise InputError("classes of the missing item itself need cuts")
-    elif isinstance(model, CrossedClasses | ScoreClasses):
+    elif isinstance(model, Classes):
         model.check(population)
         if isinstance(model, ScoreClasses) and model.score == "prediction":
             population.numeric(item)
@@ -120,6 +125,18 @@ def check_response_model(model: ResponseModel, population: Population, item: str
         raise InputError("the true response probabilities of a real sample are not known")
     elif model == "known" and np.isnan(population.response_probabilities[item]).any():
         raise InputError("with two nonignorable sources the true response probabilities have no closed form")
+
+
+def check_robust_model(model: ResponseModel, population: Population, item: str) -> None:
+    """For a method that can predict the item, so that its response model may have it."""
+    population.numeric(item)
+    if isinstance(model, ScoreClasses) and model.score == "prediction":
+        raise InputError(f'"{item}" cannot be predicted from itself')
+    for part in model.parts if isinstance(model, CrossedClasses) else [model]:
+        if isinstance(part, FixedClasses) and part.classes_of == item and not part.cuts:
+            raise InputError("classes of the missing item itself need cuts")
+    others = population.taking_as_complete([item], lambda name: "Use a variable that every unit has.")
+    check_response_model(model, others, item)
 
 
 def class_rates(sample: Sample, item: str, grouping: Grouping) -> Propensity:
@@ -136,22 +153,6 @@ def class_rates(sample: Sample, item: str, grouping: Grouping) -> Propensity:
         facts={EMPTY_CLASSES: empty_classes} if grouping.count > 1 else {},
         equations=ResponseEquations(odds, sample.intercept, grouping),
     )
-
-
-def fit_response(
-    model: ResponseModel, sample: Sample, item: str, x: np.ndarray, variances: np.ndarray | float
-) -> Propensity:
-    """`x` and `variances` are the imputation model's; only the robust iteration reads them."""
-    if not (isinstance(model, FixedClasses) and is_robust(model, item)):
-        return fit_propensity(model, sample, item)
-    responded = sample.response[item]
-    uniforms = sample.stream(f"cycles:{item}").random(len(x))
-    unit_variances = np.ones(responded.shape) * variances
-    odds, passes, periods, empty_classes = iterate_rates(
-        x, sample.zero_filled(item), responded, sample.weights, unit_variances, np.array(model.cuts), uniforms
-    )
-    facts = {"iterations": passes, "cycles": periods > 1, "iteration cap reached": periods == 0}
-    return Propensity(odds, facts=facts | {EMPTY_CLASSES: empty_classes})
 
 
 def fit_propensity(model: ResponseModel, sample: Sample, item: str) -> Propensity:

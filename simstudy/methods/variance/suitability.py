@@ -158,7 +158,7 @@ def _linearised(estimator: Any, situation: Situation) -> Verdict:
     if estimator.refits_response and method.response_fit is ResponseFit.LEARNED:
         return Verdict('it has no derivative for a scikit-learn model; use "auto"')
     if estimator.refits_response and method.response_fit is ResponseFit.ITERATED:
-        return Verdict('the robust iteration is not differentiable; use "auto" or "linearised_fixed_response"')
+        return Verdict('it has no derivative for the robust iteration; use "auto" or "linearised_fixed_response"')
     return Verdict(
         doubts=_those_that_apply(
             (doubts.FIXED_RESPONSE, not estimator.refits_response),

@@ -57,7 +57,7 @@ class PropensityWeighting(RespondentsOnly, Fitted):
         with at("response_model"):
             if is_robust(self.response_model, item):
                 raise InputError(
-                    "classes of the missing item need an imputation model",
+                    "a response model of the missing item needs an imputation model",
                     'Use impute = "calibrated_regression", with a model such as "y ~ 1".',
                 )
             check_response_model(self.response_model, population, item)

@@ -128,7 +128,7 @@ class LearnedImputation(Learner, FormulaModel, Repeatable, Fitted, Bounded):
         if self.response_model:
             with at("response_model"):
                 if is_robust(self.response_model, item):
-                    raise InputError("classes of the missing item are for calibrated_regression")
+                    raise InputError("a response model of the missing item is for calibrated_regression")
                 check_response_model(self.response_model, population, item)
         if self.classifies and self.bias_adjusted and not self.gives_probabilities:
             raise InputError("the adjustment needs a classifier that gives probabilities", place="bias_adjusted")
