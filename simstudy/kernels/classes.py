@@ -135,12 +135,14 @@ def any_donors(gives: np.ndarray, takes: np.ndarray, rng: np.random.Generator) -
     """For each unit that `takes`, one that `gives`, all being equally likely. Any other unit is its own donor."""
     replicates, units = gives.shape
     donors, pool = np.empty((replicates, units), np.int64), np.empty(units + 1, np.int64)
+    recipients = np.empty(units + 1, np.int64)
     for r in range(replicates):
-        size = 0
+        size = count = 0
         for i in range(units):
             pool[size] = donors[r, i] = i
             size += gives[r, i]
-        for i in range(units if size else 0):
-            if takes[r, i]:
-                donors[r, i] = pool[int(rng.random() * size)]
+            recipients[count] = i
+            count += takes[r, i]
+        for k in range(count if size else 0):
+            donors[r, recipients[k]] = pool[int(rng.random() * size)]
     return donors

@@ -187,3 +187,22 @@ def balanced_donors(
             donors[cells[0, c]] = order[cells[1, c]]
             undecided += live[cells[0, c]] > 1
     return donors, totals, undecided
+
+
+@kernel
+def donors_by_cubes(
+    pools: tuple[np.ndarray, ...],
+    loadings: tuple[np.ndarray, ...],
+    donor_pools: np.ndarray,
+    donor_weights: np.ndarray,
+    features: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """`balanced_donors` for a block of samples. Each cube has `pools` and `loadings` of its own."""
+    donors = np.zeros(pools[0].shape, np.int64)
+    for r in range(len(donors)):
+        for c in range(len(pools)):
+            donors[r] += balanced_donors(pools[c][r], loadings[c][r], donor_pools, donor_weights[r], features[r], rng)[
+                0
+            ]
+    return donors

@@ -48,13 +48,14 @@ REASONS = {
     Failure.UNDEFINED_TERM: "a term of an imputation model is not a number, or no known level, at the imputed values",
     Failure.NO_FIXED_POINT: "the robust iteration did not settle",
 }
+_BUILT_IN = [REASONS.get(code, "") for code in Failure]
 
 
 class Reasons(list[str]):
     """The text of each failure code. Plug-ins add their own to the built-in ones."""
 
     def __init__(self) -> None:
-        super().__init__(REASONS.get(code, "") for code in Failure)
+        super().__init__(_BUILT_IN)
         self.last_error: BaseException | None = None  # for the debugger
         self.last_refit = 0  # the code of the latest failure under replicate weights
 

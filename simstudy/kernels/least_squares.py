@@ -9,21 +9,38 @@ from simstudy.kernels.failures import Failure
 PIVOT_TOLERANCE = 1e-11
 
 
+@inlined
+def _mean_product(first: np.ndarray, second: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total / len(first)
+
+
+@kernel
 def orthonormal(matrix: np.ndarray) -> np.ndarray:
     """A basis with the span of `matrix` (terms, units) and unit mean squares, by repeated Gram-Schmidt.
 
     Fitted values depend on the span alone. Fitting in this basis keeps the normal equations well
     conditioned for covariates that are huge or nearly collinear. Aliased terms are dropped.
     """
-    basis: list[np.ndarray] = []
+    basis, rank, units = np.empty(matrix.shape), 0, matrix.shape[1]
     for term in matrix:
-        rest = term.copy()
-        for other in basis * 2:
-            rest -= other * np.mean(other * rest)
-        size = np.sqrt(np.mean(rest**2))
-        if size > 1e-11 * np.sqrt(np.mean(term**2)):
-            basis.append(rest / size)
-    return np.array(basis) if basis else np.zeros((1, matrix.shape[1]))
+        rest = basis[rank]
+        whole = 0.0
+        for i in range(units):
+            rest[i] = term[i]
+            whole += term[i] ** 2
+        for other in range(2 * rank):
+            along = _mean_product(rest, basis[other % rank])
+            for i in range(units):
+                rest[i] -= along * basis[other % rank, i]
+        size = np.sqrt(_mean_product(rest, rest))
+        if size > 1e-11 * np.sqrt(whole / units):
+            for i in range(units):
+                rest[i] /= size
+            rank += 1
+    return basis[:rank] if rank else np.zeros((1, units))
 
 
 @inlined
@@ -93,16 +110,19 @@ def accumulate(x: np.ndarray, r: int, weights: np.ndarray, right: np.ndarray, sy
         system[0, 0], system[0, 1], system[1, 0], system[1, 1] = aa, ab, ab, bb
         system[0, terms], system[1, terms] = ar, br
         return
+    # Four sums a pass share their loads. Past the end of a row, the last term is repeated.
     for j in range(terms):
-        for k in range(j + 1):
-            total = 0.0
+        for k in range(0, j + 1, 4):
+            second, third, fourth = min(k + 1, j), min(k + 2, j), min(k + 3, j)
+            a = b = c = d = total = 0.0
             for i in range(units):
-                total += weights[i] * x[r, j, i] * x[r, k, i]
-            system[j, k] = system[k, j] = total
-        total = 0.0
-        for i in range(units):
-            total += right[i] * x[r, j, i]
-        system[j, terms] = total
+                w = weights[i] * x[r, j, i]
+                a, b = a + w * x[r, k, i], b + w * x[r, second, i]
+                c, d = c + w * x[r, third, i], d + w * x[r, fourth, i]
+                total += right[i] * x[r, j, i]
+            system[j, k], system[j, second], system[j, third], system[j, fourth], system[j, terms] = a, b, c, d, total
+        for k in range(j):
+            system[k, j] = system[j, k]
 
 
 @inlined

@@ -1,13 +1,9 @@
 """Weighted logistic regression by Newton's method."""
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from simstudy.kernels.compile import inlined, kernel
+from simstudy.kernels.exponential import exp_of_minus, quick_exp
 from simstudy.kernels.failures import Failure
 from simstudy.kernels.least_squares import accumulate, combine, solve
 
@@ -16,33 +12,6 @@ SHRINKAGE = 0.9  # Newton's method overshoots from coefficients that are too lar
 # Convergence is quadratic, so after a step this small the linear predictor is right to about 1e-10.
 TOLERANCE = 1e-5
 SETTLED_ODDS = 1e-5  # a unit whose own outcome has become this sure has been separated from the rest
-
-
-@intrinsic
-def _power_of_two(context: Any, exponent: Any) -> Any:
-    """2**k for a whole number k held as a float, by writing it into the exponent bits."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        shifted = builder.fadd(arguments[0], ir.Constant(ir.DoubleType(), 2.0**52 + 1023))
-        bits = builder.shl(builder.bitcast(shifted, ir.IntType(64)), ir.Constant(ir.IntType(64), 52))
-        return builder.bitcast(bits, ir.DoubleType())
-
-    return types.float64(types.float64), generate
-
-
-@inlined
-def exp_of_minus(source: np.ndarray, target: np.ndarray) -> None:
-    """exp(-source), clipped to ±700, to a relative 1e-13. Unlike libm's exp, this loop vectorises."""
-    for i in range(len(source)):
-        x = min(max(-source[i], -700.0), 700.0)
-        k = np.floor(x * 1.4426950408889634 + 0.5)
-        t = x - k * 0.6931471805599453
-        t2 = t * t
-        t4 = t2 * t2
-        low = 1 + t + t2 * (1 / 2 + t * (1 / 6))
-        middle = 1 / 24 + t * (1 / 120) + t2 * (1 / 720 + t * (1 / 5040))
-        high = 1 / 40320 + t * (1 / 362880) + t2 * (1 / 3628800 + t * (1 / 39916800))
-        target[i] = (low + t4 * (middle + t4 * high)) * _power_of_two(k)  # type: ignore[call-arg]
 
 
 @inlined
@@ -143,3 +112,26 @@ def fit_odds(
         odds[rows] = np.where(usable[:, None], np.where(settled & ~answered, np.inf, refitted), 0.0)
         failure[rows[usable]] = 0
     return odds, failure
+
+
+@kernel
+def at_mean_rate(score: np.ndarray, rate: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the intercept at which the logistic function's mean is `rate`, and the probabilities.
+
+    It is Halley's method from the row before. The intercept is NaN where that does not converge.
+    """
+    copies, units = score.shape
+    intercepts, probabilities = np.full((copies, 1), np.nan), np.empty((copies, units))
+    intercept = np.log(rate / (1 - rate)) - score[0].mean()
+    for r in range(copies):
+        for _ in range(MAX_STEPS):
+            total = slope = bend = 0.0
+            for i in range(units):
+                probabilities[r, i] = p = 1 / (1 + quick_exp(-intercept - score[r, i]))
+                total, slope, bend = total + p, slope + p * (1 - p), bend + p * (1 - p) * (1 - 2 * p)
+            gap = total - rate * units
+            if abs(gap) < 1e-13 * units:
+                intercepts[r] = intercept
+                break
+            intercept -= min(max(gap / (slope * max(1 - gap * bend / (2 * slope**2), 0.5)), -4.0), 4.0)
+    return intercepts, probabilities

@@ -3,8 +3,8 @@
 import numpy as np
 
 from simstudy.kernels.compile import inlined, kernel
+from simstudy.kernels.exponential import exp_of_minus
 from simstudy.kernels.least_squares import solve
-from simstudy.kernels.logistic import exp_of_minus
 
 MAX_STEPS = 25
 # Convergence is quadratic, so after a step this small the coefficients are right to about 1e-10.

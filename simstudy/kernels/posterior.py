@@ -1,5 +1,7 @@
 """A draw from a normal linear model's posterior in one pass, for the inner loop of chained equations."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from simstudy.kernels.compile import inlined, kernel
@@ -35,6 +37,74 @@ def _chi_square(count: int, terms: int, rank: int, rng: np.random.Generator) -> 
     return total
 
 
+class _Respondents(NamedTuple):
+    """Of one item in one sample."""
+
+    weights: np.ndarray  # 0 for the other units
+    gaps: np.ndarray
+    number: int
+    total: float
+    equal: bool  # whether their weights are
+
+
+@kernel
+def _respondents(responded: np.ndarray, weights: np.ndarray) -> _Respondents:
+    own, gaps = np.empty(len(weights)), np.empty(len(weights) + 1, np.uint64)
+    count, missing, total, squares = 0, 0, 0.0, 0.0
+    for i in range(len(own)):
+        own[i] = weights[i] * responded[i]
+        count, total, squares = count + (own[i] != 0), total + own[i], squares + own[i] * own[i]
+    for i in range(len(own)):
+        gaps[missing] = i
+        missing += not responded[i]
+    return _Respondents(own, gaps[:missing], count, total, squares * count < total * total * (1 + 1e-12))
+
+
+@kernel
+def _draw(
+    x: np.ndarray,
+    r: int,
+    y: np.ndarray,
+    respondents: _Respondents,
+    with_errors: bool,
+    fitted: np.ndarray,
+    drawn: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[int, bool]:
+    """The rank, and whether the fit is exact. `fitted` gets every unit's value, and `drawn` one for each gap."""
+    terms, units = x.shape[1:]
+    own, gaps, count, total, equal = respondents
+    sums, system, meat = np.empty((terms, terms + 1)), np.empty((terms, terms + 1)), np.empty((terms, terms + 1))
+    pivoted, right, weighted_y = np.empty(terms, np.bool_), drawn, 0.0
+    for i in range(units):
+        right[i] = own[i] * y[i]
+        weighted_y += right[i]
+    accumulate(x, r, own, right, sums)
+    for j in range(terms):
+        for k in range(terms + 1):
+            system[j, k], meat[j, k] = sums[j, k], sums[j, k] * (total / count)
+    rank = solve(system, pivoted)
+    combine(x, r, system, fitted)
+    residual, spread, mean = 0.0, 0.0, weighted_y / total
+    for i in range(units):
+        residual += (own[i] != 0) * (y[i] - fitted[i]) ** 2
+        spread += (own[i] != 0) * (y[i] - mean) ** 2
+    sigma = np.sqrt(residual / _chi_square(count, terms, rank, rng))
+
+    if not equal:
+        accumulate(x, r, own * own, right, meat)
+    _cholesky(meat)
+    for k in range(terms):
+        normal = sigma * rng.standard_normal()
+        for j in range(k, terms):
+            sums[j, terms] += meat[j, k] * normal
+    solve(sums, pivoted)
+    combine(x, r, sums, right)
+    for k in range(len(gaps)):
+        drawn[k] = right[gaps[k]] + (sigma * rng.standard_normal() if with_errors else 0.0)
+    return rank, residual < EXACT_FIT * spread
+
+
 @kernel
 def posterior_predictions(
     x: np.ndarray,
@@ -49,52 +119,14 @@ def posterior_predictions(
     σ² is the residual sum of squares over a χ², and β is normal with the variance that the weighted fit has under
     the model, σ² A⁻¹ (Σ w² x x') A⁻¹. Terms that the respondents do not determine are left out.
     """
-    replicates, terms, units = x.shape
-    fitted, values = np.empty((replicates, units)), np.empty((replicates, units))
+    replicates, _, units = x.shape
+    fitted, values, drawn = np.empty((replicates, units)), y.copy(), np.empty(units)
     ranks, exact = np.empty(replicates, np.int64), np.empty(replicates, np.bool_)
-    sums, system, meat = np.empty((terms, terms + 1)), np.empty((terms, terms + 1)), np.empty((terms, terms + 1))
-    pivoted, own, right, gaps = np.empty(terms, np.bool_), np.empty(units), np.empty(units), np.empty(units, np.int64)
     for r in range(replicates):
-        count, total, squared_weights, weighted_y = 0, 0.0, 0.0, 0.0
-        for i in range(units):
-            own[i] = weights[r, i] * responded[r, i]
-            right[i] = own[i] * y[r, i]
-            count += own[i] != 0
-            total += own[i]
-            squared_weights += own[i] * own[i]
-            weighted_y += right[i]
-        accumulate(x, r, own, right, sums)
-        system[:] = sums
-        ranks[r] = solve(system, pivoted)
-        combine(x, r, system, fitted[r])
-        residual, spread, mean = 0.0, 0.0, weighted_y / total
-        for i in range(units):
-            residual += (own[i] != 0) * (y[r, i] - fitted[r, i]) ** 2
-            spread += (own[i] != 0) * (y[r, i] - mean) ** 2
-        exact[r] = residual < EXACT_FIT * spread
-        sigma = np.sqrt(residual / _chi_square(count, terms, ranks[r], rng))
-
-        if squared_weights * count < total * total * (1 + 1e-12):  # The weights are equal.
-            meat[:] = sums
-            meat *= total / count
-        else:
-            own *= own
-            accumulate(x, r, own, right, meat)
-        _cholesky(meat)
-        for k in range(terms):
-            normal = sigma * rng.standard_normal()
-            for j in range(k, terms):
-                sums[j, terms] += meat[j, k] * normal
-        solve(sums, pivoted)
-        combine(x, r, sums, right)
-
-        missing = 0
-        for i in range(units):
-            values[r, i] = y[r, i]
-            gaps[missing] = i
-            missing += not responded[r, i]
-        for k in range(missing):
-            values[r, gaps[k]] = right[gaps[k]] + (sigma * rng.standard_normal() if with_errors else 0.0)
+        respondents = _respondents(responded[r], weights[r])
+        ranks[r], exact[r] = _draw(x, r, values[r], respondents, with_errors, fitted[r], drawn, rng)
+        for k, unit in enumerate(respondents.gaps):
+            values[r, unit] = drawn[k]
     return fitted, values, ranks, exact
 
 
@@ -118,20 +150,36 @@ def normal_chain(
     replicates, columns, units = state.shape
     shape = (iterations, len(targets), replicates)
     ranks, exact = np.empty(shape, np.int64), np.empty(shape, np.bool_)
+    terms, fitted, drawn = np.empty(columns * units), np.empty(units), np.empty(units)
     for r in range(replicates):
+        respondents = [_respondents(responded[s, r], weights[r]) for s in range(len(targets))]
         for iteration in range(iterations):
             for s in range(len(targets)):
-                x = np.zeros((1, sizes[s], units))
+                x, y = terms[: sizes[s] * units].reshape(1, sizes[s], units), state[r, targets[s]]
                 for j in range(sizes[s]):
-                    for k in range(columns):
-                        multiple = bases[s, j, k]
-                        for i in range(units if multiple else 0):
-                            x[0, j, i] += multiple * state[r, k, i]
-                y = state[r, targets[s]].reshape(1, units)
-                _, values, rank, is_exact = posterior_predictions(
-                    x, y, responded[s, r : r + 1], weights[r : r + 1], True, rng
+                    _combine_columns(state[r], bases[s, j], x[0, j])
+                ranks[iteration, s, r], exact[iteration, s, r] = _draw(
+                    x, 0, y, respondents[s], True, fitted, drawn, rng
                 )
-                ranks[iteration, s, r], exact[iteration, s, r] = rank[0], is_exact[0]
-                for i in range(units if np.isfinite(values.sum()) else 0):
-                    y[0, i] = values[0, i]
+                gaps = respondents[s].gaps
+                for k in range(len(gaps) if np.isfinite(drawn[: len(gaps)].sum()) else 0):
+                    y[gaps[k]] = drawn[k]
     return ranks, exact
+
+
+@inlined
+def _combine_columns(columns: np.ndarray, multiples: np.ndarray, target: np.ndarray) -> None:
+    """Two a pass, leaving out those whose multiple is 0."""
+    waiting, started = -1, False
+    for k in range(len(multiples) + 1):
+        last = k == len(multiples)
+        if not last and multiples[k] == 0:
+            continue
+        if waiting < 0 and not last:
+            waiting = k
+        elif waiting >= 0 or not started:
+            first, second = max(waiting, 0), max(waiting, 0) if last else k
+            a, b = multiples[first], 0.0 if last else multiples[second]
+            for i in range(len(target)):
+                target[i] = (target[i] if started else 0.0) + a * columns[first, i] + b * columns[second, i]
+            waiting, started = -1, True

@@ -4,26 +4,33 @@ import math
 
 import numpy as np
 
-from simstudy.kernels.compile import kernel
-from simstudy.kernels.least_squares import accumulate, solve
+from simstudy.kernels.compile import inlined, kernel
+from simstudy.kernels.exponential import quick_exp
+from simstudy.kernels.least_squares import accumulate, combine, solve
 
 MAX_STEPS = 100
 NEVER = 1e3  # the threshold of a source that nobody fails
 FAR = -30.0  # below this, Φ is near underflow and its asymptotic series takes over
 
 
-@kernel
+@inlined
 def mills(t: float) -> tuple[float, float]:
-    """m = φ(t)/Φ(t), and m (t + m), which is 1 less the variance of a normal truncated at t."""
-    if t > 8.5:
-        m = 0.3989422804014327 * math.exp(-0.5 * t * t) if t < 37 else 0.0
-    elif t > FAR:
-        m = 0.7978845608028654 * math.exp(-0.5 * t * t) / math.erfc(-0.7071067811865476 * t)
-    else:
-        q = 1.0 / (t * t)
-        excess = -(1 - q * (2 - q * (10 - 74 * q))) / t
-        return excess - t, (excess - t) * excess
-    return m, m * (t + m)
+    """m = φ(t)/Φ(t), and m (t + m), which is 1 less the variance of a normal truncated at t.
+
+    With a = |t|, φ(a)/Φ(−a) − a is a ratio of polynomials to a relative 2e-15. We fitted it by least squares on a > 0.
+    It has no branch and no library call, so loops over it vectorise.
+    """
+    a = min(abs(t), 1e15)
+    top = (((a + 26.834352027435997) * a + 361.4660679300066) * a + 3142.263008467044) * a + 19241.845059837968
+    top = (((top * a + 85738.5566757771) * a + 278124.77282246394) * a + 636531.2053982334) * a + 943108.6548750801
+    top = top * a + 705486.2045084856
+    low = (((a + 26.834352027433855) * a + 363.4660679311627) * a + 3195.931712307144) * a + 19958.777215698257
+    low = (((low * a + 91862.07547229266) * a + 314481.70695833745) * a + 790280.745961984) * a + 1398694.3317425519
+    low = (low * a + 1584700.344317319) * a + 884195.8337915401
+    whole = a * low + top
+    density = 0.3989422804014327 * quick_exp(-0.5 * min(a, 30.0) ** 2) * (a < 30)
+    ratio = (top if t < 0 else density * whole) / (low if t < 0 else whole - density * low)
+    return a * (t < 0) + ratio, ratio * (a + ratio)
 
 
 @kernel
@@ -46,7 +53,7 @@ def fit_thresholds(
     thresholds = np.zeros((replicates, sources, units))
     separated, empty = np.zeros(replicates, np.int64), np.zeros(replicates, np.int64)
     system, pivoted = np.empty((terms, terms + 1)), np.empty(terms, np.bool_)
-    information, score, at_risk = np.empty(units), np.empty(units), np.empty(units)
+    information, score, at_risk, change = np.empty(units), np.empty(units), np.empty(units), np.empty(units)
     for r in range(replicates):
         for k in range(sources):
             predictor, failing = thresholds[r, k], 0.0
@@ -57,7 +64,7 @@ def fit_thresholds(
                 predictor[:] = NEVER
                 empty[r] += 1
                 continue
-            first_rank, rank, largest = 0, 0, 0.0
+            first_rank = rank = moving = 0
             for _ in range(MAX_STEPS):
                 for i in range(units):
                     sign = -1.0 if source[r, i] == k + 1 else 1.0
@@ -66,15 +73,13 @@ def fit_thresholds(
                 accumulate(x, r, information, score, system)
                 rank = solve(system, pivoted)
                 first_rank = max(first_rank, rank)
-                gain = largest = 0.0
+                combine(x, r, system, change)
+                gain, moving = 0.0, 0
                 for i in range(units):
-                    change = 0.0
-                    for j in range(terms):
-                        change += system[j, terms] * x[r, j, i]
-                    predictor[i] += change
-                    gain += score[i] * change
-                    largest = max(largest, abs(change) * (at_risk[i] != 0))
+                    predictor[i] += change[i]
+                    gain += score[i] * change[i]
+                    moving += (at_risk[i] != 0) & (not abs(change[i]) < 1e-3)
                 if not gain > 1e-12:
                     break
-            separated[r] += rank < first_rank or not largest < 1e-3
+            separated[r] += rank < first_rank or moving > 0
     return thresholds, separated, empty

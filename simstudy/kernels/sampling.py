@@ -159,11 +159,14 @@ def bootstrap_counts(order: np.ndarray, sizes: np.ndarray, scales: np.ndarray, s
             factors[r] = 1.0
         for h in range(len(sizes)):
             size, gain = np.uint64(sizes[h]), sizes[h] / max(sizes[h] - 1, 1)
-            for left in range(sizes[h] - 1, 0, -2):
+            for _ in range((sizes[h] - 1) // 2):
                 state += np.uint64(0x9E3779B97F4A7C15)
                 bits = _mix(state)
                 hits[start + ((bits >> half) * size >> half)] += 1
-                hits[start + ((bits & ((one << half) - one)) * size >> half)] += left > 1
+                hits[start + ((bits & ((one << half) - one)) * size >> half)] += 1
+            if sizes[h] > 0 and sizes[h] % 2 == 0:
+                state += np.uint64(0x9E3779B97F4A7C15)
+                hits[start + ((_mix(state) >> half) * size >> half)] += 1
             if in_place:
                 for k in range(start, start + size):
                     factors[r, k] = 1 + scales[k] * (hits[k] * gain - 1)

@@ -46,6 +46,7 @@ class Reweighting:
     failure: np.ndarray
     facts: Facts = field(default_factory=dict)
     regression: Any = None  # the ImplicitRegression of an adjustment
+    population_totals: np.ndarray | None = None  # of its terms, where those are its targets
 
 
 class Method(Options):

@@ -61,6 +61,7 @@ class Properties:
     noise: Noise = Noise.NONE
     smoothness: Smoothness = Smoothness.SMOOTH
     linear: bool = False  # in the item: but for their noise, the imputed values follow from the fit that it records
+    refits_by_sums: bool = False  # other weights change only the least-squares fit that it records, in fixed classes
 
     # What it needs.
     needs_numbers: bool = True  # takes no item that holds text

@@ -94,6 +94,10 @@ class Estimand:
     def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
+    def from_totals(self, totals: list[np.ndarray], size: np.ndarray) -> np.ndarray:
+        """For one that is `of_totals`: from its arguments' weighted sums, and the sum of the weights."""
+        raise NotImplementedError
+
     def evaluate(self, columns: Columns, weights: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray | int]:
         """`estimate` on a block of samples, with failure codes of its own."""
         return self.estimate(columns, weights), 0
@@ -164,6 +168,9 @@ class Total(Estimand):
     def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
         return weighted_sum(weights, columns[self.arguments[0]])
 
+    def from_totals(self, totals: list[np.ndarray], size: np.ndarray) -> np.ndarray:
+        return totals[0]
+
     def linearise(self, columns: Columns, weights: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         return columns[self.arguments[0]], {self.arguments[0]: np.ones((len(weights), 1))}
 
@@ -177,6 +184,9 @@ class Mean(Estimand):
 
     def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
         return weighted_sum(weights, columns[self.arguments[0]]) / weights.sum(axis=1)
+
+    def from_totals(self, totals: list[np.ndarray], size: np.ndarray) -> np.ndarray:
+        return totals[0] / size
 
     def linearise(self, columns: Columns, weights: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         name, size = self.arguments[0], weights.sum(axis=1, keepdims=True)
@@ -195,6 +205,9 @@ class Ratio(Estimand):
     def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
         top, bottom = (weighted_sum(weights, columns[name]) for name in self.arguments)
         return top / bottom
+
+    def from_totals(self, totals: list[np.ndarray], size: np.ndarray) -> np.ndarray:
+        return totals[0] / totals[1]
 
     def linearise(self, columns: Columns, weights: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         y, x = self.arguments

@@ -35,8 +35,7 @@ def multiplicities(stage: Stage, scales: np.ndarray, count: int, rng: Generator)
     random = stage.random[0]
     if stage.independent:
         return np.where(random, 1 + scales * (rng.poisson(1.0, (count, len(random))) - 1), 1.0)
-    order = np.flatnonzero(random)[np.argsort(stage.strata[0, random], kind="stable")]
-    factors = bootstrap_counts(order, np.bincount(stage.strata[0, order]), scales, rng.bit_generator.random_raw(count))
+    factors = bootstrap_counts(*stage.by_stratum, scales, rng.bit_generator.random_raw(count))
     return factors * multiplicities(stage.uncentred, scales, count, rng) if stage.uncentred else factors
 
 

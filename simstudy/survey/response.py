@@ -9,6 +9,7 @@ from numpy.random import Generator
 from pydantic import Field, model_validator
 
 from simstudy.errors import InputError
+from simstudy.kernels.logistic import at_mean_rate
 from simstudy.language.expressions import Statistics
 from simstudy.language.functions import logistic, normal_cdf
 from simstudy.language.options import Options, RequiredExpression, at
@@ -101,6 +102,15 @@ class Logistic(Mechanism):
             return self.link(score)
         if self.rate == 1:
             return np.ones(population.shape)
+        if (
+            self.kind == "logistic"
+            and population.shape[0] > 1
+            and population.inside is None
+            and not population.independent_samples
+        ):
+            intercepts, probabilities = at_mean_rate(score, self.rate)
+            if np.isfinite(intercepts).all():
+                return probabilities
         return self._at_rate(lambda intercept: self.link(intercept + score), self.rate, population)
 
 

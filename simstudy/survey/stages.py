@@ -76,6 +76,12 @@ class Stage:
         return bool((np.abs(gap) > 1e-9 * self.peers)[self.random].any())
 
     @cached_property
+    def by_stratum(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first replicate's random units in the order of their strata, and the count in each."""
+        order = np.flatnonzero(self.random[0])[np.argsort(self.strata[0, self.random[0]], kind="stable")]
+        return order, np.bincount(self.strata[0, order])
+
+    @cached_property
     def lone(self) -> np.ndarray:
         return (self.random & self.alone).any(axis=1)
 
@@ -229,6 +235,19 @@ class Draw:
         first = self.stages[0]
         has_units = first.totals(1.0 * inside) > 0
         return (has_units.sum(axis=1) == 1) & (has_units & (first.random | first.alone)).any(axis=1)
+
+    def design_of(self, replicate: int) -> "Draw":
+        """One replicate, for making its sets of weights. Where all have one design they share what it computes."""
+        return self._first if self._one_design else self.rows(slice(replicate, replicate + 1))
+
+    @cached_property
+    def _first(self) -> "Draw":
+        return self.rows(slice(1))
+
+    @cached_property
+    def _one_design(self) -> bool:
+        parts = (part for stage in self.stages for part in (stage.strata, stage.fraction, stage.members, stage.scale))
+        return all((part == part[0]).all() for part in parts if isinstance(part, np.ndarray))
 
     def rows(self, index: slice) -> "Draw":
         return Draw(self.units[index], self.weights[index], [stage.rows(index) for stage in self.stages], self.supplied)

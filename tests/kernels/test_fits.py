@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from support import unequal_sample
 
 from simstudy.kernels.classes import draw_donors, kmeans
+from simstudy.kernels.exponential import exp_of_minus
 from simstudy.kernels.failures import Failure
 from simstudy.kernels.least_squares import orthonormal, project
-from simstudy.kernels.logistic import exp_of_minus, fit_odds
+from simstudy.kernels.logistic import fit_odds
 from simstudy.kernels.robust_iteration import iterate_rates
 
 

@@ -71,6 +71,7 @@ class Regression(WeightedModel, Drawing, Bounded):
     @cached_property
     def properties(self) -> Properties:
         one_plain_fit = not (self.fallback or self.optimal or isinstance(self.fit_weights, MeanWeights))
+        linear = one_plain_fit and self.scale == "original"
         if self.errors == self.draws == "none":
             noise = Noise.NONE
         elif self.imputations > 1 or self.draws != "none" or self.scale == "log":
@@ -84,7 +85,8 @@ class Regression(WeightedModel, Drawing, Bounded):
             logged=self.scale == "log",
             bias_adjusted=self.bias_adjusted,
             noise=noise,
-            linear=one_plain_fit and self.scale == "original",
+            linear=linear,
+            refits_by_sums=linear and noise is Noise.NONE and not self.response_model,
         )
         return self.with_bounds(self.with_classes(with_response_model(properties, self.response_model)))
 

@@ -7,6 +7,7 @@ Coefficients are taken as changes from the full sample's, which keeps large mean
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -15,22 +16,24 @@ from simstudy.methods.models.joint_residuals import ItemFit
 
 def _gram_sums(parts: Sequence[tuple[np.ndarray, np.ndarray]], batches: Iterable[np.ndarray]) -> list[np.ndarray]:
     """For each pair of weights and terms (k, units), Σ factor × weight × t t' as (k, k, sets of factors)."""
-    triangles = [np.triu_indices(len(terms)) for _, terms in parts]
-    products = np.vstack([w * terms[j] * terms[k] for (w, terms), (j, k) in zip(parts, triangles, strict=True)])
-    live = products.any(axis=1)
-    used = products[live]
-    found = np.hstack([used @ factors.T for factors in batches])
-    # The products that are 0 for every unit share a last row of zeros.
-    sums = np.vstack([found, np.zeros(found.shape[1])])
-    rows = np.where(live, live.cumsum() - 1, -1)
-    grams = []
-    start = 0
-    for (_, terms), (j, k) in zip(parts, triangles, strict=True):
-        index = np.empty((len(terms), len(terms)), int)
-        index[j, k] = index[k, j] = rows[start : start + len(j)]
-        grams.append(sums[index])
-        start += len(j)
-    return grams
+    triangles = [_triangle(len(terms)) for _, terms in parts]
+    products = np.vstack([w * (terms[j] * terms[k]) for (w, terms), (j, k, _) in zip(parts, triangles, strict=True)])
+    # Many are equal, or 0 for every unit.
+    distinct: dict[bytes, int] = {}
+    rows = np.array([distinct.setdefault(row.tobytes(), len(distinct)) for row in products + 0.0])
+    used = np.frombuffer(b"".join(distinct)).reshape(len(distinct), -1)
+    sums = np.hstack([used @ factors.T for factors in batches])
+    starts = np.cumsum([0, *(len(j) for j, _, _ in triangles)])
+    return [sums[rows[start + index]] for start, (_, _, index) in zip(starts, triangles, strict=False)]
+
+
+@cache
+def _triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows and columns of a symmetric matrix's distinct entries, and each entry's position among those."""
+    j, k = np.triu_indices(size)
+    index = np.empty((size, size), int)
+    index[j, k] = index[k, j] = range(len(j))
+    return j, k, index
 
 
 def _coefficients(gram: np.ndarray) -> np.ndarray:
@@ -49,9 +52,10 @@ def _forms(vectors: Sequence[np.ndarray], gram: np.ndarray) -> np.ndarray:
     blocks = [slice(len(vectors[0])), slice(len(vectors[0]), None)]
 
     def form(j: int, k: int) -> np.ndarray:
-        return (np.einsum("jkb,kb->jb", gram[blocks[j], blocks[k]], vectors[k]) * vectors[j]).sum(axis=0)
+        return np.einsum("jb,jb->b", np.einsum("jkb,kb->jb", gram[blocks[j], blocks[k]], vectors[k]), vectors[j])
 
-    return np.array([[form(j, k) for k in (0, 1)] for j in (0, 1)])
+    mixed = form(0, 1)
+    return np.array([[form(0, 0), mixed], [mixed, form(1, 1)]])
 
 
 @dataclass
@@ -67,7 +71,7 @@ def expected_moments(w: np.ndarray, fits: Sequence[ItemFit], batches: Iterable[n
     """`fits` are those of the full sample, whose weights are `w`."""
     x, y = fits
     standardised = [np.vstack([fit.residuals, fit.terms]) / fit.roots for fit in fits]
-    centres = [np.average(fit.fitted + fit.residuals, weights=w) for fit in fits]
+    centres = [w @ (fit.fitted + fit.residuals) / w.sum() for fit in fits]
     lacks_only = [~x.has & y.has, ~y.has & x.has]
     # An item's conditional mean is linear in 1, its own coefficients' change, and slope × the other's.
     pieces = []

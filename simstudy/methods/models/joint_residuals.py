@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from simstudy.kernels.cube import balanced_donors
+from simstudy.kernels.cube import donors_by_cubes
 from simstudy.methods.models.donors import choose_donors
 from simstudy.methods.models.grouping import Grouping
 
@@ -96,13 +96,9 @@ def _balanced_donors(
     first, second = features[..., 0], features[..., 1]
     powers = np.stack([first, second, first**2, second**2, first * second], axis=-1)
     donor_pools = np.repeat(POOLS, pools.shape[1])
-    cubes = [(np.where(np.isin(pools, served), pools, NO_POOL), loadings) for served, loadings in constraints]
-    donors = np.zeros(pools.shape, np.int64)
-    for r in np.flatnonzero((pools != NO_POOL).any(axis=1)):
-        for recipients, loadings in cubes:
-            drawn, *_ = balanced_donors(recipients[r], loadings[r], donor_pools, donor_weights[r], powers[r], rng)
-            donors[r] += drawn
-    return donors
+    recipients = tuple(np.where(np.isin(pools, served), pools, NO_POOL) for served, _ in constraints)
+    loadings = tuple(own for _, own in constraints)
+    return donors_by_cubes(recipients, loadings, donor_pools, donor_weights, powers, rng)
 
 
 def balancing_values(

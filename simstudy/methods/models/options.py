@@ -139,6 +139,8 @@ class Classed(Method):
         """A method's properties, with what its classes change in them."""
         properties = replace(properties, within_classes=bool(self.classes))
         fitted = isinstance(self.classes, ScoreClasses) and self.classes.count > 1
+        if fitted:
+            properties = replace(properties, refits_by_sums=False)
         if fitted and properties.smoothness is Smoothness.SMOOTH:
             return replace(properties, smoothness=Smoothness.STEPPED)
         return properties
@@ -224,7 +226,7 @@ class Bounded(Method):
         if not self.bounds:
             return properties
         noise = Noise.DEPENDENT if properties.noise in (Noise.INDEPENDENT, Noise.BALANCED) else properties.noise
-        return replace(properties, linear=False, noise=noise, offers_expectation=False)
+        return replace(properties, linear=False, refits_by_sums=False, noise=noise, offers_expectation=False)
 
     def bounded(self, imputed: Imputed, recipients: np.ndarray) -> Imputed:
         if self.bounds:

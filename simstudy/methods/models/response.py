@@ -75,14 +75,13 @@ def parse_response_model(value: Any, factors: Factors) -> ResponseModel:
     return parse_formula(value, factors)
 
 
-def _variables(model: ResponseModel | None) -> dict[str, bool]:
-    """Each with whether the probabilities jump as it changes."""
+def _variables(model: ResponseModel | None) -> list[str]:
     if isinstance(model, Formula):
-        return {name: any(term.jumps_in([name]) for term in model.terms) for name in model.variables}
+        return model.variables
     if isinstance(model, LearnedResponse | ScoreClasses):
-        return dict.fromkeys(model.model.variables, True)
+        return model.model.variables
     parts = model.parts if isinstance(model, CrossedClasses) else [model] if isinstance(model, FixedClasses) else []
-    return {part.classes_of: True for part in parts}
+    return [part.classes_of for part in parts]
 
 
 def is_robust(model: ResponseModel | None, item: str) -> bool:
@@ -100,8 +99,9 @@ def with_response_model(properties: Properties, model: ResponseModel | None) -> 
         return replace(properties, response_fit=ResponseFit.LEARNED, smoothness=model.smoothness, python=True)
     if isinstance(model, ScoreClasses) and model.count > 1:
         properties = replace(properties, smoothness=Smoothness.STEPPED)
-    jumps_in = tuple(name for name, jumps in variables.items() if jumps)
-    return replace(properties, response_fit=ResponseFit.EQUATIONS, response_jumps_in=jumps_in)
+    if isinstance(model, Formula):
+        variables = [name for name in variables if any(term.jumps_in([name]) for term in model.terms)]
+    return replace(properties, response_fit=ResponseFit.EQUATIONS, response_jumps_in=tuple(variables))
 
 
 def fits_with_weights(model: ResponseModel | None) -> bool:

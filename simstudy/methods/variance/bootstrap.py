@@ -29,6 +29,9 @@ class Bootstrap(ByReplicateWeights):
     def sets(self) -> int:
         return self.replicates
 
+    def most_sets(self, draw: Draw) -> int:
+        return self.replicates
+
     def weight_sets(self, draw: Draw, rng: Generator) -> Iterator[WeightSets]:
         for factors in bootstrap_factors(draw, self.replicates, rng):
             yield WeightSets(factors, np.full(len(factors), 1 / (self.replicates - 1)))

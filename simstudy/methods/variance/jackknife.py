@@ -28,6 +28,9 @@ class Jackknife(ByReplicateWeights):
     def design(self, draw: Draw) -> Draw:
         return draw.in_one_stage()
 
+    def most_sets(self, draw: Draw) -> int:
+        return self.groups or super().most_sets(draw)
+
     def weight_sets(self, draw: Draw, rng: Generator) -> Iterator[WeightSets]:
         return jackknife_factors(draw, self.groups, rng)
 

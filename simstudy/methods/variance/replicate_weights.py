@@ -16,12 +16,16 @@ from simstudy.kernels.failures import Failure
 from simstudy.language.identity import identity
 from simstudy.methods.completed import Completed
 from simstudy.methods.properties import Noise
+from simstudy.methods.variance.by_sums import BySums
 from simstudy.methods.variance.imputation_noise import imputation_variance
 from simstudy.methods.variance.refit import Refit, Weighting, suit_to_whole_rows
 from simstudy.methods.variance.resampling import Replicated, Resampling, over_usable_sets, recipe_for, samples_to_redo
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.replicate_weights import WeightSets
+from simstudy.survey.sample import Sample
 from simstudy.survey.stages import Draw
+
+KEPT_VALUES = 2**20
 
 
 class ByReplicateWeights(Resampling):
@@ -34,6 +38,11 @@ class ByReplicateWeights(Resampling):
     def centre(self, estimates: np.ndarray, full: np.ndarray) -> np.ndarray:
         """What the replicates' deviations are taken from."""
         return full[:, None]
+
+    def shares_runs(self, completed: Completed, estimands: Sequence[Estimand]) -> bool:
+        properties = completed.method.properties
+        plain = properties.noise is Noise.NONE and not properties.python and not any(e.python for e in estimands)
+        return plain and properties.imputes
 
     def offsets(self, completed: Completed, expected: Completed) -> dict[Any, np.ndarray]:
         """What is added to the expected values in every replicate."""
@@ -57,7 +66,11 @@ class ByReplicateWeights(Resampling):
             centred_on = completed if offsets else on_full_sample
             full = np.array([centred_on.estimate(estimand).values for estimand in estimands])
             replicated: list[Replicated | None] = [None] * len(sample.weights)
+            by_sums = BySums.of(on_full_sample, estimands, offsets, self.most_sets(sample.draw))
             for r in samples_to_redo(sample, full):
+                replicated[r] = self._by_sums(by_sums, sample, r, full[:, r]) if by_sums else None
+                if replicated[r]:
+                    continue
                 shift = {name: values[r] for name, values in offsets.items()}
                 replicated[r] = self._replicate_one(completed, Refit(recipe, sample, r, shift), full[:, r])
             return replicated
@@ -68,12 +81,34 @@ class ByReplicateWeights(Resampling):
         key = (self.key, recipe.method.key, identity([estimands, recipe.variables]), label, sample.wanted.tobytes())
         return sample.shared(key, compute)
 
+    def _sets_of(self, sample: Sample, r: int) -> Iterator[WeightSets]:
+        """A few sets are kept for the sample's other methods."""
+
+        def make() -> Iterator[WeightSets]:
+            return self.weight_sets(sample.draw.design_of(r), sample.stream(f"resample:{r}"))
+
+        if self.most_sets(sample.draw) * sample.weights.size > KEPT_VALUES:
+            return make()
+        return iter(sample.shared(("weight sets", self.key, r), lambda: list(make())))
+
+    def most_sets(self, draw: Draw) -> int:
+        return draw.units.shape[1]
+
+    def _by_sums(self, by_sums: BySums, sample: Sample, r: int, full: np.ndarray) -> Replicated | None:
+        coefficients: list[np.ndarray] = []
+        sets = _recording(self._sets_of(sample, r), coefficients)
+        estimates = by_sums.estimates(r, (batch.factors for batch in sets))
+        if estimates is None:
+            return None
+        return Replicated(
+            estimates, np.vecdot((estimates - self.centre(estimates, full)) ** 2, np.concatenate(coefficients))
+        )
+
     def _replicate_one(self, completed: Completed, refit: Refit, full: np.ndarray) -> Replicated:
         sample, r = refit.sample, refit.replicate
         method = refit.recipe.method.properties
-        declared = (
-            not completed.situation(refit.recipe.estimands[0]).has_expectation and method.noise is not Noise.UNKNOWN
-        )
+        has_expectation = completed.situation(refit.recipe.estimands[0]).has_expectation
+        declared = not has_expectation and method.noise is not Noise.UNKNOWN
         # Other noise, such as a learner's, shows when the method is repeated, and is measured here.
         may_be_random = method.noise is Noise.UNKNOWN or method.python
         measured = may_be_random and not declared and (np.abs(refit.repeated(3).T - full) > 1e-9 * np.abs(full)).any()
@@ -81,28 +116,27 @@ class ByReplicateWeights(Resampling):
         if random and (not self.runs_twice or self.interval == "percentile"):
             return Replicated(full[:, None], np.full(len(full), np.nan), Failure.RANDOM_PLUGIN)
 
-        draw = sample.draw.rows(slice(r, r + 1))
-        weighting = Weighting(lambda: self.weight_sets(draw, sample.stream(f"resample:{r}")))
+        weighting = Weighting(lambda: self._sets_of(sample, r))
         if not refit.takes_weights(completed):
             suit_to_whole_rows(weighting, sample.present[r])
         coefficients: list[np.ndarray] = []
-
-        def recording_coefficients() -> Iterator[WeightSets]:
-            for batch in weighting.sets():
-                coefficients.append(batch.coefficients)
-                yield batch
-
         sample.reasons.last_refit = 0
-        estimates = refit.under(replace(weighting, sets=recording_coefficients))
-        again = estimates
-        if random or weighting.rounds_at_random:
-            again = replace(refit, recipe=refit.recipe.relabelled("again")).under(weighting)
+        estimates = refit.under(replace(weighting, sets=lambda: _recording(weighting.sets(), coefficients)))
         centre = self.centre(estimates, full)
-        deviations = (estimates - centre) / weighting.stretch
+        again = deviations = (estimates - centre) / weighting.stretch
+        if random or weighting.rounds_at_random:
+            repeated = replace(refit, recipe=refit.recipe.relabelled("again")).under(weighting)
+            again = (repeated - self.centre(repeated, full)) / weighting.stretch
         shares = np.concatenate(coefficients)
-        squares = shares * deviations * (again - self.centre(again, full)) / weighting.stretch
+        squares = shares * deviations * again
         replicated = over_usable_sets(sample, centre + deviations, squares, shares)
         if measured:
             noise = refit.repeated(max(len(shares) // 4, 10)).var(axis=1, ddof=1)
             replicated.variances += noise / method.completions
         return replicated
+
+
+def _recording(sets: Iterator[WeightSets], coefficients: list[np.ndarray]) -> Iterator[WeightSets]:
+    for batch in sets:
+        coefficients.append(batch.coefficients)
+        yield batch

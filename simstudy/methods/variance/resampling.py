@@ -63,6 +63,10 @@ class Resampling(VarianceEstimator):
         """For each sample of the block; None for one that is not wanted, or has nothing to resample."""
         raise NotImplementedError
 
+    def shares_runs(self, completed: Completed, estimands: Sequence[Estimand]) -> bool:
+        """Whether estimands of the sample can be replicated together with those of the population."""
+        return False
+
     def left_out_noise(self, completed: Completed, estimand: Estimand) -> np.ndarray | float:
         """The variance of random imputation, where the replicates do not show it."""
         return 0.0
@@ -72,7 +76,7 @@ class Resampling(VarianceEstimator):
 
     def estimate_all(self, completed: Completed, estimands: Sequence[Estimand], level: float) -> list[Variance]:
         variances: dict[str, Variance] = {}
-        for alike in _alike(completed, estimands):
+        for alike in _alike(completed, estimands, whatever_target=self.shares_runs(completed, estimands)):
             replicated = self.replicate(completed, alike)
             for position, estimand in enumerate(alike):
                 variance = variances[estimand.key] = self._collect(completed, estimand, replicated, position, level)
@@ -181,13 +185,15 @@ def _by_simulation(
     return variances
 
 
-def _alike(completed: Completed, estimands: Sequence[Estimand], by_domain: bool = False) -> list[list[Estimand]]:
+def _alike(
+    completed: Completed, estimands: Sequence[Estimand], by_domain: bool = False, whatever_target: bool = False
+) -> list[list[Estimand]]:
     """The estimands in lists that can share their runs of the method."""
     lists: dict[Any, list[Estimand]] = defaultdict(list)
     for estimand in estimands:
         situation = completed.situation(estimand)
         units = (estimand.weighted, situation.linear, estimand.where and estimand.where.key) if by_domain else None
-        lists[situation.has_expectation, estimand.of_sample, units].append(estimand)
+        lists[situation.has_expectation, whatever_target or estimand.of_sample, units].append(estimand)
     return list(lists.values())
 
 
@@ -219,6 +225,8 @@ def over_usable_sets(sample: Sample, estimates: np.ndarray, squares: np.ndarray,
 
 def mean_of_usable(estimates: np.ndarray) -> np.ndarray:
     usable = np.isfinite(estimates)
+    if usable.all():
+        return estimates.sum(axis=-1, keepdims=True) / estimates.shape[-1]
     return np.where(usable, estimates, 0.0).sum(axis=-1, keepdims=True) / usable.sum(axis=-1, keepdims=True)
 
 

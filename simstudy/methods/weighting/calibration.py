@@ -32,7 +32,11 @@ class Calibration(RespondentsOnly):
     @property
     def properties(self) -> Properties:
         return Properties(
-            imputes=False, adjusts_weights=True, population_totals=self.totals == "population", needs_numbers=False
+            imputes=False,
+            adjusts_weights=True,
+            population_totals=self.totals == "population",
+            needs_numbers=False,
+            refits_by_sums=True,
         )
 
     def check_setting(self, population: Population, sample_size: int) -> None:
@@ -56,9 +60,9 @@ class Calibration(RespondentsOnly):
         factors = unadjusted.factors * (1 + change[:, :-1])
         negative = ((factors < 0) & (weights != 0)).sum(axis=1)
         regression = ImplicitRegression(x, one_class(sample), weights, weights)
-        return Reweighting(
-            factors, first_failure(unadjusted.failure, failure), {"negative weights": negative}, regression
-        )
+        failure = first_failure(unadjusted.failure, failure)
+        fixed = target if self.totals == "population" else None
+        return Reweighting(factors, failure, {"negative weights": negative}, regression, fixed)
 
 
 def _totals(weights: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ class CompleteCases(OnVariables, RespondentsOnly):
 
     @property
     def properties(self) -> Properties:
-        return Properties(imputes=False, needs_numbers=False, also_requires=tuple(self.variables))
+        return Properties(imputes=False, needs_numbers=False, refits_by_sums=True, also_requires=tuple(self.variables))
 
     def reweight(self, sample: Sample, variables: list[str]) -> Reweighting:
         return super().reweight(sample, [*variables, *self.variables])

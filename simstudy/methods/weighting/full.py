@@ -14,7 +14,7 @@ class Full(Method):
 
     @property
     def properties(self) -> Properties:
-        return Properties(imputes=False, meets_nonresponse=False, needs_numbers=False)
+        return Properties(imputes=False, meets_nonresponse=False, needs_numbers=False, refits_by_sums=True)
 
     def check(self, population: Population, item: str) -> None:
         if item not in population.response_probabilities:

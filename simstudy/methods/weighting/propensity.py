@@ -11,7 +11,7 @@ from simstudy.errors import InputError
 from simstudy.kernels.failures import Failure
 from simstudy.language.options import at, parsed_by
 from simstudy.methods.base import Reweighting, first_failure
-from simstudy.methods.models.classes import Classes, check_class_count
+from simstudy.methods.models.classes import Classes, CrossedClasses, FixedClasses, check_class_count
 from simstudy.methods.models.grouping import one_class
 from simstudy.methods.models.implicit_regression import ImplicitRegression
 from simstudy.methods.models.options import Fitted
@@ -45,7 +45,9 @@ class PropensityWeighting(RespondentsOnly, Fitted):
 
     @cached_property
     def properties(self) -> Properties:
-        properties = Properties(imputes=False, adjusts_weights=True, needs_numbers=False)
+        by_rates = self.response_model == "uniform" or isinstance(self.response_model, FixedClasses | CrossedClasses)
+        by_sums = by_rates and self.fit_weights == "design"
+        properties = Properties(imputes=False, adjusts_weights=True, needs_numbers=False, refits_by_sums=by_sums)
         return with_response_model(properties, self.response_model)
 
     def check_setting(self, population: Population, sample_size: int) -> None:

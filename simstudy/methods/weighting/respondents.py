@@ -13,7 +13,7 @@ class RespondentsOnly(Method):
 
     @property
     def properties(self) -> Properties:
-        return Properties(imputes=False, needs_numbers=False)
+        return Properties(imputes=False, needs_numbers=False, refits_by_sums=True)
 
     def reweight(self, sample: Sample, variables: list[str]) -> Reweighting:
         observed = sample.observed(variables)

@@ -1,0 +1,155 @@
+"""A sample's estimates under many sets of weights, from one matrix product.
+
+After a linear fit, a total under the factors f is Σ f c + (Σ f l x + shift)'(Σ f q x x')⁻¹ Σ f q x v, with the last
+three sums taken within classes. For imputation, v is the item and l the weight of the recipients in the domain. For
+weighting, v is the item in the domain, and the first bracket is what the respondents lack of the totals of x.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from simstudy.kernels.many_fits import forms_of_inverses, sums_under
+from simstudy.methods.completed import Completed
+from simstudy.methods.models.grouping import Grouping
+from simstudy.methods.models.linear_fit import LinearFit
+from simstudy.survey.estimands import Estimand
+
+MOST_SUMS = 250  # beyond which it is quicker to redo the method
+MOST_VALUES = 2**24
+VALUES_AT_ONCE = 2**15
+
+
+@dataclass
+class _Fit:
+    """Arrays are (replicates, units). Either `loadings` or `values` has one entry, and the other one for each total."""
+
+    x: np.ndarray
+    weights: np.ndarray
+    grouping: Grouping
+    loadings: list[np.ndarray]
+    values: list[np.ndarray]
+    totals: list[int]  # that it adds to
+    shift: np.ndarray | None = None  # (replicates, terms)
+
+    @cached_property
+    def sums(self) -> int:
+        terms = self.x.shape[1]
+        return self.grouping.count * terms * (terms + 1 + 2 * (len(self.loadings) + len(self.values))) // 2
+
+    def products(self, rows: slice) -> np.ndarray:
+        """(replicates, sums, units), in the order that `forms_of_inverses` takes them in."""
+        x = self.x[rows]
+        weighted = self.weights[rows, None] * x
+        parts = [weighted[:, j, None] * x[:, : j + 1] for j in range(x.shape[1])]
+        parts += [loading[rows, None] * x for loading in self.loadings]
+        parts += [values[rows, None] * weighted for values in self.values]
+        products = np.concatenate(parts, axis=1)
+        if self.grouping.count == 1:
+            return products
+        members = self.grouping.codes[rows, None] == np.arange(self.grouping.count)[:, None]
+        return (members[:, :, None] * products[:, None]).reshape(len(x), self.sums, -1)
+
+    def rows_of(self, chosen: np.ndarray) -> np.ndarray:
+        """Which of its sums are the loadings of the `chosen` totals."""
+        terms = self.x.shape[1]
+        of_loadings = chosen[self.totals][: len(self.loadings)]
+        vectors = np.repeat([*of_loadings, *[False] * len(self.values)], terms)
+        return np.tile([*[False] * (terms * (terms + 1) // 2), *vectors], self.grouping.count)
+
+    def corrections(self, r: int, sums: np.ndarray) -> np.ndarray:
+        terms = self.x.shape[1]
+        shift = np.zeros(terms) if self.shift is None else self.shift[r]
+        return forms_of_inverses(sums.reshape(self.grouping.count, -1, sums.shape[1]), len(self.loadings), shift)
+
+
+class BySums:
+    """For a block of samples. Each estimand has a total for each argument, and then its weights' total."""
+
+    def __init__(self, completed: Completed, estimands: Sequence[Estimand], offsets: dict[Any, np.ndarray]) -> None:
+        self._estimands = estimands
+        self._parts: list[np.ndarray] = []  # each total's c
+        self._fits: dict[Any, _Fit] = {}
+        for estimand in estimands:
+            self._add(completed, estimand, offsets)
+        self._count = len(self._parts) + sum(fit.sums for fit in self._fits.values())
+        counts = [len(estimand.arguments) + 1 for estimand in estimands]
+        self._sizes = np.cumsum(counts) - 1
+        # An estimand of the sample keeps its units, so only the fits' own sums vary.
+        of_sample = np.repeat([estimand.of_sample for estimand in estimands], counts)
+        self._fixed = np.flatnonzero(
+            np.concatenate([of_sample, *(fit.rows_of(of_sample) for fit in self._fits.values())])
+        )
+        self._made = range(0)  # the replicates whose products are at hand
+        self._products = np.empty(0)
+
+    @classmethod
+    def of(
+        cls, completed: Completed, estimands: Sequence[Estimand], offsets: dict[Any, np.ndarray], sets: int
+    ) -> "BySums | None":
+        """None where the method or an estimand is not of this form."""
+        if not completed.method.properties.refits_by_sums or not all(_suits(completed, e) for e in estimands):
+            return None
+        quick = cls(completed, estimands, offsets)
+        return (
+            quick
+            if quick._count <= min(MOST_SUMS, MOST_VALUES / max(completed.sample.weights.shape[1], sets))
+            else None
+        )
+
+    def _add(self, completed: Completed, estimand: Estimand, offsets: dict[Any, np.ndarray]) -> None:
+        sample, reweighting = completed.sample, completed.reweighting(estimand)
+        weights = completed.base_weights(estimand)
+        inside = sample.values(estimand.where) if estimand.where else np.ones(weights.shape)
+        answered = completed.observed(estimand) if reweighting else np.ones(weights.shape, bool)
+        for name in [*estimand.arguments, None]:
+            values = 1.0 if name is None else completed.columns[name]
+            if name in completed.imputed:
+                fit = completed.imputed[name].fit
+                own = self._fits.setdefault(name, _Fit(fit.x, fit.weights, fit.grouping, [], [fit.y], []))
+                own.loadings.append(weights * inside * ~fit.responded)
+                own.totals.append(len(self._parts))
+                values = fit.y * fit.responded
+            elif reweighting and (regression := reweighting.regression):
+                shift = reweighting.population_totals
+                lacking = weights * (~answered if shift is None else -1.0 * answered)
+                adjustment = _Fit(regression.x, weights * answered, regression.grouping, [lacking], [], [], shift)
+                own = self._fits.setdefault(answered.tobytes(), adjustment)
+                own.values.append(inside * values)
+                own.totals.append(len(self._parts))
+            self._parts.append(weights * inside * answered * (values + offsets.get(name, 0.0)))
+
+    def estimates(self, r: int, batches: Iterable[np.ndarray]) -> np.ndarray | None:
+        """(estimands, sets). None if a set is singular or undefined, which the method itself must then judge."""
+        products = self._products_of(r)
+        sums = np.concatenate([sums_under(products, factors) for factors in batches], axis=1)
+        if self._fixed.size:
+            sums[self._fixed] = products[self._fixed].sum(axis=1, keepdims=True)
+        start = len(self._parts)
+        totals = sums[:start]
+        if not totals[self._sizes].all():
+            return None
+        for fit in self._fits.values():
+            totals[fit.totals] += fit.corrections(r, sums[start : start + fit.sums])
+            start += fit.sums
+        rows = iter(totals)
+        estimates = np.array([e.from_totals([next(rows) for _ in e.arguments], next(rows)) for e in self._estimands])
+        return estimates if np.isfinite(estimates).all() else None
+
+    def _products_of(self, r: int) -> np.ndarray:
+        if r not in self._made:
+            self._made = range(r, r + max(VALUES_AT_ONCE // (self._count * self._parts[0].shape[1]), 1))
+            rows = slice(r, self._made.stop)
+            parts = [*(part[rows, None] for part in self._parts), *(fit.products(rows) for fit in self._fits.values())]
+            self._products = np.concatenate(parts, axis=1)
+        return self._products[r - self._made.start]
+
+
+def _suits(completed: Completed, estimand: Estimand) -> bool:
+    derived_from = {name for expression in estimand.derived.values() for name in expression.variables}
+    plain_fits = all(type(imputed.fit) is LinearFit for imputed in completed.items(estimand).values())
+    reweighted_units = estimand.of_sample and not completed.method.properties.imputes
+    return estimand.of_totals and not reweighted_units and plain_fits and derived_from.isdisjoint(completed.imputed)
