@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -110,13 +110,24 @@ def _pairs(layout: Layout, first: str, second: str) -> Iterator[_Pair]:
 
 
 def compare_methods(
-    manifest: Manifest, stored: Iterable[tuple[Task, Results]], first: str, second: str
-) -> pd.DataFrame:
-    """Each measure of both methods, and the first less the second with its 95% Monte Carlo interval."""
-    pairs = [list(_pairs(layout, first, second)) for layout in manifest.layouts]
+    manifest: Manifest,
+    stored: Iterable[tuple[Task, Results]],
+    methods: list[tuple[str, str]],
+    measures: Collection[str],
+) -> dict[tuple[str, str], pd.DataFrame]:
+    """For each two methods: each measure of both, and the first less the second with its 95% Monte Carlo interval."""
+    pairs = {
+        two: [[pair for pair in _pairs(layout, *two) if pair.measure in measures] for layout in manifest.layouts]
+        for two in methods
+    }
     for task, results in stored:
-        for pair in pairs[task.group]:
-            pair.add(task.population, results)
+        for by_layout in pairs.values():
+            for pair in by_layout[task.group]:
+                pair.add(task.population, results)
+    return {two: _frame(manifest, by_layout) for two, by_layout in pairs.items()}
+
+
+def _frame(manifest: Manifest, pairs: list[list[_Pair]]) -> pd.DataFrame:
     rows = []
     for layout, layout_pairs in zip(manifest.layouts, pairs, strict=True):
         for pair in layout_pairs:

@@ -26,7 +26,7 @@ from simstudy.errors import InputError, unknown
 from simstudy.files.export import export, to_json
 from simstudy.report.formats import render
 from simstudy.report.notes import run_notes
-from simstudy.report.run_tables import run_tables
+from simstudy.report.run_tables import TableOptions, run_tables
 from simstudy.report.tables import Table
 from simstudy.runner.plan import Plan, make_plan
 from simstudy.store.folder import Store
@@ -62,8 +62,9 @@ class Check:
     def plot(self) -> "Figure":
         """The published cells against the regenerated ones."""
         from simstudy.report.measure_plots import published
+        from simstudy.report.style import Canvas
 
-        return published(self.cells if "published" in self.cells else pd.DataFrame())
+        return published(self.cells if "published" in self.cells else pd.DataFrame(), Canvas())
 
     def __bool__(self) -> bool:
         return self.passed
@@ -180,7 +181,7 @@ def judge_published(study: Source | None, overrides: Overrides, runner: FreshRun
     agreements = []
     for one, run in zip(prepared, runner.runs([one.plan for one in prepared]), strict=True):
         summary = run.stored.summary
-        estimates = [] if one.comparison.cells else run_tables(run.stored, summary, {}, errors=True, notes=[])
+        estimates = [] if one.comparison.cells else run_tables(run.stored, summary, TableOptions())
         notes = list(run_notes(run.stored, summary)) if one.comparison.cells else []
         values = cell_values(run.summary.by_population())
         agreements.append(one.comparison.judge(values, one.for_verdicts, notes, estimates))

@@ -13,13 +13,20 @@ from simstudy.language.options import at
 from simstudy.methods.remarks import cautions_of
 from simstudy.report.derived import with_expressions
 from simstudy.report.formats import render
-from simstudy.report.run_tables import run_tables
+from simstudy.report.run_tables import TableOptions, is_overview, run_tables
 from simstudy.runner.stored import StoredRun
+from simstudy.study.factors import choose_levels
 from simstudy.study.load import Source, plain
-from simstudy.study.measures import MEDIANS, measures_in
+from simstudy.study.measures import MEASURES, MEDIANS, measures_in
+from simstudy.study.names import listed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+THE_REST = (
+    "For every scenario, give simstudy table the option --all; or choose with --where, --rows and --columns. "
+    "simstudy report says where each method breaks down."
+)
 
 
 class Result:
@@ -49,30 +56,39 @@ class Result:
         where: Mapping[str, Any] | None = None,
         digits: int | None = None,
         mcse: bool = True,
+        all: bool = False,
     ) -> str:
-        """The study's tables with their notes, or one table laid out anew. CSV and JSON keep the summary's shape."""
-        run, given = self._run, {"rows": rows, "columns": columns, "measures": measures}
+        """The study's tables with their notes, or one table laid out anew. CSV and JSON keep the summary's shape.
+
+        A large study without tables of its own gets an overview, unless `all` is true.
+        """
+        run, where = self._run, dict(plain(where or {}))
+        if "measure" in where:
+            measures = measures or choose_levels({"measure": MEASURES}, {"measure": where["measure"]})["measure"]
+            del where["measure"]
+        given = {"rows": rows, "columns": columns, "measures": measures}
         changes: dict[str, Any] = {k: [v] if isinstance(v, str) else list(v) for k, v in given.items() if v is not None}
         with at("measures"):
             wanted = measures_in(changes.get("measures", []))
         # A run of 0.2.0 has no medians in its summary.
         from_replicates = reference or set(MEDIANS).intersection(wanted) - set(run.summary["measure"])
         summary = run.summarise(reference).summary if from_replicates else run.summary
-        summary = run.select(
-            summary[summary["measure"].isin([*wanted, *run.summary["measure"].unique()])], plain(where)
-        )
+        summary = run.select(summary[summary["measure"].isin([*wanted, *run.summary["measure"].unique()])], where)
         if format in ("csv", "json"):
-            run_tables(run, summary.head(0), changes, mcse, [])
+            run_tables(run, summary.head(0), TableOptions(changes))
             summary = with_expressions(summary, changes.get("measures", []))
             return export(summary[summary["measure"].isin(changes["measures"])] if measures else summary, format)
-        notes = [f"RE is against {reference}."] * bool(reference)
-        for name, levels in plain(where or {}).items():
-            notes.append(
-                f"Only {name} = {' or '.join(map(str, levels if isinstance(levels, list) else [levels]))} is shown."
-            )
-        return render(
-            run_tables(run, summary, changes | ({} if digits is None else {"digits": digits}), mcse, notes), format
-        )
+        chosen, names = run.choose(where), run.names
+        notes = [
+            f"Only {names.of(name)} = {listed([names.level(name, own) for own in chosen[name]], 'or')} is shown."
+            for name in where
+        ]
+        changes |= {} if digits is None else {"digits": digits}
+        options = TableOptions(changes, mcse, reference, all, notes, format)
+        tables = run_tables(run, summary, options)
+        if format != "latex" and is_overview(run, summary, options):
+            tables[-1].notes.append(THE_REST)
+        return render(tables, format)
 
     def compare(self, first: str, second: str, *, where: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Two methods on their common replicates: each measure, the difference, and its 95% Monte Carlo interval."""
@@ -87,11 +103,22 @@ class Result:
         measure: str | None = None,
         factor: str | None = None,
         where: Mapping[str, Any] | None = None,
+        rows: Sequence[str] | None = None,
+        columns: Sequence[str] | None = None,
+        size: tuple[float, float] | None = None,
+        title: str | None = None,
+        font_size: float | None = None,
     ) -> "Figure":
-        """A Matplotlib figure: measures, errors, sweep, zip, nested-loop or convergence."""
-        from simstudy.report.plots import draw
+        """A Matplotlib figure: measures, errors, sweep, heat-map, zip, nested-loop or convergence.
 
-        return draw(self._run, kind, measure=measure, factor=factor, where=plain(where))
+        Where each estimand has a figure of its own, this is the first that `where` allows. `size` is in inches.
+        """
+        from simstudy.report.plots import figures
+        from simstudy.report.style import Canvas
+
+        sides = {name: [own] if isinstance(own, str) else own for name, own in [("rows", rows), ("columns", columns)]}
+        canvas = Canvas(size, title, font_size)
+        return next(figures(self._run, kind, canvas, plain(where), measure=measure, factor=factor, **sides))[1]
 
     def report(self, path: str | Path | None = None) -> Path:
         """Write one HTML file, by default report.html in the run's folder."""

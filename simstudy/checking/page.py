@@ -9,12 +9,13 @@ from simstudy.checking.tables import FIT_COLUMNS, RESOLUTION, fit_counts
 from simstudy.report.formats import markdown_escape
 from simstudy.report.measure_plots import published
 from simstudy.report.page import Block, image_block, render_page, table_blocks
+from simstudy.report.style import Canvas
 
 
 def papers_page(findings: Findings, command: str) -> str:
     summary = table_blocks(findings.closing_table)
     if findings.cells:
-        figure = published(pd.DataFrame(findings.cells))
+        figure = published(pd.DataFrame(findings.cells), Canvas())
         summary.append(image_block(figure))
     sections = {"Summary": summary}
     for agreement in findings.agreements:

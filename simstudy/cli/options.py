@@ -63,6 +63,17 @@ def pairs(settings: list[str] | None, flag: str = "--set") -> dict[str, Any]:
     return found
 
 
+def selection(settings: list[str] | None) -> dict[str, list[str]]:
+    """The levels stay as they were typed, since only the run knows which commas are part of a label."""
+    found: dict[str, list[str]] = {}
+    for setting in settings or []:
+        name, _, listed = setting.partition("=")
+        if not listed:
+            raise InputError(f'expected NAME=VALUE or NAME=V1,V2, not "{setting}"', "", "--where")
+        found.setdefault(name.strip(), []).append(listed)
+    return found
+
+
 def names(given: list[str] | None) -> list[str] | None:
     """From a flag that may be repeated, or hold several names with commas between them."""
     return [name.strip() for text in given for name in text.split(",") if name.strip()] if given else None

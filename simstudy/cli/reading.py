@@ -1,5 +1,6 @@
 """The commands that present stored results."""
 
+import re
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -34,6 +35,7 @@ def table(
     where: o.Where = None,
     digits: Digits = None,
     mcse: Errors = True,
+    whole: Annotated[bool, typer.Option("--all", help="Every scenario of a large study, and not an overview.")] = False,
 ) -> None:
     """Print the tables of a stored run, or lay one out anew."""
     result = simstudy.load(folder)
@@ -43,9 +45,10 @@ def table(
         columns=o.names(columns),
         measures=o.names(measures),
         reference=reference,
-        where=o.pairs(where, "--where"),
+        where=o.selection(where),
         digits=digits,
         mcse=mcse,
+        all=whole,
     )
     o.show(text)
     _warn_if_partial(result)
@@ -64,10 +67,11 @@ def compare(
     from simstudy.files.export import export
     from simstudy.report.comparison import comparison_table
     from simstudy.report.formats import render
+    from simstudy.runner.stored import StoredRun
 
     o.require_format(format)
     result = simstudy.load(folder)
-    differences = result.compare(first, second, where=o.pairs(where, "--where"))
+    differences = result.compare(first, second, where=o.selection(where))
     chosen = o.names(measures) or []
     for name in chosen:
         if name not in set(differences["measure"]):
@@ -77,7 +81,7 @@ def compare(
         o.show(export(shown, format))
     else:
         shown = differences[differences["measure"].isin(chosen or MEASURES_COMPARED)]
-        o.show(render([comparison_table(shown, first, second)], format))
+        o.show(render([comparison_table(shown, first, second, StoredRun(folder).names)], format))
     _warn_if_partial(result)
 
 
@@ -85,27 +89,45 @@ def plot(
     folder: o.Folder,
     kind: Annotated[
         str,
-        typer.Argument(metavar="[KIND]", help="measures, errors, sweep, zip, nested-loop, convergence or published."),
+        typer.Argument(
+            metavar="[KIND]",
+            help="measures, sweep (a facet grid), heat-map, errors, zip, nested-loop, convergence or published.",
+        ),
     ] = "measures",
     out: Annotated[Path | None, o.option("A PNG, SVG or PDF file. Default: DIR/KIND.png.", "FILE")] = None,
     measure: Annotated[str | None, o.option("Default: rb.", "NAME")] = None,
     factor: Annotated[str | None, o.option("The x axis of a sweep.", "NAME")] = None,
     where: o.Where = None,
+    rows: Annotated[list[str] | None, o.option("The factors down a facet grid or a heat map.", "NAME[,NAME]")] = None,
+    columns: Annotated[list[str] | None, o.option("The factors across it.", "NAME[,NAME]")] = None,
+    size: Annotated[str | None, o.option("In inches, or with a unit as in 17x10cm.", "WIDTHxHEIGHT")] = None,
+    title: Annotated[str | None, o.option('Another title, or "" for none.', "TEXT")] = None,
+    font_size: Annotated[float | None, o.option("In points. Default: 9.", "PT")] = None,
 ) -> None:
     """Plot a stored run. For `published`, DIR is a folder that `reproduce` wrote."""
     from simstudy.api.reproducing import reproduced_cells
     from simstudy.report.measure_plots import published
-    from simstudy.report.style import save
+    from simstudy.report.plots import figures
+    from simstudy.report.style import Canvas, parse_size, save
+    from simstudy.runner.stored import StoredRun
 
+    canvas = Canvas(parse_size(size) if size else None, title, font_size)
+    options = {"measure": measure, "factor": factor, "rows": o.names(rows), "columns": o.names(columns)}
     if kind != "published":
-        figure = simstudy.load(folder).plot(kind, measure=measure, factor=factor, where=o.pairs(where, "--where"))
-    elif measure or factor or where:
-        raise InputError("the plot published takes no measure, factor or where")
+        drawn = figures(StoredRun(folder), kind, canvas, o.selection(where), **options)
+    elif where or any(options.values()):
+        raise InputError("the plot published takes no measure, factor, where, rows or columns")
     else:
-        figure = published(reproduced_cells(folder))
-    path = out or folder / f"{kind}.png"
-    save(figure, path)
-    print(path)
+        drawn = iter([("", published(reproduced_cells(folder), canvas))])
+    first = out or folder / f"{kind}.png"
+    written: list[Path] = []
+    for estimand, figure in drawn:
+        path = first.with_stem(f"{first.stem}-{re.sub(r'[^A-Za-z0-9_-]+', '_', estimand)}") if written else first
+        if path in written:
+            path = path.with_stem(f"{path.stem}-{len(written) + 1}")
+        save(figure, path)
+        written.append(path)
+        print(path)
 
 
 def report(folder: o.Folder, out: Annotated[Path | None, o.option("Default: DIR/report.html.", "FILE")] = None) -> None:

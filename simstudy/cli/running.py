@@ -104,7 +104,7 @@ def replay(
     from simstudy.store.folder import Store
 
     o.require_format(format, ROW_FORMATS)
-    rows, sample = replay_stored(Store(folder), replicate, population, o.pairs(where, "--where"), study, debug)
+    rows, sample = replay_stored(Store(folder), replicate, population, o.selection(where), study, debug)
     if dump:
         dump.write_text(export(sample, "csv"), encoding="utf-8")
     _show_rows(rows, format, [])

@@ -2,16 +2,18 @@
 
 import pandas as pd
 
-from simstudy.report.tables import Entry, Record, Table, columns_before, format_column, row_heading
+from simstudy.report.tables import Entry, Record, Table, columns_before, format_column
 from simstudy.study.measures import MEASURE_NAMES
+from simstudy.study.names import Names
 
 
-def comparison_table(frame: pd.DataFrame, first: str, second: str) -> Table:
+def comparison_table(frame: pd.DataFrame, first: str, second: str, names: Names) -> Table:
+    first, second, frame = names.level("method", first), names.level("method", second), names.shown(frame)
     varying = [name for name in columns_before(frame, "measure") if frame[name].nunique() > 1]
     records = frame.to_dict("records")
     return Table(
         f"{first} less {second}",
-        row_names=[*map(row_heading, varying), "measure"],
+        row_names=[*map(names.of, varying), "measure"],
         rows=[_row_labels(record, varying) for record in records],
         columns=[(first,), (second,), ("Difference",)],
         entries=[

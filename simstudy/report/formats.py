@@ -25,7 +25,7 @@ def render(tables: Sequence[Table], format: str) -> str:
 def _text_lines(table: Table) -> list[str]:
     lines = textwrap.wrap(table.title, WIDTH)
     for panel in panels(table, WIDTH):
-        lines.append("")
+        lines += [""] * bool(lines)
         lines += textwrap.wrap(panel.heading, WIDTH)
         lines += _text_grid(panel.table)
     notes = [line for note in table.notes for line in textwrap.wrap(note, WIDTH, subsequent_indent="  ")]
@@ -62,13 +62,14 @@ def _markdown_lines(table: Table) -> list[str]:
     lines = []
     if title := markdown_escape(table.title).strip():
         lines += [f"**{title}**", ""]
-    headings = [", ".join(filter(None, labels)) for labels in table.columns]
+    columns = [(*labels[:-2], " = ".join(labels[-2:])) if table.names_last else labels for labels in table.columns]
+    headings = [", ".join(filter(None, labels)) for labels in columns]
     alignments = [":--"] * len(table.row_names) + ["--:"] * len(table.columns)
     lines.append(_markdown_row([*table.row_names, *headings]))
     lines.append(_markdown_row(alignments))
-    columns = [aligned(column, FIGURE_SPACE) for column in table.entries]
+    entries = [aligned(column, FIGURE_SPACE) for column in table.entries]
     for row, labels in enumerate(table.rows):
-        cells = [column[row].lstrip(FIGURE_SPACE) for column in columns]
+        cells = [column[row].lstrip(FIGURE_SPACE) for column in entries]
         lines.append(_markdown_row([*labels, *cells]))
     if table.notes:
         lines += ["", *map(_markdown_note, table.notes)]
@@ -113,12 +114,21 @@ def _html_header(table: Table) -> list[str]:
     return lines
 
 
+def _raised(entry: str) -> str:
+    """The marks keep their width, so that the decimal points stay in line."""
+    return re.sub(
+        r"(†\d+)+",
+        r'<sup style="font-size: inherit; vertical-align: 0.3em; line-height: 0">\g<0></sup>',
+        html.escape(entry),
+    )
+
+
 def _html_body(table: Table) -> list[str]:
     columns = [aligned(column) for column in table.entries]
     lines = []
     for row, labels in enumerate(table.rows):
         cells = [f'<th scope="row">{html.escape(label)}</th>' for label in labels]
         for column in columns:
-            cells.append(f'<td style="font-family: monospace; white-space: pre">{html.escape(column[row])}</td>')
+            cells.append(f'<td style="font-family: monospace; white-space: pre">{_raised(column[row])}</td>')
         lines.append(f"<tr>{''.join(cells)}</tr>")
     return lines

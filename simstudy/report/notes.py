@@ -7,6 +7,7 @@ import pandas as pd
 from simstudy.analysis.diagnostics import FAILED
 from simstudy.report.remarks import remark_notes, shown_remarks
 from simstudy.runner.stored import StoredRun
+from simstudy.study.names import tidy_numbers
 
 
 def run_notes(run: StoredRun, summary: pd.DataFrame) -> Iterator[str]:
@@ -15,8 +16,8 @@ def run_notes(run: StoredRun, summary: pd.DataFrame) -> Iterator[str]:
     relative_bias = summary[summary["measure"] == "rb"]
     if (relative_bias["value"].isna() & (relative_bias["failures"] == 0)).any():
         yield "Relative measures are undefined where the true value is 0; bias, se, mse and rmse still apply."
-    yield from _on_heavy_losses(summary)
-    yield from remark_notes(shown_remarks(run.remarks, summary))
+    yield from _on_heavy_losses(run.names.shown(summary))
+    yield from remark_notes(run.names.shown(shown_remarks(run.remarks, summary)))
     yield from _on_diagnostics(run, summary)
     yield from run.manifest["notes"]
 
@@ -36,7 +37,7 @@ def _on_the_run(run: StoredRun) -> Iterator[str]:
         yield f"{size}; seed {manifest['seed']}."
     if manifest["set"]:
         changed = ", ".join(f"{name} = {value}" for name, value in manifest["set"].items())
-        yield f"Changed from the study file: {changed}."
+        yield f"Changed from the study file: {tidy_numbers(changed)}."
 
 
 def _on_heavy_losses(summary: pd.DataFrame) -> Iterator[str]:
@@ -54,6 +55,7 @@ def _on_diagnostics(run: StoredRun, summary: pd.DataFrame) -> Iterator[str]:
     shown = run.diagnostics[run.diagnostics["method"].isin(["", *summary["method"].unique()])]
     for factor in run.swept:
         shown = shown[shown[factor].isin(summary[factor].unique())]
+    shown = run.names.shown(shown)
     # Exceptions from one line of a plug-in make one note, whatever values their messages hold.
     kinds = shown["diagnostic"].astype(str).str.replace(r"( raised \w+( at line \d+)?): .*", r"\1", regex=True)
     for (method, _), rows in shown.groupby(["method", kinds], sort=False):

@@ -9,18 +9,21 @@ from matplotlib.ticker import LogLocator
 from simstudy.analysis.measures import accumulate, measures, merge
 from simstudy.analysis.paired import Z
 from simstudy.errors import InputError, unknown
-from simstudy.report.measure_plots import Where, ideal
-from simstudy.report.style import COLOURS, GREY, Plot, dashes, describe, label_axes, legend, look, panels, shown
+from simstudy.report.ideals import guides
+from simstudy.report.plotted import Where
+from simstudy.report.style import GREY, Canvas, Plot, dashes, label_axes, look, shown
 from simstudy.runner.stored import LABELS, Series, StoredRun
-from simstudy.study.factors import choose_levels
 from simstudy.study.measures import LATER_MEASURES, MEASURE_NAMES, POINT_MEASURES
 
 MAX_PANELS, MAX_LINES = 6, 2000
+COVERS, MISSES = "#9CCFEE", "#9E3A00"  # light and dark, which tells them apart in grey
 
 
-def _panels(run: StoredRun, where: Where, intervals: bool) -> tuple[list[tuple[str, Series, dict[str, int]]], str]:
+def _panels(
+    run: StoredRun, canvas: Canvas, where: Where, intervals: bool
+) -> tuple[list[tuple[str, Series, dict[str, int]]], str]:
     """For each scenario and estimand, a heading and the cells by their label. Then a note on what is left out."""
-    chosen, (scenarios, total) = choose_levels(run.levels, where or {}), run.series(where, MAX_PANELS)
+    chosen, (scenarios, total) = run.choose(where), run.series(where, MAX_PANELS)
 
     def each() -> Iterator[tuple[str, Series, dict[str, int]]]:
         for scenario in scenarios:
@@ -29,23 +32,26 @@ def _panels(run: StoredRun, where: Where, intervals: bool) -> tuple[list[tuple[s
                 for row, cell in enumerate(scenario.cells):
                     wanted = all(getattr(cell, name) in chosen[name] for name in LABELS) and cell.estimand == estimand
                     if wanted and not cell.component and (cell.variance_estimator or not intervals):
-                        rows.setdefault(cell.method + f": {cell.variance_estimator}" * intervals, row)
+                        estimator = (
+                            f": {run.names.level('variance_estimator', cell.variance_estimator)}" if intervals else ""
+                        )
+                        rows.setdefault(run.names.level("method", cell.method) + estimator, row)
                 if rows:
-                    labels = scenario.levels | ({"estimand": estimand} if len(run.levels["estimand"]) > 1 else {})
-                    yield describe(labels, 24 if intervals else 32), scenario, rows
+                    labels = scenario.levels | ({"estimand": estimand} if len(chosen["estimand"]) > 1 else {})
+                    yield canvas.describe(run.names, labels, 0.27 if intervals else 0.3), scenario, rows
 
     if not (found := list(each())):
         raise InputError("no method here has a variance estimator" if intervals else "nothing matches these levels")
     return found[:MAX_PANELS], shown(min(len(found), MAX_PANELS), total * len(chosen["estimand"]), "panels")
 
 
-def errors(run: StoredRun, where: Where = None) -> Plot:
+def errors(run: StoredRun, canvas: Canvas, where: Where = None) -> Plot:
     """The distribution of each method's errors."""
-    parts, note = _panels(run, where, False)
+    parts, note = _panels(run, canvas, where, False)
     relative = not any((scenario.values[4] == 0).any() for _, scenario, _ in parts)
     methods = list(dict.fromkeys(label for *_, rows in parts for label in rows))
     title = f"Errors: the middle 99% as a histogram, the quartiles as a bar, and the mean as a dot{note}"
-    with panels(title, len(parts), 0.9 + 0.38 * len(methods), sharey=True) as (figure, axes):
+    with canvas.panels(title, len(parts), 0.9 + 0.38 * len(methods), sharey=True) as (figure, axes):
         for own, (heading, scenario, rows) in zip(axes, parts, strict=True):
             for label, row in rows.items():
                 estimate, *_, truth = scenario.values[:, row]
@@ -67,9 +73,9 @@ def errors(run: StoredRun, where: Where = None) -> Plot:
     return figure
 
 
-def zip_plot(run: StoredRun, where: Where = None) -> Plot:
+def zip_plot(run: StoredRun, canvas: Canvas, where: Where = None) -> Plot:
     """Intervals ranked by how far they are from the truth (Morris, White and Crowther, 2019)."""
-    parts, _ = _panels(run, where, True)
+    parts, _ = _panels(run, canvas, where, True)
     cells = [(heading, own, label, row) for heading, own, rows in parts for label, row in rows.items()]
     each = len(parts[0][2])
     across = 4 if each % 4 == 0 else 3
@@ -78,7 +84,7 @@ def zip_plot(run: StoredRun, where: Where = None) -> Plot:
     title = f"Intervals less the true value, ranked by their distance from it{shown(len(cells), total, 'panels')}"
     if cells[0][1].values.shape[2] > MAX_LINES:
         title += f". {MAX_LINES:,} evenly spaced ranks are drawn."
-    with panels(title, len(cells), 2.6, across, sharey=True) as (figure, axes):
+    with canvas.panels(title, len(cells), 2.6, across, sharey=True) as (figure, axes):
         for own, (heading, scenario, label, row) in zip(axes, cells, strict=True):
             lower, upper, truth = scenario.values[2:, row]
             lower, upper = (limit[~np.isnan(lower + truth)] for limit in (lower - truth, upper - truth))
@@ -88,31 +94,31 @@ def zip_plot(run: StoredRun, where: Where = None) -> Plot:
             ranks = np.unique(np.linspace(0, count - 1, min(count, MAX_LINES)).round().astype(int))
             y, drawn = 100 * (ranks + 0.5) / max(count, 1), order[ranks]
             segments = np.stack([np.c_[lower[drawn], y], np.c_[upper[drawn], y]], axis=1)
-            colours, width = np.where(misses[drawn], COLOURS[1], COLOURS[5]), np.clip(90 / max(len(y), 1), 0.2, 1.5)
+            colours, width = np.where(misses[drawn], MISSES, COVERS), np.clip(90 / max(len(y), 1), 0.2, 1.5)
             own.add_collection(LineCollection(list(segments), colors=colours.tolist(), linewidths=width))
             own.axvline(0, color="black", linewidth=0.8)
-            for level in ideal(run, "coverage"):
+            for level in guides(run, "coverage"):
                 own.axhline(level, color="black", linewidth=0.8, linestyle="--")
             covered = f"{1 - misses.mean():.1%} cover" if count else "all failed"
             own.set(title=f"{heading}\n{label}\n{covered}".strip(), ylim=(0, 100))
             own.autoscale(axis="x")
             own.locator_params("x", nbins=4)
         label_axes(axes, "Interval less the true value", "Centile")
-        looks = [{"color": COLOURS[5]}, {"color": COLOURS[1]}, {"color": "black", "linestyle": "--"}]
-        legend(figure, ["covers", "misses", "nominal level"], looks)
+        looks = [{"color": COVERS}, {"color": MISSES}, {"color": "black", "linestyle": "--"}]
+        canvas.legend(figure, ["covers", "misses", "nominal level"], looks)
     return figure
 
 
-def convergence(run: StoredRun, measure: str = "rb", where: Where = None) -> Plot:
+def convergence(run: StoredRun, canvas: Canvas, measure: str = "rb", where: Where = None) -> Plot:
     """A measure as the first population's replicates accumulate."""
     if measure not in MEASURE_NAMES:
         raise unknown("measure", measure, MEASURE_NAMES)
     if measure in LATER_MEASURES:
         raise InputError(f"there is no convergence plot of {measure}", 'Plot it with the kind "measures".')
-    parts, note = _panels(run, where, measure not in POINT_MEASURES)
+    parts, note = _panels(run, canvas, where, measure not in POINT_MEASURES)
     series = list(dict.fromkeys(label for *_, rows in parts for label in rows))
     title = f"{MEASURE_NAMES[measure]} as replicates accumulate, with 95% Monte Carlo bands{note}"
-    with panels(title, len(parts), 3.0 if len(parts) < 3 else 2.3) as (figure, axes):
+    with canvas.panels(title, len(parts), 3.0 if len(parts) < 3 else 2.3) as (figure, axes):
         for own, (heading, scenario, rows) in zip(axes, parts, strict=True):
             count, sums, path = scenario.first_population, None, []
             stops = np.unique(np.geomspace(max(min(20, count // 2), count // 1000, 1), count, 40).round().astype(int))
@@ -130,8 +136,8 @@ def convergence(run: StoredRun, measure: str = "rb", where: Where = None) -> Plo
             own.xaxis.set_major_formatter("{x:,.0f}")
             own.xaxis.set_major_locator(LogLocator(subs=(1,) if stops[-1] > 50 * stops[0] else (1, 2, 5)))
             own.xaxis.set_minor_formatter("")
-            for value in ideal(run, measure):
+            for value in guides(run, measure):
                 own.axhline(value, color=GREY, linewidth=0.8, zorder=1)
         label_axes(axes, "Replicates", MEASURE_NAMES[measure])
-        legend(figure, series, [look(n) | {"linestyle": dashes(n), "marker": ""} for n in range(len(series))])
+        canvas.legend(figure, series, [look(n) | {"linestyle": dashes(n), "marker": ""} for n in range(len(series))])
     return figure

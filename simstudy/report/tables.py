@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from statistics import median_low
 from typing import Any
@@ -10,11 +10,14 @@ from typing import Any
 import pandas as pd
 
 from simstudy.study.measures import MEASURE_NAMES
+from simstudy.study.schema import QUANTILE
 
 MARKS = "caution marks"  # an optional column of the summary, which is printed beside each value
 Entry = tuple[str, str]  # a value, and what follows it
 Record = dict[str, Any]  # a row of a summary
+Kind = tuple[str, str]  # a measure, and the estimand whose unit it has
 MAX_DECIMALS = 12
+SELF_EXPLAINING = {"measure", "method", "estimand", "variance_estimator", QUANTILE}
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Table:
     columns: Sequence[tuple[str, ...]]  # outermost header first
     entries: list[list[Entry]]  # by column
     notes: list[str]
+    names_last: bool = False  # the last header line holds the levels of the factor that the line above it names
 
 
 @dataclass
@@ -49,6 +53,17 @@ class _Side:
         levels = zip(self.names, key, strict=True)
         return tuple(MEASURE_NAMES.get(level, level) if name == "measure" else str(level) for name, level in levels)
 
+    @property
+    def ends_in_factor(self) -> bool:
+        return bool(self.names) and self.names[-1] not in SELF_EXPLAINING
+
+    def headings(self, key: tuple[Any, ...], heading: Callable[[str], str]) -> tuple[str, ...]:
+        """Of a column. A factor's name stands beside an outer level, and above the innermost ones."""
+        labels = self.labels(key)
+        pairs = zip(self.names, labels, strict=False)
+        named = [label if name in SELF_EXPLAINING else f"{heading(name)} = {label}" for name, label in pairs]
+        return (*named[:-1], heading(self.names[-1]), labels[-1]) if self.ends_in_factor else tuple(named or labels)
+
 
 def lay_out(
     summary: pd.DataFrame,
@@ -59,6 +74,7 @@ def lay_out(
     measures: Sequence[str],
     digits: int | None,
     errors: bool = True,
+    heading: Callable[[str], str] = str,
 ) -> Table:
     """A dimension that varies but is not named goes in front of the rows, so cells never collide."""
     shown = summary[summary["measure"].isin(measures)]
@@ -66,8 +82,9 @@ def lay_out(
         shown = _beside_first_estimator(shown)
     dimensions = columns_before(summary, "value")
     column_names = [name for name in columns if name in dimensions]
-    if "measure" not in [*rows, *columns]:
-        column_names.append("measure")
+    if "measure" not in [*rows, *columns] or len(measures) == 1:
+        rows = [name for name in rows if name != "measure"]
+        column_names = ["measure", *(name for name in column_names if name != "measure")]
     unnamed = [name for name in dimensions if name not in [*rows, *column_names] and shown[name].nunique() > 1]
     row_names = _with_unnamed([name for name in rows if name in dimensions], unnamed)
 
@@ -80,22 +97,20 @@ def lay_out(
     column_keys = across.sorted_keys(records)
     by_place = {(down.key(record), across.key(record)): record for record in records}
     grid = [[by_place.get((row, column)) for row in row_keys] for column in column_keys]
+    in_percent = {kind: own for kind, own in _errors_by_kind(records).items() if not kind[1]}
     return Table(
         title,
-        row_names=[row_heading(name) for name in row_names] or [""],
+        row_names=[heading(name) for name in row_names] or [""],
         rows=[down.labels(key) for key in row_keys],
-        columns=[across.labels(key) for key in column_keys],
-        entries=[format_column(column, digits, errors) for column in grid],
+        columns=[across.headings(key, heading) for key in column_keys],
+        entries=[format_column(column, digits, errors, in_percent) for column in grid],
         notes=[],
+        names_last=across.ends_in_factor,
     )
 
 
 def columns_before(frame: pd.DataFrame, name: str) -> list[str]:
     return list(frame.columns[: frame.columns.get_loc(name)])
-
-
-def row_heading(dimension: str) -> str:
-    return dimension.replace("variance_estimator", "variance")
 
 
 def plain_entries(rows: Iterable[Sequence[object]]) -> list[list[Entry]]:
@@ -122,12 +137,23 @@ def _ranks(levels: Iterable[Any]) -> dict[Any, int]:
     return {level: rank for rank, level in enumerate(levels)}
 
 
-def format_column(records: Sequence[Record | None], digits: int | None, errors: bool) -> list[Entry]:
-    """`value (error) [failures]`. By default the digits show two figures of the largest error of each kind."""
-    errors_by_kind = defaultdict(list)
+def _errors_by_kind(records: Sequence[Record | None]) -> dict[Kind, list[float]]:
+    errors = defaultdict(list)
     for record in records:
         if record is not None and 1e-12 * abs(record["value"]) < record["mcse"] < math.inf:
-            errors_by_kind[_kind(record)].append(record["mcse"])
+            errors[_kind(record)].append(record["mcse"])
+    return errors
+
+
+def format_column(
+    records: Sequence[Record | None], digits: int | None, errors: bool, shared: dict[Kind, list[float]] | None = None
+) -> list[Entry]:
+    """`value (error) [failures]`. By default the digits show two figures of the largest error of each kind.
+
+    For the kinds in `shared`, those are the errors of a whole table.
+    """
+    by_kind = _errors_by_kind(records) | (shared or {})
+    typical = {kind: _typical_error(own) for kind, own in by_kind.items()}
     entries = []
     for record in records:
         if record is None:
@@ -135,24 +161,25 @@ def format_column(records: Sequence[Record | None], digits: int | None, errors: 
         elif math.isnan(record["value"]):
             entries.append(("undefined", _failures(record)))
         else:
-            decimals = _decimals(record["value"], errors_by_kind[_kind(record)]) if digits is None else digits
+            decimals = _decimals(record["value"], typical.get(_kind(record))) if digits is None else digits
             entries.append(_entry(record, decimals, errors))
     return entries
 
 
-def _kind(record: Record) -> tuple[str, str]:
+def _kind(record: Record) -> Kind:
     """Values of one kind have the same unit."""
     measure = record["measure"]
     unit_free = "%" in MEASURE_NAMES.get(measure, "") or measure in ("re", "fmi")
     return measure, "" if unit_free else record["estimand"]
 
 
-def _decimals(value: float, errors_of_its_kind: list[float]) -> int:
-    if not errors_of_its_kind:
-        return _decimals_to_show(abs(value) or 1, figures=4)
-    # One wild cell must not cost the others their digits, so the largest is capped by the median.
-    largest = min(max(errors_of_its_kind), 10 * median_low(errors_of_its_kind))
-    return _decimals_to_show(largest, figures=2)
+def _typical_error(errors: list[float]) -> float:
+    """One wild cell must not cost the others their digits, so the largest is capped by the median."""
+    return min(max(errors), 10 * median_low(errors))
+
+
+def _decimals(value: float, error: float | None) -> int:
+    return _decimals_to_show(error, figures=2) if error else _decimals_to_show(abs(value) or 1, figures=4)
 
 
 def _decimals_to_show(size: float, figures: int) -> int:

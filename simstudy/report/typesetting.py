@@ -93,15 +93,20 @@ def column_widths(table: Table) -> list[int]:
     return widths
 
 
-def panels(table: Table, width: int) -> Iterator[Panel]:
-    """The table in parts of at most `width` characters, where that is possible."""
-    depth = _heading_depth(table, width)
-    inner = _without_outer_labels(table, depth)
-    for shared, rows in groupby(range(len(table.rows)), lambda row: table.rows[row][:depth]):
+def panels(table: Table, width: int, measured: Table | None = None) -> Iterator[Panel]:
+    """The table in parts of at most `width` characters, where that is possible.
+
+    `measured` is the same table with each text as long as it will be wide, where that is not its length.
+    """
+    measured = measured or table
+    depth = _heading_depth(measured, width)
+    inner, sized = (_without_outer_labels(own, depth) for own in (table, measured))
+    for shared, run in groupby(range(len(table.rows)), lambda row: table.rows[row][:depth]):
         heading = ", ".join(f"{name} = {label}" for name, label in zip(table.row_names[:depth], shared, strict=True))
-        section = with_rows(inner, list(rows))
+        rows = list(run)
+        section = with_rows(sized, rows)
         for columns in _side_by_side(section, room=width - _stub_width(section)):
-            yield Panel(heading, _with_columns(section, columns))
+            yield Panel(heading, _with_columns(with_rows(inner, rows), columns))
 
 
 def _heading_depth(table: Table, width: int) -> int:

@@ -36,7 +36,17 @@ def make_manifest(plan: Plan, store: Store, replicates: int) -> Manifest:
         "levels": sorted({scenario.spec.level for scenario in study.scenarios}),
         "tables": [table.model_dump() for table in study.tables()],
         "notes": [*header.notes, *_inferred_notes(study)],
-        "description": describe(study),
+        "description": describe(study, [group.setting.population_size for group in plan.groups]),
+        "names": study.display_names(),
+        "nominal": [scenario.spec.level for scenario in study.scenarios],
+        "benchmarks": sorted(
+            {
+                one.label
+                for group in plan.groups
+                for one in group.procedures
+                if not one.method.properties.meets_nonresponse
+            }
+        ),
         "versions": {"simstudy": __version__} | {name: version(name) for name in PACKAGES},
         "layouts": [layout_to_json(layout) for layout in plan.layouts(replicates * header.populations)],
     }

@@ -1,7 +1,7 @@
 """A run as its folder holds it. Opening one executes nothing from it."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from simstudy.analysis.paired import compare_methods
+from simstudy.analysis.paired import PAIRED_MEASURES, compare_methods
 from simstudy.analysis.summary import Summary, SummaryTables, share_of
-from simstudy.engine.layout import Cell, Layout, Task
+from simstudy.engine.layout import Cell, Layout, ScenarioLabels, Task
 from simstudy.errors import InputError, unknown
 from simstudy.methods.remarks import REMARK_COLUMNS
 from simstudy.store.folder import DIAGNOSTICS_FILE, SUMMARY_FILE, Store
 from simstudy.study.factors import choose_levels
+from simstudy.study.names import Names
 
 LABELS = ["method", "estimand", "variance_estimator"]
 
@@ -72,6 +73,43 @@ class StoredRun:
         cells = [cell for layout in self.manifest.layouts for cell in layout.cells]
         return self.swept | {name: list(dict.fromkeys(getattr(cell, name) for cell in cells)) for name in LABELS}
 
+    @cached_property
+    def names(self) -> Names:
+        return Names(self.manifest.get("names", {}), self.levels)
+
+    @cached_property
+    def components(self) -> set[str]:
+        """The labels of the parts of variances."""
+        return {cell.variance_estimator for layout in self.manifest.layouts for cell in layout.cells if cell.component}
+
+    @property
+    def benchmarks(self) -> list[str]:
+        """The methods that see the sample before nonresponse. Format 1 has only the study's text to tell by."""
+        methods = self.manifest["study"].get("methods")
+        tables = methods.items() if isinstance(methods, dict) else []
+        full = [label for label, table in tables if isinstance(table, dict) and table.get("impute") == "full"]
+        return list(self.manifest.get("benchmarks", full))
+
+    def _scenarios_of(self, rows: pd.DataFrame) -> list[ScenarioLabels]:
+        scenarios = (scenario for layout in self.manifest.layouts for scenario in layout.scenarios)
+        by_levels = {tuple(scenario.levels[name] for name in self.swept): scenario for scenario in scenarios}
+        return [by_levels[tuple(levels)] for levels in rows[list(self.swept)].to_numpy(object).tolist()]
+
+    def references(self, rows: pd.DataFrame) -> list[str]:
+        """The methods that RE is against in these rows."""
+        return list(dict.fromkeys(scenario.reference for scenario in self._scenarios_of(rows)))
+
+    def nominal_levels(self, rows: pd.DataFrame) -> pd.Series:
+        """Of each row's intervals. Where they differ by scenario, format 1 does not say how."""
+        levels, nominal = self.manifest["levels"], self.manifest.get("nominal")
+        if len(levels) == 1 or not nominal:
+            return pd.Series(levels[0] if len(levels) == 1 else np.nan, rows.index)
+        return pd.Series([nominal[scenario.number] for scenario in self._scenarios_of(rows)], rows.index, dtype=float)
+
+    def choose(self, where: Mapping[str, Any] | None) -> dict[str, list[Any]]:
+        """All levels but those that `where` leaves out. It may call a level what the tables do."""
+        return choose_levels(self.levels, where or {}, self.names.aliases())
+
     def summarise(self, reference: str | None = None) -> SummaryTables:
         """From the stored replicates, with relative efficiency against another method if one is named."""
         if reference is not None and reference not in self.levels["method"]:
@@ -87,12 +125,17 @@ class StoredRun:
                 raise unknown("method", method, self.levels["method"])
         if first == second:
             raise InputError("name two different methods")
-        tasks = (task for task in self.manifest.tasks() if not task.reference)
-        return compare_methods(self.manifest, self.store.results(self.manifest, tasks), first, second)
+        return self.compare_pairs([(first, second)], PAIRED_MEASURES)[first, second]
+
+    def compare_pairs(
+        self, pairs: list[tuple[str, str]], measures: Collection[str]
+    ) -> dict[tuple[str, str], pd.DataFrame]:
+        tasks = (task for task in self.manifest.tasks() if pairs and not task.reference)
+        return compare_methods(self.manifest, self.store.results(self.manifest, tasks), pairs, measures)
 
     def select(self, frame: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.DataFrame:
         """The rows at these levels. Measures of the point estimate belong to every variance estimator."""
-        chosen = choose_levels(self.levels, where or {})
+        chosen = self.choose(where)
         for name in where or {}:
             levels = [*chosen[name], ""] if name == "variance_estimator" else chosen[name]
             frame = frame[frame[name].isin(levels)]
@@ -100,7 +143,7 @@ class StoredRun:
 
     def series(self, where: Mapping[str, Any] | None, limit: int) -> tuple[list[Series], int]:
         """The first scenarios at these levels, and how many there are in all."""
-        chosen = choose_levels(self.levels, where or {})
+        chosen = self.choose(where)
         places = sorted(
             _Place(scenario.number, group, position)
             for group, layout in enumerate(self.manifest.layouts)

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from simstudy.study.load import Study
+from simstudy.study.names import Names, listed
 from simstudy.study.registry import METHODS
 
 DESIGNS = {
@@ -41,12 +42,14 @@ def _part(opening: str, table: Any, key: str, names: dict[str, str], otherwise: 
     return f"{opening} {names.get(kind, kind)}{f', with {rest}' if rest else ''}."
 
 
-def describe(study: Study[Any]) -> dict[str, list[str]]:
+def describe(study: Study[Any], population_sizes: list[int]) -> dict[str, list[str]]:
     """Sentences under headings."""
     data, header = study.data, study.header
     population = data["population"] if isinstance(data["population"], dict) else {"size": data["population"]}
     origin = next((_text(population[key]) for key in ("file", "dataset", "data") if key in population), None)
-    size = f"The population is read from {origin}." if origin else f"The population has {population['size']} units."
+    size = f"The population has {listed([f'{count:,}' for count in sorted(set(population_sizes))], 'or')} units."
+    if origin:
+        size += f" It is read from {origin}."
     if "generator" in population:
         size += f" It is made by {_text(population['generator'])}."
     renewal = " It is drawn anew in every replicate." if population.get("redraw") is True else ""
@@ -57,7 +60,7 @@ def describe(study: Study[Any]) -> dict[str, list[str]]:
             factors += [f"{name} = {label} sets {_settings(given[label])}." for label in study.swept[name]]
         else:
             levels = study.swept.get(name) or [study.changes.get(name, given)]
-            factors.append(f"${name} is {' or '.join(map(_text, levels))}.")
+            factors.append(f"${name} is {listed([_text(level) for level in levels], 'or')}.")
     mechanisms = {name: f"a {name} mechanism" for name in ("uniform", "logistic", "probit")}
     mechanisms |= {"sources": "several sources acting in turn", "": "an expression"}
     response = [
@@ -75,14 +78,21 @@ def describe(study: Study[Any]) -> dict[str, list[str]]:
         "chained": "chained equations",
     }
     uses = {name: f"{name.replace('_', ' ')} imputation" for name in METHODS} | uses
+    labels = {"method": list(_table(data["methods"])), "estimand": list(_table(data["estimands"]))}
+    shown = Names(study.display_names(), labels).level
     sections = {
         "Population": [size + renewal, *(f"{name} = {_text(value)}" for name, value in _table(variables).items())],
         "Sample": [_part("Each replicate draws", data["sample"], "design", DESIGNS)],
         "Response": response or ["Every unit responds."],
         "Scope": [f"{item} applies where {_text(value)}." for item, value in _table(data.get("scope", {})).items()],
-        "Estimands": [f"{name} is {_settings(value)}." for name, value in _table(data["estimands"]).items()],
-        "True values": [f"{name} = {_text(value)}" for name, value in _table(data.get("truth", {})).items()],
-        "Methods": [_part(f"{label} uses", table, "impute", uses) for label, table in _table(data["methods"]).items()],
+        "Estimands": [
+            f"{shown('estimand', name)} is {_settings(value)}." for name, value in _table(data["estimands"]).items()
+        ],
+        "Stated truths": [f"{name} = {_text(value)}" for name, value in _table(data.get("truth", {})).items()],
+        "Methods": [
+            _part(f"{shown('method', label)} uses", table, "impute", uses)
+            for label, table in _table(data["methods"]).items()
+        ],
         "Factors": [f"There are {len(study.scenarios):,} scenarios."] * bool(study.swept) + factors,
     }
     return {heading: sentences for heading, sentences in sections.items() if sentences}

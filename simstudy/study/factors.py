@@ -104,20 +104,39 @@ def substitute(setting: Any, factors: Factors) -> Any:
     return setting
 
 
-def choose_levels(levels: Mapping[str, list[Any]], where: Mapping[str, Any]) -> dict[str, list[Any]]:
+def choose_levels(
+    levels: Mapping[str, list[Any]], where: Mapping[str, Any], aliases: Mapping[str, Mapping[str, Any]] | None = None
+) -> dict[str, list[Any]]:
     """`levels`, cut down to those that `where` names. The number 0.1 also names the label "0.10"."""
     chosen = dict(levels)
     for name, given in where.items():
         if name not in levels:
             raise unknown("name", name, levels)
-        chosen[name] = [find_level(name, levels[name], own) for own in (given if isinstance(given, list) else [given])]
+        texts = given if isinstance(given, list) else [given]
+        found = [level for text in texts for level in _named(name, levels[name], text, (aliases or {}).get(name, {}))]
+        chosen[name] = list(dict.fromkeys(found))
     return chosen
+
+
+def _named(name: str, levels: list[Any], given: Any, aliases: Mapping[str, Any]) -> Iterator[Any]:
+    """Commas separate levels, except those that are part of one."""
+    pieces = str(given).split(",")
+    while pieces:
+        for count in range(len(pieces), 0, -1):
+            text = ",".join(pieces[:count])
+            exact = {**aliases, **{str(level): level for level in levels}}
+            if found := [exact[own] for own in (text, text.strip()) if own in exact]:
+                yield found[0]
+                break
+        else:
+            yield find_level(name, levels, text.strip())
+        del pieces[:count]
 
 
 def find_level(name: str, levels: list[Any], given: Any) -> Any:
     def number(value: Any) -> Any:
         try:
-            return float(value)
+            return float(f"{float(value):.12g}")
         except ValueError:
             return value.lower() if value.lower() in ("true", "false") else value
 

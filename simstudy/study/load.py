@@ -20,6 +20,7 @@ from simstudy.plugins.r.session import keeping_r
 from simstudy.study.bundled import locate
 from simstudy.study.factors import combinations, read_factors, substitute
 from simstudy.study.measures import OPTIONAL_MEASURES, POINT_MEASURES, SHIFTED_COVERAGE, measures_in
+from simstudy.study.names import resolve_names
 from simstudy.study.schema import Analysis, Header, Published, Simulation, TableSpec, default_tables
 
 Source = str | Path | Mapping[str, Any]
@@ -60,6 +61,19 @@ class Study(Generic[Spec]):
     @property
     def has_variances(self) -> bool:
         return any(procedure.variances for scenario in self.scenarios for procedure in scenario.procedures)
+
+    def display_names(self) -> dict[str, dict[str, Any]]:
+        procedures = [procedure for scenario in self.scenarios for procedure in scenario.procedures]
+        labels = {
+            "method": (procedure.label for procedure in procedures),
+            "estimand": (name for procedure in procedures for name in procedure.estimands),
+            "variance_estimator": (label for procedure in procedures for label in procedure.variances),
+        }
+        levels = {
+            name: self.swept.get(name) or [self.changes.get(name, given)] for name, given in self.header.factors.items()
+        }
+        levels |= {name: list(dict.fromkeys(own)) for name, own in labels.items()} if self.header.names else {}
+        return resolve_names(self.header.names, levels, partial=bool(self.changes))
 
     def tables(self) -> list[TableSpec]:
         own = list(self.header.tables.values())
@@ -154,6 +168,7 @@ def load_study(
     study.plugins = loader.digests()
     with study.blame({}):
         _check_tables(study)
+        study.display_names()
         for name in study.changes:
             if not any(re.search(rf"\${key}\b", repr(data)) for key in factors[name].values[0]):
                 raise InputError(f'nothing in the study uses "${name}", so setting it has no effect', place="--set")

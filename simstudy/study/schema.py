@@ -20,6 +20,7 @@ from simstudy.plugins.function import Plugin
 from simstudy.plugins.population import MechanismPlugin, PopulationPlugin
 from simstudy.study.measures import measures_in
 from simstudy.study.methods import names_plugin, parse_method_table
+from simstudy.study.names import DisplayName, parse_display_name
 from simstudy.survey.coefficients import parse_coefficient
 from simstudy.survey.designs import DESIGNS, Design, Independent
 from simstudy.survey.estimands import Estimand, parse_estimand
@@ -205,6 +206,9 @@ class Header(Options):
     inferred: dict[str, str] = {}
     published: Annotated[Published | None, parsed_by(Published.parse)] = None
     factors: dict[str, Any] = {}
+    names: dict[str, Annotated[DisplayName, parsed_by(parse_display_name)]] = Field(
+        default={}, description="what tables and plots call a factor and its levels, or the methods"
+    )
     tables: dict[str, Annotated[TableSpec, parsed_by(TableSpec.parse)]] = {}
 
 
