@@ -21,6 +21,8 @@ from simstudy.report.tables import Table
 from simstudy.runner.plan import Plan
 from simstudy.study.measures import RATES
 
+LENIENT = 4.5  # SDs
+
 
 @dataclass
 class Agreement:
@@ -142,7 +144,7 @@ class Comparison:
         yield f"A cell agrees when it lies within {agreeing:.2f} SD, and half a printed unit, of the mean{of_some}."
         anchors = "the calibration cells" if self.calibration else "the table's other cells"
         yield f"It is close when it lies within about {threshold(populations, judged):.1f} SD given {anchors}."
-        if populations < (enough := enough_populations(judged)):
+        if threshold(populations, judged) > LENIENT and populations < (enough := enough_populations(judged)):
             yield f"That is lenient. --populations {enough} would narrow it to {threshold(enough, judged):.1f} SD."
 
 

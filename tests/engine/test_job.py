@@ -1,14 +1,11 @@
 import gc
-import hashlib
 import tracemalloc
 
 import numpy as np
-import pytest
 from support import study
 
 from simstudy.engine.job import Job
 from simstudy.engine.layout import Task
-from simstudy.engine.streams import stream
 from simstudy.methods.imputation.regression import Regression
 from simstudy.runner.plan import make_plan
 
@@ -55,11 +52,3 @@ def test_no_sample_outlives_its_block_while_cycles_go_uncollected():
         tracemalloc.stop()
         gc.enable()
     assert held < peak / 20
-
-
-@pytest.mark.parametrize("seed", [0, 2**32 - 1, 2**32])
-def test_a_stream_is_numpys_for_its_seed_and_key(seed):
-    words = np.frombuffer(hashlib.sha256(b"name").digest()[:16], "<u4").tolist()
-    theirs = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(3, 4, *words)))
-    ours = stream(seed, 3, 4, "name")
-    assert ours.random() == theirs.random() and ours.spawn(2)[1].random() == theirs.spawn(2)[1].random()

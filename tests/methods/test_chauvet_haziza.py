@@ -9,6 +9,7 @@ import twins
 from support import applied, real, study
 
 from simstudy import InputError
+from simstudy.kernels import cube
 from simstudy.methods.completed import Completed
 from simstudy.methods.models import joint_residuals
 
@@ -47,14 +48,15 @@ def test_totals_average_to_20_to_22_and_balancing_removes_their_variance(options
 
 
 def test_the_five_totals_are_exact_at_the_end_of_the_flight(monkeypatch):
-    original, ends = joint_residuals.balanced_donors, []
+    original, ends = cube.balanced_donors, []
 
     def watched(pools, loadings, donor_pools, weights, features, rng):
         result = original(pools, loadings, donor_pools, weights, features, rng)
         ends.append((result[1], np.einsum("iqf,if->q", loadings, features[result[0]])))
         return result
 
-    monkeypatch.setattr(joint_residuals, "balanced_donors", watched)
+    monkeypatch.setattr(cube, "balanced_donors", watched)
+    monkeypatch.setattr(joint_residuals, "donors_by_cubes", cube.donors_by_cubes.py_func)
     totals = repeated(JOINT | {"residuals": "balanced"}, 1)[2][:, 0]
     # Undo the landing's change in the balancing totals, which are centred at the expected means.
     xy, xx, yy, x, y = ends[0][0] - ends[0][1]

@@ -18,7 +18,7 @@ SCORE = {"score": "response", "model": "~ x"}
         ("methods.m.model", "y ~ {x}", "not allowed in a formula"),
         ("methods.m.model", "y ~ x^2", "not a square"),
         ("methods.m.model", "x ~ k", 'no formula has "y"'),
-        ("methods.m.response_model", "~ y", "missing for some units"),
+        ("methods.m.response_model", {"classes_of": "y"}, "need cuts"),
         ("methods.m.response_model", {"classes_of": "y", "cuts": [3, 3]}, "increasing order"),
         ("methods.m.classes", {"classes_of": "x", "cuts": [3, 1]}, "increasing order"),
         ("methods.m.classes", SCORE | {"count": 61}, "more than the sample's 60 units"),
