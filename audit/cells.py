@@ -119,7 +119,7 @@ def _run(plan: Plan, cluster: Cluster) -> pd.DataFrame:
     exact = summary.query("measure == 'rrmse' and value < 1e-9")[LABELS[:3]].assign(exact=True)
     cautions = cautions_of(tables.remarks)
     cautions = cautions[~cautions["caution"].isin([WILD_ESTIMATES, WILD_VARIANCES])]  # Bad luck excuses no cell.
-    on_cell = cautions.groupby(LABELS, as_index=False)["caution"].agg(" ".join)
+    on_cell = cautions.groupby(LABELS)["caution"].agg(" ".join).reset_index()
     on_estimate = on_cell[on_cell["variance_estimator"] == ""].drop(columns="variance_estimator")
     cells = cells.merge(on_cell, "left", LABELS).merge(exact.drop_duplicates(), "left", LABELS[:3])
     return cells.merge(on_estimate.rename(columns={"caution": "estimate_caution"}), "left", LABELS[:3])

@@ -3,43 +3,33 @@
 import argparse
 import json
 import shutil
+import subprocess
 import tempfile
 import tomllib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import median
-from typing import Any
 
 import clusters
+import growth
 import numpy as np
 import pandas as pd
 import peers
-import pyarrow.csv
+import promises
 from measuring import fresh_run, per_replicate, python
+from settings import HERE, PLUG_IN, TABLE2, bundled, plain
 
 import simstudy
 from simstudy.study.bundled import FOUNDING_PAPERS, bundled_studies
 
-HERE, TABLE2 = Path(__file__).resolve().parent, "haziza-rao-2006/table2"
-
-
-def bundled(name: str) -> dict[str, Any]:
-    study = tomllib.loads(bundled_studies()[name].read_text(encoding="utf-8"))
-    return {key: value for key, value in study.items() if key not in ("tables", "published", "reference")}
-
-
-def plain(size: int = 1000, n: int = 100, **changes: Any) -> dict[str, Any]:
-    return {
-        "population": {"size": size, "variables": {"x": "gamma(shape=3, scale=2)", "y": "x + normal()"}},
-        "sample": {"design": "srswor", "size": n},
-        "response": {"y": {"mechanism": "uniform", "rate": 0.7}},
-        "estimands": {"total": "total(y)"},
-        "methods": {"m": {"impute": "regression", "model": "y ~ x", "variance": "linearised"}},
-    } | changes
-
-
-PLUG_IN = plain(methods={"m": {"impute": f"{HERE}/peers.py:fill_with_mean"}})
+RELEASE = "8d2ec0d"
+TIMED = """
+import json, sys
+sys.path[:0] = [sys.argv[1], sys.argv[1] + "/benchmarks"]
+from measuring import per_replicate
+print(per_replicate(*json.loads(sys.argv[2])))
+"""
 
 
 def beside(label: str, ours: float, peer: Callable[[], float]) -> None:
@@ -52,8 +42,6 @@ def beside(label: str, ours: float, peer: Callable[[], float]) -> None:
 
 
 def against_mice(folder: Path) -> None:
-    if not (folder / "chained.toml").exists():
-        return print("chained equations: skipped, give the folder of their peers with --peers")
     study = tomllib.loads((folder / "chained.toml").read_text(encoding="utf-8"))
     for using, method, replicates in [("regression", "norm", 3200), ("pmm", "pmm", 1280)]:
         ours = per_replicate(study | {"factors": {"using": using}}, replicates)
@@ -72,12 +60,12 @@ def against_r_loop() -> None:
 
 def against_peers(folder: Path) -> None:
     print(f"{TABLE2}: {(ours := per_replicate(TABLE2, 150_000)):.1f} µs")
-    if (folder / "table2.c").exists():
-        beside("single-purpose C", ours, lambda: peers.compiled(folder / "table2.c", "200000"))
-        beside("tuned R", ours, lambda: peers.program(["Rscript", folder / "table2.R", "tuned", "2000"]))
-        beside("usual R", ours, lambda: peers.program(["Rscript", folder / "table2.R", "usual", "200"]))
-    else:
-        print("  C and R: skipped, give their folder with --peers")
+    beside("single-purpose C", ours, lambda: peers.compiled(folder / "table2.c", "200000"))
+    beside("tuned R", ours, lambda: peers.program(["Rscript", folder / "table2.R", "tuned", "2000"]))
+    beside("usual R", ours, lambda: peers.program(["Rscript", folder / "table2.R", "usual", "200"]))
+
+    print(f"the bootstrap after regression: {(ours := per_replicate(str(folder / 'bootstrap.toml'), 6500)):,.0f} µs")
+    beside("single-purpose C", ours, lambda: peers.compiled(folder / "bootstrap.c", "5000"))
 
     against_mice(folder)
 
@@ -121,6 +109,20 @@ def studies() -> None:
             print(f"{name}: {per_replicate(study | {'reference_replicates': 0}, count, 1):,.0f} µs for all scenarios")
 
 
+def against_release() -> None:
+    """The two slowest papers' studies here and in 0.2.0, which git supplies."""
+    with tempfile.TemporaryDirectory() as old:
+        archive = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parent, capture_output=True, check=True).stdout
+        subprocess.run(["tar", "x"], cwd=old, input=archive, check=True)
+        for name, count in [("chauvet-haziza-2011/table3", 326), ("hinde-chambers-1991/table3", 144)]:
+            study = bundled(name) | {"reference_replicates": 0}
+            arguments = json.dumps([study, count, 1])
+            now, then = (
+                float(python("-c", TIMED, root, arguments).output.split()[-1]) for root in (str(HERE.parent), old)
+            )
+            print(f"{name}: {now:,.0f} µs, which is {now / then:.2f} of 0.2.0's {then:,.0f} µs", flush=True)
+
+
 def start_up() -> None:
     def table2() -> float:
         with tempfile.TemporaryDirectory() as out:
@@ -141,112 +143,33 @@ def two_workers() -> None:
         )
 
 
-def growth() -> None:
-    """After the imports, on one worker."""
-
-    def strata(count: int) -> dict[str, Any]:
-        study = plain(20_000, sample={"design": "srswor", "size": 2000, "strata": "h"}, replicates=10_000)
-        study["population"]["variables"]["h"] = f"row() % {count}"
-        return study
-
-    def scenarios(count: int) -> dict[str, Any]:
-        methods = {name: {"impute": name, "model": "y ~ x"} for name in ("regression", "ratio")}
-        methods |= {name: {"impute": name} for name in ("full", "none", "mean")}
-        response = {"y": {"mechanism": "logistic", "score": "0.3 * x", "rate": "$rate"}}
-        rates = np.linspace(0.5, 0.9, count).tolist()
-        return plain(factors={"rate": rates}, response=response, methods=methods, replicates=20_000)
-
-    with tempfile.TemporaryDirectory() as data:
-
-        def from_file(rows: int) -> dict[str, Any]:
-            x, noise = np.random.default_rng(0).gamma(3, 2, (2, rows))
-            pd.DataFrame({"x": x, "y": x + noise}).to_parquet(file := f"{data}/{rows}.parquet")
-            return plain(population={"file": file}, replicates=100_000)
-
-        for label, make, small in [
-            ("replicates of Table 2", lambda count: bundled(TABLE2) | {"replicates": count}, 100_000),
-            ("sample size", lambda n: plain(100_000, n, replicates=10_000), 2000),
-            ("population rows", from_file, 100_000),
-            ("strata", strata, 50),
-            ("scenarios, of 100,000 estimates each", scenarios, 20),
-        ]:
-            runs = [fresh_run(make(size), [], workers=1) for size in (small, 10 * small)]
-            (t1, t2), (m1, m2) = [float(own.output.split()[-2]) for own in runs], [own.peaks[0] for own in runs]
-            times, memory = f"{t1:.1f} to {t2:.1f} s ({t2 / t1:.1f}×)", f"{m1:.0f} to {m2:.0f} MB ({m2 / m1:.2f}×)"
-            print(f"{label}, {small:,} to {10 * small:,}: {times}, {memory}")
-
-
-def wide_files() -> None:
-    """A study that uses five columns, after the imports."""
-    rng = np.random.default_rng(0)
-    names = ["x", "y", "a", "b", "c", *(f"unused{k}" for k in range(195))]
-    wide = pd.DataFrame({name: rng.gamma(3, 2, 1_000_000).round(2) for name in names})
-    study = plain(replicates=100, methods={"m": {"impute": "regression", "model": "y ~ x + a + b + c"}})
-    writers = {
-        "parquet": pd.DataFrame.to_parquet,
-        "csv": lambda frame, path: pyarrow.csv.write_csv(pyarrow.table(frame), path),
-        "dta": pd.DataFrame.to_stata,
-    }
-    for suffix, write in writers.items():
-        figures = []
-        for frame in (wide.iloc[:, :5], wide):
-            with tempfile.TemporaryDirectory() as data:
-                write(frame, file := f"{data}/population.{suffix}")
-                run = fresh_run(study | {"population": {"file": file}}, [], workers=1)
-            figures.append(f"{float(run.output.split()[-1]):.1f} s and {run.peaks[0]:.0f} MB")
-        print(f"{suffix}, a million rows: CPU time and memory are {figures[0]} for 5 columns, {figures[1]} for 200")
-
-
 def cluster(folder: Path) -> None:
     runs = {"Table 2": (TABLE2, 1_000_000), "a trivial plug-in": (PLUG_IN, 40_000)}
     for name, replicates in [("bootstrap", 20_000), ("chained", 20_000)]:
-        if (folder / f"{name}.toml").exists():
-            runs[name] = (str(folder / f"{name}.toml"), replicates)
+        runs[name] = (str(folder / f"{name}.toml"), replicates)
     clusters.workers_kept_busy(runs)
-
-
-def cost() -> None:
-    """`simstudy cost` over a run on one worker. Studies of over half a minute are cut to about that."""
-    for name in bundled_studies():
-        study = bundled(name)
-        counts = {"replicates": study.get("replicates", 1000), "populations": study.get("populations", 1)}
-
-        def foretold(name: str = name, counts: dict[str, int] = counts) -> dict[str, float]:
-            flags = [f"--{key}={count}" for key, count in counts.items()]
-            printed = python("-m", "simstudy", "cost", name, *flags, "--format=json").output
-            return json.loads(printed[printed.index("{") :])
-
-        expected = foretold()
-        if expected["cpu_seconds"] > 30:
-            key = "populations" if counts["populations"] > 1 else "replicates"
-            counts[key] = max(int(counts[key] * 30 / expected["cpu_seconds"]), 1)
-            expected = foretold()
-        with tempfile.TemporaryDirectory() as out:
-            flags = [f"--{key}={count}" for key, count in counts.items()]
-            usage = python("-m", "simstudy", "run", name, *flags, "--workers=1", "--out", out, watched=[])
-            disk = sum(path.stat().st_size for path in Path(out).rglob("*"))
-        ratios = [expected["cpu_seconds"] / usage.cpu_seconds, expected["peak_bytes"] / 1e6 / usage.peaks[0]]
-        ratios.append(expected["disk_bytes"] / disk)
-        print(f"{name}, {usage.cpu_seconds:.0f} s: CPU %.2f, memory %.2f, disk %.2f" % tuple(ratios), flush=True)
 
 
 def main() -> None:
     sections = {"peers": lambda: against_peers(arguments.peers), "studies": studies, "start-up": start_up}
     sections |= {
         "workers": two_workers,
-        "growth": growth,
-        "files": wide_files,
+        "growth": growth.growth,
+        "redraw": growth.redrawn,
+        "files": growth.wide_files,
+        "release": against_release,
         "cluster": lambda: cluster(arguments.peers),
         "busy": clusters.busy,
-        "cost": cost,
+        "cost": promises.cost,
+        "strict": promises.false_alarms,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(sections)}; default: all")
     parser.add_argument(
         "--peers",
         type=Path,
-        default=HERE.parents[1] / "shared/peers",
-        help="has table2.c, table2.R, bootstrap.toml, and chained.c, .R and .toml",
+        default=HERE,
+        help="another folder with the C and R programs of this one",
     )
     arguments = parser.parse_args()
     for name in set(arguments.sections) - set(sections):

@@ -1,9 +1,11 @@
-# Sourced by the other scripts. Sets $root and $python, and makes .venv on first use.
+# Sourced by the other scripts. Sets $root and $python, and puts what they need into .venv on first use.
+# A script that needs less than the test tools sets $extras first.
 root=$(cd "$(dirname "$0")/.." && pwd)
 python="$root/.venv/bin/python"
-stamp=$({ echo "$root"; cat "$root/pyproject.toml" "$root/constraints.txt"; } | cksum)
+extras=${extras:-test}
+wanted=$(cat "$root/pyproject.toml" "$root/constraints.txt" | cksum)
 
-if [ ! -x "$python" ] || [ "$(cat "$root/.venv/stamp" 2>/dev/null)" != "$stamp" ]; then
+if [ ! -x "$python" ] || [ "$(cat "$root/.venv/root" 2>/dev/null)" != "$root" ]; then
     base=
     for candidate in ${PYTHON:-python3 python3.13 python3.12 python3.11 python}; do
         if "$candidate" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
@@ -15,8 +17,23 @@ if [ ! -x "$python" ] || [ "$(cat "$root/.venv/stamp" 2>/dev/null)" != "$stamp" 
         echo "simstudy needs Python 3.11 or later. Set PYTHON to its path." >&2
         exit 1
     fi
-    echo "Installing simstudy into .venv; this happens once." >&2
+    echo "Making an environment in .venv; this happens once." >&2
     "$base" -m venv --clear "$root/.venv" >&2
-    (cd "$root" && "$python" -m pip install -q --disable-pip-version-check -c constraints.txt -e ".[test]" >&2)
-    echo "$stamp" >"$root/.venv/stamp"
+    echo "$root" >"$root/.venv/root"
+fi
+
+install() {
+    cd "$root"
+    (while sleep 2 && kill -0 $$ 2>/dev/null; do printf .; done) &
+    trap "kill $! 2>/dev/null; echo" EXIT
+    # uv does not read pip's settings, so it may fail where pip works.
+    if ! { command -v uv >/dev/null && uv pip install -q --python "$python" -c constraints.txt -e ".[$extras]"; }; then
+        "$python" -m pip install -q --disable-pip-version-check --no-compile -c constraints.txt -e ".[$extras]"
+    fi
+}
+
+if ! grep -qsxF "$wanted" "$root/.venv/has-test" "$root/.venv/has-$extras"; then
+    printf 'Installing simstudy[%s] and its libraries' "$extras" >&2
+    (install) >&2
+    echo "$wanted" >"$root/.venv/has-$extras"
 fi

@@ -49,6 +49,7 @@ import threadpoolctl
 from helper import fill
 
 def impute(sample, rng):
+    time.sleep(0.02 * os.path.exists(os.environ.get("GATE", "")))  # or one request might do all the work
     while os.path.exists(os.environ.get("GATE", "")) and len(os.listdir(os.environ["WATCHED"])) >= 3:
         time.sleep(0.05)
     if rng.random() < 0.2:
