@@ -122,7 +122,8 @@ def plot(
     first = out or folder / f"{kind}.png"
     written: list[Path] = []
     for estimand, figure in drawn:
-        path = first.with_stem(f"{first.stem}-{re.sub(r'[^A-Za-z0-9_-]+', '_', estimand)}") if written else first
+        word = re.sub(r"[^-\w]+", "_", estimand)
+        path = first.with_stem(f"{first.stem}-{word}") if written else first
         if path in written:
             path = path.with_stem(f"{path.stem}-{len(written) + 1}")
         save(figure, path)

@@ -18,6 +18,7 @@ from simstudy.study.names import listed
 SERIOUS_BIAS = 0.5  # SEs of the estimate, from which a 95% interval misses 8% of the time
 TOLERATED_MISSES = (0.5, 1.5)  # times the nominal rate (Bradley, 1978)
 FEWEST = 200  # replicates, for coverage to be called honest
+NOMINAL = "$nominal"
 MANY_FAILURES = 0.01
 YARDSTICKS = (
     "Clearly means by more than 1.96 Monte Carlo SEs, with no allowance for the number of scenarios. Two methods are "
@@ -63,8 +64,9 @@ class _Estimand:
         return rows if method is None else rows[rows["method"] == method]
 
     def ranking(self, measure: str) -> pd.Series:
-        """The mean size over the scenarios, for the methods that meet nonresponse and are defined in them all."""
+        """The mean size over the scenarios, for the methods that meet nonresponse and mostly succeed in them all."""
         rows = self.rows(measure)
+        rows = rows[rows["mcse"].notna() & (rows["replicates"] > rows["failures"])]
         sizes = rows["value"].abs().groupby(rows["method"].to_numpy(), sort=False)
         means = sizes.mean()[sizes.count() == self.scenarios]
         return means.drop(self.run.benchmarks, errors="ignore").sort_values(kind="stable")
@@ -94,11 +96,11 @@ class _Estimand:
         stated = (
             f"its {size} {f'averages {value} over the {self.scenarios:,} scenarios' if self.factors else f'is {value}'}"
         )
-        if not others:
-            yield f"For {self._methods([best])}, {stated.replace('its', 'the', 1)}."
-            return
         rest = [method for method in self.summary["method"].unique() if method not in ranking]
         leaving = f"Leaving {self._methods(rest)} aside, " if rest else ""
+        if not others:
+            yield f"{leaving}{self._methods([best])} {'is left' if rest else 'is the only method'}: {stated}."
+            return
         text = f"{leaving}{self._methods([best])} has the least {noun}: {stated}."
         outcomes: dict[tuple[int, int], list[str]] = {}
         for other in others:
@@ -131,46 +133,60 @@ class _Estimand:
         counts["within Monte Carlo error"] = self.scenarios - worse - better
         return f"{subject} {listed([f'{outcome} in {count:,}' for outcome, count in counts.items() if count])}."
 
+    def _limited(self, name: str, measured: pd.DataFrame, *remarks: str) -> str:
+        if len(measured) < self.scenarios:
+            remarks += (f"in the {counted(len(measured), 'scenario')} where it can be judged",)
+        return f"{name} ({', '.join(remarks)})" if remarks else name
+
     def _on_bias(self) -> Iterator[str]:
         sound, flawed = [], []
-        for method, bias in self.rows("bias").groupby("method", sort=False):
-            truth, spread = (self.rows(measure, method)["value"] for measure in ("true_value", "se"))
-            serious = bias["value"].abs() - Z * bias["mcse"] > SERIOUS_BIAS * spread + 1e-9 * truth.abs()
-            if serious.any():
-                rows = self.rows(self.measures[0], method)[serious]
-                worst = self._worst(rows, rows["value"].abs())
-                flawed.append(f"{self._methods([method])} has a serious bias{self._where(rows)}{worst}.")
-            elif bias["mcse"].notna().any():
-                sound.append(method)
+        for method, bias in self.rows("bias").dropna(subset="mcse").groupby("method", sort=False):
+            truth, spread, shown = (
+                self.rows(own, method).loc[bias.index] for own in ("true_value", "se", self.measures[0])
+            )
+            limit = SERIOUS_BIAS * spread["value"] + 1e-9 * truth["value"].abs()
+            rows = shown[bias["value"].abs() - Z * bias["mcse"] > limit]
+            name = self._methods([method])
+            if rows.empty:
+                sound.append(self._limited(name, bias))
+            else:
+                flawed.append(
+                    f"{name} has a serious bias{self._where(rows, bias)}{self._worst(rows, rows['value'].abs())}."
+                )
         if sound:
-            yield f"No bias is clearly serious for {self._methods(sound)}."
+            yield f"No bias is clearly serious for {listed(sound)}."
         yield from flawed
+
+    def _intervals(self) -> Iterator[tuple[str, str, pd.DataFrame]]:
+        """Each method with each of its variance estimators: the method, their name, and their coverage."""
+        for (method, estimator), rows in self.rows("coverage").groupby(["method", "variance_estimator"], sort=False):
+            yield (
+                method,
+                f"{self._methods([method])} with {self.run.names.level('variance_estimator', estimator)}",
+                rows,
+            )
 
     def _on_coverage(self) -> Iterator[str]:
         honest: list[str] = []
         unclear: list[str] = []
         flawed = []
-        for (method, estimator), rows in self.rows("coverage").groupby(["method", "variance_estimator"], sort=False):
-            nominal = 100 * (1 - self.run.nominal_levels(rows))
-            if not (rows["value"].notna() & nominal.notna()).any():
+        for _, name, every in self._intervals():
+            rows = every.assign(**{NOMINAL: 100 * self.run.nominal_levels(every)}).dropna(subset=["value", NOMINAL])
+            if rows.empty:
                 continue
-            name = f"{self._methods([method])} with {self.run.names.level('variance_estimator', estimator)}"
             misses = 100 - rows["value"]
-            least, most = (share * nominal for share in TOLERATED_MISSES)
-
-            def beyond(limit: pd.Series, rows: pd.DataFrame = rows) -> pd.Series:
-                """The SE is at least a binomial's at the limit, since the run's own is 0 if all intervals cover."""
-                return Z * np.fmax(rows["mcse"], np.sqrt(limit * (100 - limit) / rows["replicates"]))
-
-            faults = {"too seldom": misses - most > beyond(most), "too often": least - misses > beyond(least)}
+            least, most = (share * (100 - rows[NOMINAL]) for share in TOLERATED_MISSES)
+            faults = {
+                "too seldom": misses - most > _margin(rows, most),
+                "too often": least - misses > _margin(rows, least),
+            }
             for fault, chosen in faults.items():
                 if chosen.any():
-                    worst = self._worst(rows[chosen], (misses - nominal).abs()[chosen])
-                    flawed.append(f"{name} covers {fault}{self._where(rows[chosen])}{worst}.")
+                    worst = self._worst(rows[chosen], (rows["value"] - rows[NOMINAL]).abs()[chosen])
+                    flawed.append(f"{name} covers {fault}{self._where(rows[chosen], rows)}{worst}.")
             if not any(chosen.any() for chosen in faults.values()):
-                ends = dict.fromkeys(f"{value:.1f}" for value in (rows["value"].min(), rows["value"].max()))
                 inside = misses.between(least - 1e-9, most + 1e-9).all() and (rows["replicates"] >= FEWEST).all()
-                (honest if inside else unclear).append(f"{name} ({' to '.join(ends)}%)")
+                (honest if inside else unclear).append(self._limited(name, rows, _coverages(rows)))
         if honest:
             yield f"Coverage is honest for {listed(honest)}."
         if unclear:
@@ -181,12 +197,20 @@ class _Estimand:
 
     def _on_failures(self) -> Iterator[str]:
         for method, rows in self.rows("bias").groupby("method", sort=False):
-            shares = rows["failures"] / (rows["failures"] + rows["replicates"])
-            if (often := shares > MANY_FAILURES).any():
-                share = f"{'up to ' * bool(self.factors)}{shares.max():.0%}"
-                yield f"{self._methods([method])} fails in {share} of the replicates{self._where(rows[often])}."
+            yield from self._lost(f"{self._methods([method])} fails", rows, rows["failures"])
+        for method, name, rows in self._intervals():
+            of_estimate = self.rows("bias", method)["failures"].reindex(rows.index)
+            yield from self._lost(f"{name} gives an estimate but no interval", rows, rows["failures"] - of_estimate)
 
-    def _where(self, rows: pd.DataFrame) -> str:
+    def _lost(self, opening: str, rows: pd.DataFrame, lost: pd.Series) -> Iterator[str]:
+        counts = rows["failures"] + rows["replicates"]
+        shares = lost / counts
+        if (often := shares > MANY_FAILURES).any():
+            most = shares.argmax()
+            share = f"{'up to ' * bool(often.sum() > 1)}{lost.iloc[most]:,} of {counts.iloc[most]:,} replicates"
+            yield f"{opening} in {share}{self._where(rows[often], rows)}."
+
+    def _where(self, rows: pd.DataFrame, among: pd.DataFrame) -> str:
         """How many scenarios these are, and the levels that they are confined to."""
         if not self.factors:
             return ""
@@ -198,17 +222,34 @@ class _Estimand:
             if len(levels) < self.summary[factor].nunique():
                 limits.append(f"{names.of(factor)} = {listed(levels, 'or')}")
         confined = f", all with {'; '.join(limits)}" if limits else ""
-        return f" in {len(rows):,} of {counted(self.scenarios, 'scenario')}{confined}"
+        scenarios = counted(len(among), "scenario")
+        whole = scenarios if len(among) == self.scenarios else f"the {scenarios} where it can be judged"
+        return f" in {len(rows):,} of {whole}{confined}"
 
     def _worst(self, rows: pd.DataFrame, sizes: pd.Series) -> str:
         record = rows.iloc[int(np.nan_to_num(sizes.to_numpy()).argmax())].to_dict()
         value = f"{record['value']:.1f}" if record["measure"] == "coverage" else _rounded(record["value"])
         heading, _, unit = MEASURE_NAMES[record["measure"]].partition(" ")
         figure = f"{heading if heading.isupper() else heading.lower()} is {value}{unit}"
+        if NOMINAL in record and len(self.run.manifest["levels"]) > 1:
+            figure += f" for a nominal {record[NOMINAL]:g}%"
         if not self.factors:
             return f": its {figure}"
         scenario = self.run.names.scenario({name: record[name] for name in self.factors})
         return f". At {'worst, with ' * (len(rows) > 1)}{scenario}, its {figure}"
+
+
+def _margin(rows: pd.DataFrame, limit: pd.Series) -> pd.Series:
+    """The SE is at least a binomial's at the limit, since the run's own is 0 if all intervals cover."""
+    return Z * np.fmax(rows["mcse"], np.sqrt(limit * (100 - limit) / rows["replicates"]))
+
+
+def _coverages(rows: pd.DataFrame) -> str:
+    ranges = {
+        level: f"{' to '.join(dict.fromkeys(f'{end:.1f}' for end in (own.min(), own.max())))}%"
+        for level, own in rows["value"].groupby(rows[NOMINAL].to_numpy())
+    }
+    return ", ".join(f"{text} for {level:g}%" if len(ranges) > 1 else text for level, text in ranges.items())
 
 
 def _rounded(value: float) -> str:

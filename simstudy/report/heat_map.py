@@ -37,6 +37,8 @@ def heat_map(
     by_row, by_column = data.combinations(down), data.combinations(across or [SERIES])
     height = min(len(by_row), max(MOST_ROWS // len(parts), 10))
     title = f"{data.heading} by method and scenario{shown(height, len(by_row), 'rows')}"
+    if data.rows["value"].isna().all():
+        title += ". It is undefined in all of them."
     shades = data.rows["$shade"][np.isfinite(data.rows["$shade"])]
     scale = Normalize(0 if has_ideal(measure) else shades.min(), shades.max()) if len(shades) else Normalize(0, 1)
     inches = (0.155 if across else 0.2) * height + (0.3 if across else 0.5)
@@ -55,7 +57,14 @@ def heat_map(
         _label_columns(axes, data, canvas, across, by_column)
         ideals = " or ".join(f"{value:g}" for value in guides(run, measure, data.rows))
         meaning = f"Distance of {data.heading} from {ideals}" if has_ideal(measure) else data.heading
-        figure.colorbar(image, ax=axes, label=meaning, aspect=40, shrink=min(1, 4 / (inches * len(parts))), pad=0.015)
+        figure.colorbar(
+            image,
+            ax=axes,
+            label=canvas.wrapped(meaning, inches * len(parts) / canvas.width),
+            aspect=40,
+            shrink=min(1, 4 / (inches * len(parts))),
+            pad=0.015,
+        )
     return figure
 
 

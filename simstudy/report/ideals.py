@@ -15,9 +15,9 @@ def _at_level(measure: str, level: float | pd.Series) -> float | pd.Series | Non
     return 0.0 if measure in SIGNED else None
 
 
-def guides(run: StoredRun, measure: str, rows: pd.DataFrame | None = None) -> list[float]:
+def guides(run: StoredRun, measure: str, rows: pd.DataFrame) -> list[float]:
     """The lines to draw behind these rows."""
-    levels = run.manifest["levels"] if rows is None else run.nominal_levels(rows).dropna().unique().tolist()
+    levels = run.nominal_levels(rows).dropna().unique().tolist()
     values = {1.0 if measure == "re" else _at_level(measure, level) for level in levels or run.manifest["levels"]}
     return sorted(value for value in values if value is not None)
 

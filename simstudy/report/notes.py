@@ -56,6 +56,7 @@ def _on_diagnostics(run: StoredRun, summary: pd.DataFrame) -> Iterator[str]:
     for factor in run.swept:
         shown = shown[shown[factor].isin(summary[factor].unique())]
     shown = run.names.shown(shown)
+    several = any(summary[factor].nunique() > 1 for factor in run.swept)
     # Exceptions from one line of a plug-in make one note, whatever values their messages hold.
     kinds = shown["diagnostic"].astype(str).str.replace(r"( raised \w+( at line \d+)?): .*", r"\1", regex=True)
     for (method, _), rows in shown.groupby(["method", kinds], sort=False):
@@ -66,6 +67,8 @@ def _on_diagnostics(run: StoredRun, summary: pd.DataFrame) -> Iterator[str]:
         often = f"{rows['nonzero'].sum():,} of {scenarios['replicates'].sum():,} replicates"
         if len(scenarios) > 1:
             often += f" over {len(scenarios)} scenarios"
+        elif several:
+            often += f" of the scenario {run.names.scenario(scenarios.iloc[0][list(run.swept)].to_dict())}"
         means = rows["diagnostic_mean"]
         largest = rows["diagnostic_max"].max()
         if not method:

@@ -20,12 +20,23 @@ def overview_parts(run: StoredRun, summary: pd.DataFrame) -> Iterator[Part]:
     for estimand, rows in summary.groupby("estimand", sort=False) if apart else [(None, summary)]:
         tables = [
             (None, ["method"], list(error_measures(rows))),
-            ("Variance estimators", ["method", "variance_estimator"], ["variance_rb", "coverage"]),
+            (
+                "Variance estimators",
+                [*_setting_the_level(run, rows), "method", "variance_estimator"],
+                ["variance_rb", "coverage"],
+            ),
         ]
         for title, labels, measures in tables:
             if records := [record for measure in measures for record in _cases(run, rows, labels, measure)]:
                 spec = TableSpec(title=title, rows=labels, columns=["measure", QUANTILE], measures=measures)
                 yield Part(spec, pd.DataFrame(records), {"estimand": estimand} if apart else {})
+
+
+def _setting_the_level(run: StoredRun, summary: pd.DataFrame) -> list[str]:
+    """The factor, if any. Coverage at different levels is not ranked together."""
+    levels = run.nominal_levels(summary)
+    deciding = [name for name in run.swept if (levels.groupby(summary[name]).nunique() == 1).all()]
+    return deciding[:1] if levels.nunique() > 1 else []
 
 
 def _cases(run: StoredRun, summary: pd.DataFrame, labels: list[str], measure: str) -> Iterator[dict[str, object]]:
@@ -34,7 +45,7 @@ def _cases(run: StoredRun, summary: pd.DataFrame, labels: list[str], measure: st
     for _, own in rows.groupby(labels, sort=False):
         ranked = own.loc[shortfall(run, measure, own).sort_values(kind="stable").index]
         for case, position in [("Typical", len(ranked) // 2), ("Worst", -1)]:
-            record = ranked.iloc[position].drop(list(run.swept)).to_dict()
+            record = ranked.iloc[position].drop([name for name in run.swept if name not in labels]).to_dict()
             yield {QUANTILE: case} | record | {"estimand": ""}
 
 
@@ -42,7 +53,9 @@ def overview_note(run: StoredRun, summary: pd.DataFrame) -> str:
     count = f"{len(summary[list(run.swept)].drop_duplicates()):,} scenarios"
     if (estimands := summary["estimand"].nunique()) > MOST_ESTIMANDS:
         count += f" and {estimands} estimands"
-    return f"Typical and Worst are the middle and the last of the {count}, ranked for each measure from best to worst."
+    return (
+        f"Typical and Worst are the middle and the last of a row's cells, ranked from best to worst. There are {count}."
+    )
 
 
 def largest_errors(parts: list[Part]) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import LogLocator
 
@@ -43,6 +44,10 @@ def _panels(
     if not (found := list(each())):
         raise InputError("no method here has a variance estimator" if intervals else "nothing matches these levels")
     return found[:MAX_PANELS], shown(min(len(found), MAX_PANELS), total * len(chosen["estimand"]), "panels")
+
+
+def _as_rows(scenario: Series) -> pd.DataFrame:
+    return pd.DataFrame([scenario.levels])
 
 
 def errors(run: StoredRun, canvas: Canvas, where: Where = None) -> Plot:
@@ -97,7 +102,7 @@ def zip_plot(run: StoredRun, canvas: Canvas, where: Where = None) -> Plot:
             colours, width = np.where(misses[drawn], MISSES, COVERS), np.clip(90 / max(len(y), 1), 0.2, 1.5)
             own.add_collection(LineCollection(list(segments), colors=colours.tolist(), linewidths=width))
             own.axvline(0, color="black", linewidth=0.8)
-            for level in guides(run, "coverage"):
+            for level in guides(run, "coverage", _as_rows(scenario)):
                 own.axhline(level, color="black", linewidth=0.8, linestyle="--")
             covered = f"{1 - misses.mean():.1%} cover" if count else "all failed"
             own.set(title=f"{heading}\n{label}\n{covered}".strip(), ylim=(0, 100))
@@ -136,7 +141,7 @@ def convergence(run: StoredRun, canvas: Canvas, measure: str = "rb", where: Wher
             own.xaxis.set_major_formatter("{x:,.0f}")
             own.xaxis.set_major_locator(LogLocator(subs=(1,) if stops[-1] > 50 * stops[0] else (1, 2, 5)))
             own.xaxis.set_minor_formatter("")
-            for value in guides(run, measure):
+            for value in guides(run, measure, _as_rows(scenario)):
                 own.axhline(value, color=GREY, linewidth=0.8, zorder=1)
         label_axes(axes, "Replicates", MEASURE_NAMES[measure])
         canvas.legend(figure, series, [look(n) | {"linestyle": dashes(n), "marker": ""} for n in range(len(series))])

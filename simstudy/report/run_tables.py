@@ -78,6 +78,8 @@ def _notes_on_measures(run: StoredRun, part: Part, reference: str | None) -> Ite
         against = listed([run.names.level("method", method) for method in references], "or")
         by_scenario = ", as each scenario has it" if len(references) > 1 else ""
         yield f"RE is against {against}{by_scenario}: a method's MSE over the reference's."
+        if part.summary["failures"][part.summary["measure"] == "re"].any():
+            yield "Beside RE, a replicate counts as failed if either method has no estimate in it."
     yield from derived_notes(part.summary, part.spec)
 
 

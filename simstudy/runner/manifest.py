@@ -39,14 +39,7 @@ def make_manifest(plan: Plan, store: Store, replicates: int) -> Manifest:
         "description": describe(study, [group.setting.population_size for group in plan.groups]),
         "names": study.display_names(),
         "nominal": [scenario.spec.level for scenario in study.scenarios],
-        "benchmarks": sorted(
-            {
-                one.label
-                for group in plan.groups
-                for one in group.procedures
-                if not one.method.properties.meets_nonresponse
-            }
-        ),
+        "benchmarks": _benchmarks(plan),
         "versions": {"simstudy": __version__} | {name: version(name) for name in PACKAGES},
         "layouts": [layout_to_json(layout) for layout in plan.layouts(replicates * header.populations)],
     }
@@ -59,6 +52,13 @@ def input_digests(plan: Plan) -> dict[str, Any]:
     if any(scenario.spec.population.data for scenario in plan.study.scenarios):
         files["<DataFrame>"] = plan.data_digests
     return files | plan.study.plugins
+
+
+def _benchmarks(plan: Plan) -> list[str]:
+    """The methods that meet nonresponse in no scenario."""
+    procedures = [procedure for group in plan.groups for procedure in group.procedures]
+    tested = {procedure.label for procedure in procedures if procedure.method.properties.meets_nonresponse}
+    return sorted({procedure.label for procedure in procedures} - tested)
 
 
 def _inferred_notes(study: Study[Simulation]) -> Iterator[str]:

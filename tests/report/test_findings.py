@@ -1,5 +1,7 @@
 """The report's sentences, on estimates whose faults are put in by hand."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from support import study
@@ -43,7 +45,7 @@ def test_each_sentence_follows_the_results():
         "Coverage is honest for sound with",
         "covers too often in every scenario",
         "covers too seldom in 1 of 3 scenarios. At k = 3",
-        "drifts fails in up to 5% of the replicates in 1 of 3 scenarios.",
+        "drifts fails in 100 of 2,000 replicates in 1 of 3 scenarios.",
     ]:
         assert sentence in text
 
@@ -57,4 +59,20 @@ def test_a_small_difference_is_clear_on_common_replicates_and_a_true_value_of_0_
 def test_coverage_is_judged_against_each_scenarios_own_level(run):
     methods = {"m": {"impute": "full", "variance": "naive"}}
     result = run(study(factors={"q": [0.5, 0.9]}, level="$q", methods=methods, replicates=2000))
-    assert "Coverage is honest for m with naive" in " ".join(findings(result._run)["total"])
+    assert re.search(r"honest for m with naive \(\S+ for 50%, \S+ for 90%\)", " ".join(findings(result._run)["total"]))
+    assert [axes.lines[1].get_ydata()[0] for axes in result.plot("zip").axes] == [50, 90]
+
+
+def test_what_fails_or_is_absent_is_neither_ranked_nor_cleared():
+    rows = [estimates("a", k) for k in (1, 2)] + [estimates("lucky", k, scale=0.01, lost=1999) for k in (1, 2)]
+    rows += [estimates("once", 1, scale=0.5), estimates("biased", 2, bias=3)]
+    rows[0].loc[:499, "se"] = np.nan
+    text = found(rows)
+    for sentence in [
+        "Leaving lucky, once and biased aside, a is left: its RRMSE",
+        "No bias is clearly serious for a and once (in the 1 scenario where it can be judged).",
+        "biased has a serious bias in 1 of the 1 scenario where it can be judged.",
+        "lucky fails in up to 1,999 of 2,000 replicates in every scenario.",
+        "gives an estimate but no interval in 500 of 2,000 replicates in 1 of 2 scenarios.",
+    ]:
+        assert sentence in text
