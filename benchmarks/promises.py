@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 from measuring import python
-from settings import bundled
 
 from simstudy.api.checks import Overrides, Prepared, prepare
 from simstudy.api.fresh_runs import FreshRunner
 from simstudy.checking.agreement import cell_values
 from simstudy.checking.tables import misses
 from simstudy.cluster.options import Cluster
+from simstudy.runner.plan import make_plan
 from simstudy.study.bundled import bundled_studies
 
 POOLS = {"haziza-rao-2006/table2": 600, "haziza-rao-2006/table3": 500, "haziza-rao-2006/table4": 200}
@@ -22,8 +22,8 @@ POOLS |= {"haziza-rao-2006/table5": 100, "beaumont-2000/table1": 450}
 def cost() -> None:
     """`simstudy cost` over a run on one worker. Studies of over half a minute are cut to about that."""
     for name in bundled_studies():
-        study = bundled(name)
-        counts = {"replicates": study.get("replicates", 1000), "populations": study.get("populations", 1)}
+        header = make_plan(name).study.header
+        counts = {"replicates": header.replicates, "populations": header.populations}
 
         def foretold(name: str = name, counts: dict[str, int] = counts) -> dict[str, float]:
             flags = [f"--{key}={count}" for key, count in counts.items()]

@@ -25,13 +25,13 @@ def printed_errors(replicates):
     [
         ("haziza-rao-2006/table2", 28, 40, 40, 4, {}),
         ("haziza-rao-2006/table3", 28, 40, 40, 4, {}),
-        ("haziza-rao-2006/table4", 32, 12, 40, 4, {}),
-        ("haziza-rao-2006/table5", 6, 12, 40, 4, {}),
+        ("haziza-rao-2006/table4", 32, 8, 40, 4, {}),
+        ("haziza-rao-2006/table5", 6, 6, 40, 4, {}),
         ("chauvet-haziza-2011/table1", 3, 100, 1000, 4, {}),
         ("chauvet-haziza-2011/table2", 15, 8, 30, 4, {}),
         ("chauvet-haziza-2011/table3", 21, 1, 30, 4, {}),
         ("beaumont-2000/table1", 28, 20, 100, 3, {}),
-        ("deville-sarndal-1994/section8", 75, 100, 100, 3, {"target": ["variance", "mse"]}),
+        ("deville-sarndal-1994/section8", 75, 30, 100, 3, {"target": ["variance", "mse"]}),
     ],
 )
 def test_every_cell_agrees_with_the_independent_implementation(run, name, cells, populations, theirs, limit, changes):

@@ -107,7 +107,7 @@ def infer(
     shifts = np.array([trial.means - search.best.means for trial in _spread_over(search.fitting, fresh)]).T
     notes = [
         f"At the best setting, on {fresh} populations that the search did not see.",
-        "Each range allows for the other settings that fit.",
+        "Both ranges are widened by as much as the other settings that fit would move the cell.",
     ]
     agreement = final.comparison.judge(values, fresh, notes, [], shifts)
     return Inferred(search, Findings([agreement], strict=True))
@@ -124,11 +124,10 @@ def _check_factors(study: Source, search: Search, overrides: Overrides) -> None:
     if not prepared.comparison.calibration:
         hint = "Give the standing calibration to the cells that the search may use."
         raise InputError("this study has no calibration cells", hint, loaded.place)
-    counts = [loaded.data.get(key) for key in ("seed", "replicates", "reference_replicates")]
     for name in search.ranges:
         if name not in loaded.header.factors:
             raise unknown("factor", name, loaded.header.factors, "--vary")
-        if f"${name}" in counts:
+        if name in loaded.drawing_factors:
             raise InputError(f'"{name}" sets the seed or the replicates, which are never searched', place="--vary")
         if name in overrides.changes:
             raise InputError(f'"{name}" is also given to --set', place="--vary")

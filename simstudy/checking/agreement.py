@@ -79,7 +79,10 @@ class Comparison:
         self.published = published
         if reading:
             with self.study.blame({}), at(f"published.readings.{reading}"):
-                self.cells = cells_as_read(self.cells, published.readings[reading])
+                as_read = published.readings[reading]
+                for name in self.study.drawing_factors & {*as_read.set, *as_read.study.get("factors", {})}:
+                    raise InputError(f'"{name}" sets the seed or the replicates, which a reading cannot change')
+                self.cells = cells_as_read(self.cells, as_read)
             self.claims = [
                 replace(own, claim=own.claim.changed(standing="predicted", reason="")) for own in self.claims
             ]
@@ -155,8 +158,8 @@ def cell_values(by_population: pd.DataFrame) -> np.ndarray:
 
 
 def _judge_cell(cell: PublishedCell, regenerated: np.ndarray, multiple: float, allowance: float) -> Verdict:
-    mean = float(regenerated.mean())
-    sd = float(regenerated.std(ddof=1))
+    with np.errstate(invalid="ignore"):
+        mean, sd = float(regenerated.mean()), float(regenerated.std(ddof=1))
     printed_unit = 10.0**-cell.decimals
     tolerance = float(multiple * sd + 0.5 * printed_unit + allowance)
     if cell.standing in UNJUDGED:

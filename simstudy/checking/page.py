@@ -25,12 +25,15 @@ def papers_page(findings: Findings, command: str) -> str:
 
 
 def index_page(findings: Findings, command: str) -> str:
-    headings = ["Page", *(heading for (heading,) in FIT_COLUMNS), "Claims that hold"]
+    headings = ["Page", "Disagree", *(heading for (heading,) in FIT_COLUMNS), "Claims that hold"]
     lines = ["# Published tables beside regenerated ones", "", markdown_escape(f"Written by: {command}"), ""]
     lines += [f"| {' | '.join(headings)} |", f"| :-- |{' --: |' * (len(headings) - 1)}"]
     for agreement in findings.agreements:
         link = f"[{markdown_escape(agreement.title)}]({quote(agreement.file('md'))})"
+        failing = sum(cell["verdict"] == "disagrees" for cell in agreement.cells)
         holding = sum(claim["verdict"] == "holds" for claim in agreement.claims)
         claims = f"{holding} of {len(agreement.claims)}" if agreement.claims else ""
-        lines.append(f"| {' | '.join(map(str, [link, *fit_counts(agreement.cells), claims]))} |")
-    return "\n".join([*lines, "", f"The counts are of all printed cells, whatever their standing. {RESOLUTION}", ""])
+        entries = [link, failing if agreement.cells else "", *fit_counts(agreement.cells), claims]
+        lines.append(f"| {' | '.join(map(str, entries))} |")
+    legend = f"Only judged cells can disagree. All but confidential ones have a fit. {RESOLUTION}"
+    return "\n".join([*lines, "", legend, ""])

@@ -12,7 +12,7 @@ from simstudy.language.expressions import Expression, parse_tree
 from simstudy.language.functions import FUNCTIONS
 from simstudy.report.tables import columns_before
 from simstudy.study.factors import find_level
-from simstudy.study.measures import MEASURES, POINT_MEASURES
+from simstudy.study.measures import MEASURES, OPTIONAL_MEASURES, POINT_MEASURES
 
 
 class Quantity:
@@ -99,7 +99,8 @@ def _find_row(index: pd.DataFrame, measure: str, labels: Mapping[str, Any]) -> i
         matches &= index[name] == level
     if not matches.any():
         wanted = ", ".join(f"{name} = {given}" for name, given in labels.items())
-        raise InputError(f"the study has no {measure} for {wanted or 'any cell'}")
+        hint = f"It is for {OPTIONAL_MEASURES[measure]}." if measure in OPTIONAL_MEASURES else ""
+        raise InputError(f"the study has no {measure} for {wanted or 'any cell'}", hint)
     if matches.sum() > 1:
         undecided = [name for name in names if index[name][matches].nunique() > 1]
         hint = f"Give its {' and '.join(undecided)}."

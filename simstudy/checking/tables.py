@@ -118,7 +118,7 @@ def _misfit_table(cells: list[Verdict]) -> Table:
     return Table(
         "Cells that are not close",
         row_names=["cell"],
-        rows=[(", ".join(filter(None, [cell["row"], cell["column"]])),) for cell in cells],
+        rows=[(_place(cell),) for cell in cells],
         columns=[("Printed",), ("Close from",), ("to",), ("Fit",)],
         entries=plain_entries(map(shown, cells)),
         notes=[],
@@ -196,7 +196,7 @@ def _counts(verdicts: list[str]) -> list[int | str]:
 
 def _failures(cells: list[Verdict], claims: list[Verdict], strict: bool) -> Iterator[str]:
     for cell in cells:
-        failed = f"FAILED: {_source(cell)}, {cell['row']}, {cell['column']}: printed {cell['published']:g}"
+        failed = f"FAILED: {_source(cell)}, {_place(cell)}: printed {cell['published']:g}"
         if cell["verdict"] in FAILING:
             yield f"{failed}, regenerated {cell['mean']:.4g} ± {cell['tolerance']:.3g}."
         elif strict and misses(cell):
@@ -204,6 +204,10 @@ def _failures(cells: list[Verdict], claims: list[Verdict], strict: bool) -> Iter
     for claim in claims:
         if claim["verdict"] in FAILING:
             yield f"FAILED: {_source(claim)}: {claim['claim']}"
+
+
+def _place(cell: Verdict) -> str:
+    return ", ".join(filter(None, [cell["row"], cell["column"]]))
 
 
 def _source(record: Verdict) -> str:

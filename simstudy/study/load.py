@@ -21,7 +21,7 @@ from simstudy.study.bundled import locate
 from simstudy.study.factors import combinations, read_factors, substitute
 from simstudy.study.measures import OPTIONAL_MEASURES, POINT_MEASURES, SHIFTED_COVERAGE, measures_in
 from simstudy.study.names import resolve_names
-from simstudy.study.schema import Analysis, Header, Published, Simulation, TableSpec, default_tables
+from simstudy.study.schema import COUNTS, Analysis, Header, Published, Simulation, TableSpec, default_tables
 
 Source = str | Path | Mapping[str, Any]
 Spec = TypeVar("Spec", bound=Analysis)
@@ -61,6 +61,12 @@ class Study(Generic[Spec]):
     @property
     def has_variances(self) -> bool:
         return any(procedure.variances for scenario in self.scenarios for procedure in scenario.procedures)
+
+    @property
+    def drawing_factors(self) -> set[str]:
+        """Those that set the seed or a count of draws."""
+        given = (self.data.get(key) for key in COUNTS)
+        return {value[1:] for value in given if isinstance(value, str)}
 
     def display_names(self) -> dict[str, dict[str, Any]]:
         procedures = [procedure for scenario in self.scenarios for procedure in scenario.procedures]
@@ -148,9 +154,7 @@ def load_study(
         shared = {key: data[key] for key in data if key in Header.model_fields}
         factors = read_factors(Header.parse({"factors": data.get("factors", {})}, {}).factors, study.changes)
         constants = {k: v for factor in factors.values() if not factor.swept for k, v in factor.values[0].items()}
-        counts = {
-            key: shared[key] for key in ("seed", "replicates", "populations", "reference_replicates") if key in shared
-        }
+        counts = {key: shared[key] for key in COUNTS if key in shared}
         study.header = Header.parse(shared | substitute(counts, constants), {})
         study.swept = {name: factor.labels for name, factor in factors.items() if factor.swept}
         loader = Loader(folder, study.header.files)

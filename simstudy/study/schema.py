@@ -29,6 +29,7 @@ from simstudy.survey.sources import Sources
 
 MAX_POPULATION = 50_000_000
 QUANTILE = "quantile"  # a dimension of a table that summarises scenarios
+COUNTS = ["seed", "replicates", "populations", "reference_replicates"]
 EVERY_READING = "all"
 MISSING = "the markers of a gap, in place of the usual ones: a list, or a table of lists by column"
 MECHANISMS: dict[str, type[Mechanism]] = {part.kind: part for part in (Uniform, Logistic, Probit, Sources)}
@@ -169,7 +170,7 @@ class OtherReading(Options):
 
     @model_validator(mode="after")
     def _same_draws(self) -> Self:
-        for key in self.study.keys() & {"seed", "replicates", "reference_replicates", "populations", "published"}:
+        for key in self.study.keys() & {*COUNTS, "published"}:
             raise InputError("a reading cannot change this", place=f"study.{key}")
         return self
 

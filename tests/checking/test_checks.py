@@ -1,6 +1,7 @@
 """The checks pass in CI. These tests show that they can fail."""
 
 import json
+import re
 import shutil
 from collections import Counter
 from pathlib import Path
@@ -11,7 +12,9 @@ from support import study
 
 import simstudy
 from simstudy import InputError
+from simstudy.api.reproducing import reproduced_cells
 from simstudy.checking.agreement import Comparison
+from simstudy.checking.tables import fit_counts
 from simstudy.methods.models import joint_moments, response
 from simstudy.runner.plan import make_plan
 from simstudy.study.bundled import bundled_studies, paper_studies
@@ -32,21 +35,25 @@ def copy(tmp_path):
     return edit
 
 
-def test_the_bundled_cells_have_their_standings():
+def test_the_results_and_the_readme_have_the_bundled_cells_and_their_counts():
     plans = [make_plan(name) for name in paper_studies(None) if bundled_studies()[name].with_suffix(".csv").exists()]
-    counts = Counter(cell.standing for plan in plans for cell in Comparison(plan).cells)
-    assert len(plans) == 10
-    assert counts == {"predicted": 121, "calibration": 24, "unmatched": 18, "erratum": 1, "confidential": 72}
+    bundled = [(cell.published, cell.standing) for plan in plans for cell in Comparison(plan).cells]
+    cells = reproduced_cells(RESULTS)
+    assert list(zip(cells.published, cells.standing, strict=True)) == bundled
+    readme = (RESULTS.parent / "README.md").read_text(encoding="utf-8")
+    for standing, rows in cells.dropna(subset="fit").groupby("standing"):
+        counts = " | ".join(map(str, [len(rows), *fit_counts(rows.to_dict("records"))]))
+        assert re.search(rf"^\| {standing.title()}[^|]* \| {re.escape(counts.strip())} \|", readme, re.M), counts
 
 
 def test_an_edited_published_cell_is_caught_and_known_mismatches_never_count_as_agreeing(command, copy):
     copy("rb,0.16,", "rb,0.96,")
     copy("rb,-3.50,", "rb,-5.90,")
-    code, out, err = command("check table2.toml --format json")
+    code, out, err = command("check table2.toml --populations 40 --format json")
     cells = pd.DataFrame(json.loads(out)["cells"])
     assert code == 1 and "40 × 5,000" in err and {"study", "mean", "sd"} < set(cells)
     assert cells.query("verdict == 'disagrees'")[["scenario", "method"]].to_numpy().tolist() == [["y2-p1", "proposed"]]
-    assert Counter(cells.verdict) == {"agrees": 23, "disagrees": 1, "known mismatch": 3, "erratum": 1}
+    assert Counter(cells.verdict) == {"agrees": 25, "disagrees": 1, "known mismatch": 1, "erratum": 1}
 
 
 def test_weights_of_one_over_p_are_caught(client, monkeypatch):
@@ -60,7 +67,7 @@ def test_weights_of_one_over_p_are_caught(client, monkeypatch):
     moved = simstudy.check(TABLE2, baseline=RESULTS, client=client)
     assert not moved and set(moved.cells.query("verdict == 'moved' and measure != 're'").method) == {"proposed"}
     assert "MOVED: haziza-rao-2006/table2, y2-p1, proposed, total, rb" in " ".join(moved.table().split())
-    assert not simstudy.check(TABLE2, client=client)
+    assert not simstudy.check(TABLE2, populations=20, client=client)
 
 
 def test_the_dropped_square_of_21_is_caught(client, monkeypatch):
@@ -80,7 +87,7 @@ def test_the_dropped_square_of_21_is_caught(client, monkeypatch):
 
 
 def test_the_paper_as_printed_does_not_reproduce(client):
-    verdicts = simstudy.check(TABLE2, set={"intercept": 20}, client=client)
+    verdicts = simstudy.check(TABLE2, set={"intercept": 20}, populations=20, client=client)
     assert not verdicts.passed and (verdicts.cells.verdict == "disagrees").sum() > 10
 
 
@@ -154,6 +161,6 @@ def test_a_mistake_under_published_names_its_study_and_key():
 def test_reproduce_writes_the_papers_layout_with_its_footnotes(command):
     code, out, _ = command(f"reproduce {TABLE2} --populations 5 --out made")
     text = " ".join(out.split())
-    assert code == 0 and "14.60 e3" in text and "Inferred, intercept" in text and "Erratum: The ratio" in text
+    assert code == 0 and "14.60 e2" in text and "Inferred, intercept" in text and "Erratum: The ratio" in text
     assert max(map(len, out.splitlines())) <= 80 and len(pd.read_csv(f"made/{TABLE2}.cells.csv")) == 28
     assert "14.60" in Path("made/report.html").read_text() and command("plot made published --out p.pdf")[0] == 0

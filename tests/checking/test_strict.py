@@ -10,8 +10,9 @@ import simstudy
 
 PAPER = """
 seed = 7
-replicates = 400
+replicates = "$draws"
 [factors]
+draws = 400
 slope = 0.5
 [population]
 size = 300
@@ -83,6 +84,7 @@ swapped = { text = "Rows swapped.", choices = 1, exchange = [[{ method = "mean" 
     [
         ("study.seed = 3", "cannot change this"),
         ('exchange = [[{ method = "mean" }, { method = "other" }]]', "do not name cells that pair off"),
+        ("set.draws = 3", "a reading cannot change"),
         ("set.slop = 1", 'unknown factor "slop"'),
     ],
 )

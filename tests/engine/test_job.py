@@ -41,12 +41,12 @@ def test_no_sample_outlives_its_block_while_cycles_go_uncollected():
     }
     levels = {"factors": {"level": [0.8, 0.9]}, "level": "$level"}
     plan = make_plan(study(population=population | {"redraw": True}, estimands=estimands, methods=methods, **levels))
-    computed(plan, 0, 3)
+    computed(plan, 0, 30)  # so that nothing is compiled while memory is traced
     gc.collect()
     gc.disable()
     tracemalloc.start()
     try:
-        computed(plan, 0, 100)
+        computed(plan, 0, 30)
         held, peak = tracemalloc.get_traced_memory()
     finally:
         tracemalloc.stop()

@@ -4,6 +4,7 @@ import statsmodels.api as sm
 import twins
 from support import applied, cell, real, same, study, unequal_sample
 
+from simstudy import InputError
 from simstudy.methods.variance.base import Variance
 from simstudy.methods.variance.naive import Naive
 
@@ -155,3 +156,8 @@ def test_coverage_without_the_bias_is_that_of_the_shifted_intervals(run):
         ours = cell(result, "bias_eliminated_coverage", variance_estimator=estimator).value
         assert ours == pytest.approx(100 * centre.between(rows.lower, rows.upper).mean())
         assert ours > cell(result, "coverage", variance_estimator=estimator).value
+
+
+def test_a_model_of_the_item_is_refused_where_it_could_correct_nothing():
+    with pytest.raises(InputError, match="would correct nothing"):
+        applied(unequal_sample(), {"impute": "mean", "response_model": "~ y"})

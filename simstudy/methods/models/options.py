@@ -15,6 +15,7 @@ from simstudy.language.options import Factors, OptionalExpression, at, parse_for
 from simstudy.methods.base import Imputed, Method
 from simstudy.methods.models.classes import (
     Classes,
+    FixedClasses,
     ScoreClasses,
     check_class_count,
     check_covariates,
@@ -174,6 +175,10 @@ class WeightedModel(Classed, LinearModel):
             with at("response_model"):
                 check = check_robust_model if is_robust(self.response_model, item) else check_response_model
                 check(self.response_model, population, item)
+        predicts_a_constant = not self.formula(item).terms and not isinstance(self.response_model, FixedClasses)
+        if predicts_a_constant and is_robust(self.response_model, item):
+            problem = "with one prediction for all nonrespondents, a model of the item would correct nothing"
+            raise InputError(problem, "Give the imputation model a covariate.", "response_model")
         if self.classes and is_robust(self.response_model, item):
             raise InputError("the robust iteration fits one model", CLASSES_AS_TERMS, "classes")
 

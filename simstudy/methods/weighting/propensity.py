@@ -60,7 +60,7 @@ class PropensityWeighting(RespondentsOnly, Fitted):
             if is_robust(self.response_model, item):
                 raise InputError(
                     "a response model of the missing item needs an imputation model",
-                    'Use impute = "calibrated_regression", with a model such as "y ~ 1".',
+                    'Use impute = "calibrated_regression", with a model such as "y ~ x".',
                 )
             check_response_model(self.response_model, population, item)
 
