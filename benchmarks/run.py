@@ -110,11 +110,11 @@ def studies() -> None:
 
 
 def against_release() -> None:
-    """The two slowest papers' studies here and in 0.2.0, which git supplies."""
+    """The two slowest studies here and in 0.2.0, which git supplies. The cautions' simulations fall in the short run."""
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parent, capture_output=True, check=True).stdout
         subprocess.run(["tar", "x"], cwd=old, input=archive, check=True)
-        for name, count in [("chauvet-haziza-2011/table3", 326), ("hinde-chambers-1991/table3", 144)]:
+        for name, count in [("chauvet-haziza-2011/table3", 326), ("hinde-chambers-1991/table3", 260)]:
             study = bundled(name) | {"reference_replicates": 0}
             arguments = json.dumps([study, count, 1])
             now, then = (
@@ -145,7 +145,7 @@ def two_workers() -> None:
 
 def cluster(folder: Path) -> None:
     runs = {"Table 2": (TABLE2, 1_000_000), "a trivial plug-in": (PLUG_IN, 40_000)}
-    for name, replicates in [("bootstrap", 20_000), ("chained", 20_000)]:
+    for name, replicates in [("bootstrap", 100_000), ("chained", 20_000)]:
         runs[name] = (str(folder / f"{name}.toml"), replicates)
     clusters.workers_kept_busy(runs)
 

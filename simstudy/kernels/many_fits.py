@@ -36,11 +36,11 @@ def _few_sums(products: np.ndarray, factors: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def forms_of_inverses(sums: np.ndarray, loadings: int, shift: np.ndarray) -> np.ndarray:
-    """Σ over the classes of (u + shift)'T⁻¹v, for each pair of a u and a v and each set; NaN where a T is singular.
+def forms_of_inverses(sums: np.ndarray, loadings: int, shift: np.ndarray, needed: np.ndarray) -> np.ndarray:
+    """Σ (u + shift)'T⁻¹v over the `needed` classes, for each u, v and set; NaN where a T is singular.
 
-    `sums` is (classes, rows, sets). Its rows are T's lower triangle, then each u, then each v. A class whose
-    u + shift are all 0 adds nothing. The sets are innermost, so that the loops vectorise.
+    `sums` is (classes, rows, sets). Its rows are T's lower triangle, then each u, then each v.
+    The sets are innermost, so that the loops vectorise.
     """
     classes, rows, sets = sums.shape
     terms = len(shift)
@@ -49,15 +49,13 @@ def forms_of_inverses(sums: np.ndarray, loadings: int, shift: np.ndarray) -> np.
     forms = np.zeros((loadings * (vectors - loadings), sets))
     own, least, scales = np.empty((rows, sets)), np.empty(sets), np.empty((terms, sets))
     for c in range(classes):
-        needed = 0
+        if not needed[c]:
+            continue
         for row in range(rows):
             is_u = triangle <= row < triangle + loadings * terms
             added = shift[(row - triangle) % terms] if is_u else 0.0
             for s in range(sets):
                 own[row, s] = sums[c, row, s] + added
-                needed += is_u & (own[row, s] != 0)
-        if not needed:
-            continue
         least[:] = 0.0
         for j in range(terms):
             for s in range(sets):

@@ -67,3 +67,9 @@ def test_so_they_do_for_class_rates_kept_noise_and_estimands_of_the_sample(monke
     monkeypatch.undo()
     of_sample = {"own": "total(y, where=g == 'a', weighted=false)", "mean": "mean(y, of='sample')"}
     assert both_ways(monkeypatch, [METHODS[0] | {"variance": "jackknife"}], ESTIMANDS | of_sample, DESIGNS[0]) == 10
+
+
+def test_a_class_that_fails_outside_the_domain_still_fails_its_set(monkeypatch):
+    method = {"impute": "regression", "model": "y ~ x", "classes": "g", "variance": "jackknife"}
+    design = {"design": "srswor", "strata": "g", "size": {"a": 30, "b": 10, "c": 3}}
+    assert 0 < both_ways(monkeypatch, [method], {"a": "mean(y, where=g == 'a')"}, design) < 10

@@ -30,6 +30,7 @@ class _Fit:
     x: np.ndarray
     weights: np.ndarray
     grouping: Grouping
+    nonrespondents: np.ndarray
     loadings: list[np.ndarray]
     values: list[np.ndarray]
     totals: list[int]  # that it adds to
@@ -39,6 +40,11 @@ class _Fit:
     def sums(self) -> int:
         terms = self.x.shape[1]
         return self.grouping.count * terms * (terms + 1 + 2 * (len(self.loadings) + len(self.values))) // 2
+
+    @cached_property
+    def needed(self) -> np.ndarray:
+        """(replicates, classes). The method fails where such a class is singular, even outside the domains."""
+        return (self.grouping.totals(self.nonrespondents) > 0) | (self.shift is not None)
 
     def products(self, rows: slice) -> np.ndarray:
         """(replicates, sums, units), in the order that `forms_of_inverses` takes them in."""
@@ -63,7 +69,8 @@ class _Fit:
     def corrections(self, r: int, sums: np.ndarray) -> np.ndarray:
         terms = self.x.shape[1]
         shift = np.zeros(terms) if self.shift is None else self.shift[r]
-        return forms_of_inverses(sums.reshape(self.grouping.count, -1, sums.shape[1]), len(self.loadings), shift)
+        by_class = sums.reshape(self.grouping.count, -1, sums.shape[1])
+        return forms_of_inverses(by_class, len(self.loadings), shift, self.needed[r])
 
 
 class BySums:
@@ -109,14 +116,18 @@ class BySums:
             values = 1.0 if name is None else completed.columns[name]
             if name in completed.imputed:
                 fit = completed.imputed[name].fit
-                own = self._fits.setdefault(name, _Fit(fit.x, fit.weights, fit.grouping, [], [fit.y], []))
+                own = self._fits.setdefault(
+                    name, _Fit(fit.x, fit.weights, fit.grouping, ~fit.responded, [], [fit.y], [])
+                )
                 own.loadings.append(weights * inside * ~fit.responded)
                 own.totals.append(len(self._parts))
                 values = fit.y * fit.responded
             elif reweighting and (regression := reweighting.regression):
                 shift = reweighting.population_totals
                 lacking = weights * (~answered if shift is None else -1.0 * answered)
-                adjustment = _Fit(regression.x, weights * answered, regression.grouping, [lacking], [], [], shift)
+                adjustment = _Fit(
+                    regression.x, weights * answered, regression.grouping, ~answered, [lacking], [], [], shift
+                )
                 own = self._fits.setdefault(answered.tobytes(), adjustment)
                 own.values.append(inside * values)
                 own.totals.append(len(self._parts))
