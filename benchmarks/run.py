@@ -110,7 +110,7 @@ def studies() -> None:
 
 
 def against_release() -> None:
-    """The two slowest studies here and in 0.2.0, which git supplies. The cautions' simulations fall in the short run."""
+    """The two slowest studies here and in 0.2.0, from git. The cautions' simulations fall in the short run."""
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parent, capture_output=True, check=True).stdout
         subprocess.run(["tar", "x"], cwd=old, input=archive, check=True)

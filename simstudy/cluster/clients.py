@@ -6,6 +6,7 @@ import os
 import shutil
 import ssl
 import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -87,9 +88,12 @@ def embedded(workers: int | None, processes: bool = False) -> Iterator[Client]:
 
 
 def close_soon(closable: Any) -> None:
-    """Without waiting long for a thread that is busy, or a scheduler that is silent."""
+    """After an error or Ctrl-C, without waiting long for a thread that is busy or a scheduler that is silent.
+
+    After a run that ends well it waits, or Dask would print a traceback at exit on a busy machine.
+    """
     with suppress(TimeoutError, OSError):
-        closable.close(timeout=CLOSING_SECONDS)
+        closable.close(timeout=CLOSING_SECONDS if sys.exception() else CONNECT_SECONDS)
 
 
 @contextmanager
