@@ -35,7 +35,7 @@ def growth() -> None:
 
         for label, make, small in [
             ("replicates of Table 2", lambda count: bundled(TABLE2) | {"replicates": count}, 100_000),
-            ("sample size", lambda n: plain(100_000, n, replicates=10_000), 2000),
+            ("sample size", lambda n: plain(20 * n, n, replicates=5000), 2000),
             ("population rows", from_file, 100_000),
             ("strata", strata, 50),
             ("scenarios, of 100,000 estimates each", scenarios, 20),

@@ -55,8 +55,8 @@ def _megabytes(process: psutil.Process) -> float:
 def python(*arguments: str, watched: list[psutil.Process] | None = None) -> Usage:
     """Elapsed time of a fresh Python process; with `watched`, peak memory too."""
     start, before = time.perf_counter(), sum(os.times()[2:4])
-    with tempfile.TemporaryFile("w+") as output:
-        process = subprocess.Popen([sys.executable, *arguments], stdout=output, stderr=subprocess.STDOUT)
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as messages:
+        process = subprocess.Popen([sys.executable, *arguments], stdout=output, stderr=messages)
         family = [psutil.Process(process.pid), *(watched or [])]
         peaks = [0.0] * len(family)
         while watched is not None and process.poll() is None:
@@ -65,8 +65,12 @@ def python(*arguments: str, watched: list[psutil.Process] | None = None) -> Usag
         process.wait()
         seconds = time.perf_counter() - start
         output.seek(0)
+        messages.seek(0)
+        said = messages.read()
         if process.returncode:
-            raise RuntimeError(output.read())
+            raise RuntimeError(said)
+        if "Traceback" in said:
+            print(said, file=sys.stderr)
         return Usage(seconds, peaks, output.read(), sum(os.times()[2:4]) - before)
 
 

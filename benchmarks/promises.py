@@ -28,7 +28,7 @@ def cost() -> None:
         def foretold(name: str = name, counts: dict[str, int] = counts) -> dict[str, float]:
             flags = [f"--{key}={count}" for key, count in counts.items()]
             printed = python("-m", "simstudy", "cost", name, *flags, "--format=json").output
-            return json.loads(printed[printed.index("{") :])
+            return json.loads(printed)
 
         expected = foretold()
         if expected["cpu_seconds"] > 30:

@@ -27,11 +27,14 @@ class _Middle:
         self.count = self.below = self.up_to_low = self.above = 0
 
     def add(self, values: np.ndarray) -> None:
-        self.count += _count(~np.isnan(values))
-        self.below += _count(values < self.low)
-        self.up_to_low += _count(values <= self.low)
-        self.above += _count(values > self.high)
-        self.kept = np.concatenate([self.kept, values[(values > self.low) & (values < self.high)]])
+        lower, higher = values < self.low, values > self.high
+        near = values[~(lower | higher)]
+        below, above = _count(lower), _count(higher)
+        self.count += below + above + _count(~np.isnan(near))
+        self.below += below
+        self.up_to_low += below + _count(near == self.low)
+        self.above += above
+        self.kept = np.concatenate([self.kept, near[(near > self.low) & (near < self.high)]])
 
     def at(self, ranks: list[int]) -> np.ndarray:
         """The order statistics, counted from 0. NaN for one that was let go."""
