@@ -8,6 +8,7 @@ from numpy.random import Generator
 from simstudy.engine.frames import refuse_infinite, to_columns
 from simstudy.engine.setting import Setting
 from simstudy.engine.variables import Variables
+from simstudy.kernels.normals import normals
 from simstudy.language.expressions import Expression
 from simstudy.language.options import at
 from simstudy.survey.columns import Columns, GuardedColumns, is_gap
@@ -38,7 +39,7 @@ def generate(setting: Setting, frame: Columns, streams: Streams, reference: Popu
                 for name in given.names(stem):
                     variables.add(name, given.each, streams(f"variable:{name}"))
             else:
-                standard = np.array([streams(f"variable:{name}").standard_normal(shape) for name in given.names(stem)])
+                standard = np.array([normals(streams(f"variable:{name}"), shape) for name in given.names(stem)])
                 for name, values in zip(given.names(stem), given.normals(standard), strict=True):
                     variables.put(name, values)
         variables.settle_scopes()

@@ -128,21 +128,3 @@ def draw_donors(
                     low, high = (low, middle) if passed[middle] > target else (middle + 1, high)
                 donors[r, i] = order[low]
     return donors
-
-
-@kernel
-def any_donors(gives: np.ndarray, takes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """For each unit that `takes`, one that `gives`, all being equally likely. Any other unit is its own donor."""
-    replicates, units = gives.shape
-    donors, pool = np.empty((replicates, units), np.int64), np.empty(units + 1, np.int64)
-    recipients = np.empty(units + 1, np.int64)
-    for r in range(replicates):
-        size = count = 0
-        for i in range(units):
-            pool[size] = donors[r, i] = i
-            size += gives[r, i]
-            recipients[count] = i
-            count += takes[r, i]
-        for k in range(count if size else 0):
-            donors[r, recipients[k]] = pool[int(rng.random() * size)]
-    return donors

@@ -20,6 +20,11 @@ def kernel(function: Function) -> Function:
     return cached(numba.njit(**_OPTIONS)(function))
 
 
+def unmanaged(function: Function) -> Function:
+    """For one that allocates nothing, and is called often: it then counts no references to its arrays."""
+    return cached(numba.njit(**_OPTIONS | {"_nrt": False})(function))
+
+
 def inlined(function: Function) -> Function:
     """For small helpers that allocate nothing: the caller then pays no call and no reference counting."""
     return cached(numba.njit(**_OPTIONS | {"forceinline": True, "_nrt": False})(function))

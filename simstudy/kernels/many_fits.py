@@ -4,35 +4,44 @@ import numpy as np
 
 from simstudy.kernels.compile import inlined, kernel
 
-FEW_PRODUCTS = 30
 CLEAR_PIVOT = 1e-7  # beside the largest. A fit with a smaller one is left to `project`, which pivots.
 
 
-def sums_under(products: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """products @ factors.T. With few products, BLAS would spend most of its time rearranging the factors."""
-    return _few_sums(products, np.ascontiguousarray(factors)) if len(products) <= FEW_PRODUCTS else products @ factors.T
+@kernel
+def distinct_rows(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A row of zeros, then each other row once; and the position of every row among those."""
+    distinct, positions = np.zeros((len(products) + 1, products.shape[1])), np.empty(len(products), np.int64)
+    count = 1
+    for j in range(len(products)):
+        position = 0
+        while position < count and not _equal(products[j], distinct[position]):
+            position += 1
+        if position == count:
+            for i in range(products.shape[1]):
+                distinct[count, i] = products[j, i]
+            count += 1
+        positions[j] = position
+    return distinct[:count], positions
+
+
+@inlined
+def _equal(first: np.ndarray, second: np.ndarray) -> bool:
+    i = 0
+    while i < len(first) and first[i] == second[i]:
+        i += 1
+    return i == len(first)
 
 
 @kernel
-def _few_sums(products: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Three products and three sets a pass. Past the end, the last is repeated."""
-    rows, sets = len(products), len(factors)
-    sums = np.empty((rows, sets))
-    for s in range(0, sets, 3):
-        t, u = min(s + 1, sets - 1), min(s + 2, sets - 1)
-        for j in range(0, rows, 3):
-            k, m = min(j + 1, rows - 1), min(j + 2, rows - 1)
-            js = jt = ju = ks = kt = ku = ms = mt = mu = 0.0
-            for i in range(products.shape[1]):
-                x, y, z = factors[s, i], factors[t, i], factors[u, i]
-                a, b, c = products[j, i], products[k, i], products[m, i]
-                js, jt, ju = js + a * x, jt + a * y, ju + a * z
-                ks, kt, ku = ks + b * x, kt + b * y, ku + b * z
-                ms, mt, mu = ms + c * x, mt + c * y, mu + c * z
-            sums[j, s], sums[j, t], sums[j, u] = js, jt, ju
-            sums[k, s], sums[k, t], sums[k, u] = ks, kt, ku
-            sums[m, s], sums[m, t], sums[m, u] = ms, mt, mu
-    return sums
+def bilinear_forms(sums: np.ndarray, rows: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """left' M right for each set, where M[j, k] is sums[rows[j, k]]. The first row of the sums is 0."""
+    forms = np.zeros(sums.shape[1])
+    for j in range(len(left)):
+        for k in range(len(right)):
+            row = rows[j, k]
+            for s in range(len(forms) if row else 0):
+                forms[s] += left[j, s] * sums[row, s] * right[k, s]
+    return forms
 
 
 @kernel

@@ -8,7 +8,7 @@ from simstudy.kernels.compile import inlined, kernel
 from simstudy.kernels.exponential import quick_exp
 from simstudy.kernels.least_squares import accumulate, combine, solve
 
-MAX_STEPS = 100
+MAX_STEPS, WARM_STEPS = 100, 7
 NEVER = 1e3  # the threshold of a source that nobody fails
 FAR = -30.0  # below this, Φ is near underflow and its asymptotic series takes over
 
@@ -41,6 +41,44 @@ def log_cdf(t: float) -> float:
 
 
 @kernel
+def _newton(
+    x: np.ndarray,
+    r: int,
+    signs: np.ndarray,
+    at_risk: np.ndarray,
+    coefficients: np.ndarray,
+    warm: bool,
+    predictor: np.ndarray,
+) -> bool:
+    """From `coefficients`, in place. False under separation, or where a `warm` start does not converge soon."""
+    terms, units = x.shape[1:]
+    system, pivoted = np.empty((terms, terms + 1)), np.empty(terms, np.bool_)
+    information, score, change = np.empty(units), np.empty(units), np.empty(units)
+    for j in range(terms):
+        system[j, terms] = coefficients[j]
+    combine(x, r, system, predictor)
+    first_rank, rank, moving = terms if warm else 0, 0, 0
+    for _ in range(WARM_STEPS if warm else MAX_STEPS):
+        for i in range(units):
+            m, curvature = mills(signs[i] * predictor[i])
+            score[i], information[i] = at_risk[i] * signs[i] * m, at_risk[i] * curvature
+        accumulate(x, r, information, score, system)
+        rank = solve(system, pivoted)
+        first_rank = max(first_rank, rank)
+        combine(x, r, system, change)
+        for j in range(terms):
+            coefficients[j] += system[j, terms]
+        gain, moving = 0.0, 0
+        for i in range(units):
+            predictor[i] += change[i]
+            gain += score[i] * change[i]
+            moving += (at_risk[i] != 0) & (not abs(change[i]) < 1e-3)
+        if not gain > 1e-12:
+            return rank == first_rank and moving == 0
+    return not warm and rank == first_rank and moving == 0
+
+
+@kernel
 def fit_thresholds(
     x: np.ndarray, source: np.ndarray, counts: np.ndarray, sources: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -48,38 +86,33 @@ def fit_thresholds(
 
     The probit of passing source k is fitted on the units that passed the earlier ones, each taken
     `counts` times. Under separation the thresholds that run away stop where the likelihood is flat.
+    A fit first starts from the mean of the earlier replicates' coefficients, and then if need be from 0.
     """
     replicates, terms, units = x.shape
-    thresholds = np.zeros((replicates, sources, units))
+    thresholds = np.empty((replicates, sources, units))
     separated, empty = np.zeros(replicates, np.int64), np.zeros(replicates, np.int64)
-    system, pivoted = np.empty((terms, terms + 1)), np.empty(terms, np.bool_)
-    information, score, at_risk, change = np.empty(units), np.empty(units), np.empty(units), np.empty(units)
+    signs, at_risk = np.empty(units), np.empty(units)
+    totals, fitted, coefficients = np.zeros((sources, terms)), np.zeros(sources), np.empty(terms)
     for r in range(replicates):
         for k in range(sources):
-            predictor, failing = thresholds[r, k], 0.0
+            failing = 0.0
             for i in range(units):
-                at_risk[i] = counts[r, i] if source[r, i] == 0 or source[r, i] > k else 0.0
+                at_risk[i] = counts[r, i] if (source[r, i] == 0) | (source[r, i] > k) else 0.0
+                signs[i] = -1.0 if source[r, i] == k + 1 else 1.0
                 failing += at_risk[i] * (source[r, i] == k + 1)
             if failing == 0:
-                predictor[:] = NEVER
+                thresholds[r, k] = NEVER
                 empty[r] += 1
                 continue
-            first_rank = rank = moving = 0
-            for _ in range(MAX_STEPS):
-                for i in range(units):
-                    sign = -1.0 if source[r, i] == k + 1 else 1.0
-                    m, curvature = mills(sign * predictor[i])
-                    score[i], information[i] = at_risk[i] * sign * m, at_risk[i] * curvature
-                accumulate(x, r, information, score, system)
-                rank = solve(system, pivoted)
-                first_rank = max(first_rank, rank)
-                combine(x, r, system, change)
-                gain, moving = 0.0, 0
-                for i in range(units):
-                    predictor[i] += change[i]
-                    gain += score[i] * change[i]
-                    moving += (at_risk[i] != 0) & (not abs(change[i]) < 1e-3)
-                if not gain > 1e-12:
+            converged = False
+            for attempt in range(0 if fitted[k] else 1, 2):
+                for j in range(terms):
+                    coefficients[j] = totals[k, j] / fitted[k] if attempt == 0 else 0.0
+                converged = _newton(x, r, signs, at_risk, coefficients, attempt == 0, thresholds[r, k])
+                if converged:
+                    fitted[k] += 1
+                    for j in range(terms):
+                        totals[k, j] += coefficients[j]
                     break
-            separated[r] += rank < first_rank or moving > 0
+            separated[r] += not converged
     return thresholds, separated, empty

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simstudy.kernels.compile import inlined, kernel
+from simstudy.kernels.compile import kernel
 
 
 @kernel
@@ -131,47 +131,3 @@ def centred_squares(totals: np.ndarray, coefficients: np.ndarray, strata: np.nda
             total += coefficients[r, i] * (totals[r, i] - mean[strata[r, i]]) ** 2
         result[r] = total
     return result
-
-
-@inlined
-def _mix(state: np.uint64) -> np.uint64:
-    """The output function of SplitMix64 (Steele, Lea and Flood, 2014)."""
-    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state ^ (state >> np.uint64(31))
-
-
-@kernel
-def bootstrap_counts(order: np.ndarray, sizes: np.ndarray, scales: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-    """1 + scale × (m n/(n − 1) − 1), where a unit comes up m times in n − 1 draws from its stratum.
-
-    `order` lists the units stratum by stratum, and the others get 1. Each row's draws follow from its own
-    seed, because a call to NumPy's generator would cost more than all the rest.
-    """
-    one, half = np.uint64(1), np.uint64(32)
-    factors, hits = np.empty((len(seeds), len(scales))), np.empty(len(order), np.int32)
-    in_place = len(order) == len(scales)
-    for k in range(len(order)):
-        in_place &= order[k] == k
-    for r in range(len(seeds)):
-        hits[:], start, state = 0, np.uint64(0), seeds[r]
-        if not in_place:
-            factors[r] = 1.0
-        for h in range(len(sizes)):
-            size, gain = np.uint64(sizes[h]), sizes[h] / max(sizes[h] - 1, 1)
-            for _ in range((sizes[h] - 1) // 2):
-                state += np.uint64(0x9E3779B97F4A7C15)
-                bits = _mix(state)
-                hits[start + ((bits >> half) * size >> half)] += 1
-                hits[start + ((bits & ((one << half) - one)) * size >> half)] += 1
-            if sizes[h] > 0 and sizes[h] % 2 == 0:
-                state += np.uint64(0x9E3779B97F4A7C15)
-                hits[start + ((_mix(state) >> half) * size >> half)] += 1
-            if in_place:
-                for k in range(start, start + size):
-                    factors[r, k] = 1 + scales[k] * (hits[k] * gain - 1)
-            else:
-                for k in range(start, start + size):
-                    factors[r, order[k]] = 1 + scales[order[k]] * (hits[k] * gain - 1)
-            start += size
-    return factors

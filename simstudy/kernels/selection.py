@@ -5,10 +5,11 @@ residuals r are scaled to a mean square of 1. The parameters are θ = (β − b,
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.kernels.compile import kernel
+from simstudy.kernels.compile import inlined, kernel, unmanaged
 from simstudy.kernels.failures import Failure
 from simstudy.kernels.least_squares import solve
 from simstudy.kernels.probit import log_cdf, mills
@@ -16,9 +17,41 @@ from simstudy.kernels.probit import log_cdf, mills
 BOUNDARY = 0.99  # of ω'ω/σ², above which a fit is counted
 REACHED = 1e-4  # of τ²/σ², below which the search ends: its limit is τ² = 0, and the rest has stopped moving
 LEAST_LOG_VARIANCE = -25.0
+LANES = 8  # units in a pass of a vectorised loop; one that is left over costs as much as four
+
+
+class _Class(NamedTuple):
+    """The respondents of one class, with room for an EM step. Units with a share of 0 fill up the last LANES."""
+
+    z: np.ndarray
+    r: np.ndarray
+    c: np.ndarray
+    share: np.ndarray  # adds up to 1
+    inflation: float  # n/d
+    work: np.ndarray  # (sources + 2, units)
+    slopes: np.ndarray  # (sources, terms + 1)
+    system: np.ndarray
+    pivoted: np.ndarray
 
 
 @kernel
+def class_of(swept: np.ndarray, rank: int, scale: float, c: np.ndarray, share: np.ndarray, inflation: float) -> _Class:
+    """From what `_orthonormalise` leaves."""
+    sources, n = c.shape
+    padded = -(-n // LANES) * LANES
+    z, r, own, shares = np.zeros((rank, padded)), np.zeros(padded), np.zeros((sources, padded)), np.zeros(padded)
+    for i in range(n):
+        r[i], shares[i] = swept[-1, i] / scale, share[i]
+        for j in range(rank):
+            z[j, i] = swept[j, i]
+        for k in range(sources):
+            own[k, i] = c[k, i]
+    work, slopes = np.empty((sources + 2, padded)), np.empty((sources, rank + 1))
+    system, pivoted = np.empty((sources, sources + 1)), np.empty(sources, np.bool_)
+    return _Class(z, r, own, shares, inflation, work, slopes, system, pivoted)
+
+
+@inlined
 def _variance(theta: np.ndarray, terms: int) -> float:
     total = math.exp(theta[-1])
     for k in range(terms, len(theta) - 1):
@@ -26,70 +59,76 @@ def _variance(theta: np.ndarray, terms: int) -> float:
     return total
 
 
-@kernel
-def em_step(
-    theta: np.ndarray, z: np.ndarray, r: np.ndarray, c: np.ndarray, share: np.ndarray, inflation: float
-) -> np.ndarray:
-    """The E step, (7) and (8), and the M step, (20) to (22). `share` adds up to 1, and `inflation` is n/d."""
+@unmanaged
+def em_step(theta: np.ndarray, data: _Class, result: np.ndarray) -> None:
+    """The E step, (7) and (8), and the M step, (20) to (22)."""
+    z, r, c, share, inflation, work, slopes, system, pivoted = data
     terms, sources, n = len(z), len(c), len(r)
-    u, expected = r.copy(), np.empty((sources, n))
-    system, slopes = np.zeros((sources, sources + 1)), np.empty((sources, terms))
-    right, result = np.empty(sources), np.zeros(len(theta))
+    expected, u, weighted = work[:sources], work[sources], work[sources + 1]
+    for i in range(n):
+        u[i] = r[i]
     for j in range(terms):
+        change = theta[j]
         for i in range(n):
-            u[i] -= theta[j] * z[j, i]
+            u[i] -= change * z[j, i]
     variance = _variance(theta, terms)
     for k in range(sources):
         slope = theta[terms + k] / variance
         s = math.sqrt(max(1 - slope * theta[terms + k], 1e-14))
-        spread = cross = 0.0
+        spread, cross, inverse = 0.0, 0.0, 1 / s
         for i in range(n):
-            m, lost = mills((c[k, i] - slope * u[i]) / s)
-            expected[k, i] = slope * u[i] - s * m
+            m, lost = mills((c[k, i] - slope * u[i]) * inverse)
+            expected[k, i] = value = slope * u[i] - s * m
+            weighted[i] = share[i] * value
             spread += share[i] * (1 - lost)
-            cross += share[i] * expected[k, i] * r[i]
-        system[k, sources] = right[k] = cross
-        for j in range(terms):
-            total = 0.0
-            for i in range(n):
-                total += share[i] * z[j, i] * expected[k, i]
-            slopes[k, j] = total
+            cross += share[i] * value * r[i]
+        system[k, sources] = slopes[k, terms] = cross
+        _products(z, terms, weighted, slopes[k])
+        _products(expected, k + 1, weighted, system[k])
+        system[k, k] += s * s * spread
         for other in range(k + 1):
-            total = s * s * spread * (other == k)
-            for i in range(n):
-                total += share[i] * expected[k, i] * expected[other, i]
             for j in range(terms):
-                total -= slopes[k, j] * slopes[other, j]
-            system[k, other] = system[other, k] = total
-    solve(system, np.empty(sources, np.bool_))
+                system[k, other] -= slopes[k, j] * slopes[other, j]
+            system[other, k] = system[k, other]
+    solve(system, pivoted)
     left = 1.0
+    result[:] = 0.0
     for k in range(sources):
         result[terms + k] = system[k, sources]
-        left -= system[k, sources] * right[k]
+        left -= system[k, sources] * slopes[k, terms]
         for j in range(terms):
             result[j] -= slopes[k, j] * system[k, sources]
     result[-1] = math.log(max(left * inflation, math.exp(LEAST_LOG_VARIANCE)))
-    return result
+
+
+@inlined
+def _products(rows: np.ndarray, count: int, values: np.ndarray, target: np.ndarray) -> None:
+    """Of the first rows with the values, three a pass. Past the end, the last is repeated."""
+    for j in range(0, count, 3):
+        k, m = min(j + 1, count - 1), min(j + 2, count - 1)
+        a = b = c = 0.0
+        for i in range(len(values)):
+            a, b, c = a + rows[j, i] * values[i], b + rows[k, i] * values[i], c + rows[m, i] * values[i]
+        target[j], target[k], target[m] = a, b, c
 
 
 @kernel
-def fit(
-    z: np.ndarray, r: np.ndarray, c: np.ndarray, share: np.ndarray, inflation: float, tolerance: float, limit: int
-) -> tuple[np.ndarray, int, bool]:
+def fit(data: _Class, tolerance: float, limit: int) -> tuple[np.ndarray, int, bool]:
     """From least squares and ω = 0 to θ, the number of EM steps, and whether the search ended."""
-    terms, size = len(z), len(z) + len(c) + 1
-    theta, cap, steps = np.zeros(size), 1.0, 0
-    theta[-1] = math.log(inflation)
+    terms, size = len(data.z), len(data.z) + len(data.c) + 1
+    theta, first, second, leap = np.zeros(size), np.empty(size), np.empty(size), np.empty(size)
+    theta[-1], cap, steps = math.log(data.inflation), 1.0, 0
     while True:
-        first = em_step(theta, z, r, c, share, inflation)
+        em_step(theta, data, first)
         steps += 1
-        change = abs(_variance(first, terms) - _variance(theta, terms))
+        variance = _variance(first, terms)
+        change = abs(variance - _variance(theta, terms))
         for j in range(size - 1):
             change = max(change, abs(first[j] - theta[j]))
-        done = change < tolerance or math.exp(first[-1]) < REACHED * _variance(first, terms)
+        done = change < tolerance or math.exp(first[-1]) < REACHED * variance
         if done or steps + 3 > limit:
             return first, steps, done
-        second = em_step(first, z, r, c, share, inflation)
+        em_step(first, data, second)
         along = bend = 0.0
         for j in range(size):
             along += (first[j] - theta[j]) ** 2
@@ -97,18 +136,17 @@ def fit(
         alpha, start = min(max(math.sqrt(along / max(bend, 1e-300)), 1.0), cap), theta[-1]
         cap *= 4.0 if alpha == cap else 1.0
         for j in range(size):
-            theta[j] += 2 * alpha * (first[j] - theta[j]) + alpha**2 * (second[j] - 2 * first[j] + theta[j])
-        leap = theta[-1]
-        theta = em_step(theta, z, r, c, share, inflation)
+            leap[j] = theta[j] + 2 * alpha * (first[j] - theta[j]) + alpha**2 * (second[j] - 2 * first[j] + theta[j])
+        em_step(leap, data, theta)
         steps += 2
         # With several sources there is no likelihood to guard the leap by, so τ² does. A long leap could land on
         # the boundary, which EM never leaves; one that the next step undoes would make the search go in circles.
-        sound = abs(leap - second[-1]) < 1
-        sound &= abs(theta[-1] - leap) <= 0.1 * abs(leap - start) + 10 * abs(second[-1] - first[-1])
+        sound = abs(leap[-1] - second[-1]) < 1
+        sound &= abs(theta[-1] - leap[-1]) <= 0.1 * abs(leap[-1] - start) + 10 * abs(second[-1] - first[-1])
         for j in range(size):
             sound &= abs(theta[j]) < 1e6
         if not sound:
-            theta, cap = second, max(alpha / 4, 1.0)
+            theta, second, cap = second, theta, max(alpha / 4, 1.0)
 
 
 @kernel
@@ -199,15 +237,12 @@ def predict(
             if rank < 0 or n <= rank:
                 failure[r] = Failure.FEW_RESPONDENTS.value if n <= terms else Failure.SINGULAR.value
                 continue
-            scale, residuals, basis = 0.0, np.empty(n), np.empty((rank, n))
+            scale = 0.0
             for i in range(n):
                 scale += share[i] * z[terms, i] ** 2
             scale = max(math.sqrt(scale), 1e-300)
-            for i in range(n):
-                residuals[i] = z[terms, i] / scale
-                for j in range(rank):
-                    basis[j, i] = z[j, i]
-            theta, steps, converged = fit(basis, residuals, c, share, n / (n - rank * corrected), tolerance, limit)
+            data = class_of(z, rank, scale, c, share, n / (n - rank * corrected))
+            theta, steps, converged = fit(data, tolerance, limit)
             variance = _variance(theta, rank)
             tallies[0, r] = max(tallies[0, r], steps)
             tallies[1, r] += math.exp(theta[-1]) < (1 - BOUNDARY) * variance

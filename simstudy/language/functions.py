@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from simstudy.errors import InputError
+from simstudy.kernels.normals import normals
 
 
 def logistic(x: Any) -> Any:
@@ -112,7 +113,7 @@ def draw(name: str, given: dict[str, Any], rng: Generator, size: tuple[int, ...]
 
     match name:
         case "normal":
-            return rng.normal(given.get("mean", 0.0), not_negative("sd") if "sd" in given else 1.0, size)
+            return normals(rng, size, given.get("mean"), not_negative("sd") if "sd" in given else None)
         case "lognormal" if "meanlog" in given:
             return rng.lognormal(given["meanlog"], not_negative("sdlog"), size)
         case "lognormal":
@@ -149,7 +150,7 @@ def draw(name: str, given: dict[str, Any], rng: Generator, size: tuple[int, ...]
             return rng.choice(levels, size, p=shares)
         case _:
             r2 = need("r2", lambda v: (v > 0) & (v <= 1), "above 0 and at most 1")
-            return given["signal"] + rng.normal(0.0, given["spread"] * np.sqrt((1 - r2) / r2), size)
+            return normals(rng, size, given["signal"], given["spread"] * np.sqrt((1 - r2) / r2))
 
 
 def spread_of_signal(signal: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from simstudy.language.options import Options
 from simstudy.methods.properties import Properties
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
+from simstudy.survey.replicate_weights import Sets
 from simstudy.survey.sample import Sample
 
 Facts = dict[str, np.ndarray]  # diagnostics, one value a replicate
@@ -117,9 +118,9 @@ class Method(Options):
         return self
 
     def resample(
-        self, sample: Sample, replicate: int, batches: Iterable[np.ndarray], estimands: Sequence[Estimand]
+        self, sample: Sample, replicate: int, sets: Iterable[Sets], estimands: Sequence[Estimand]
     ) -> np.ndarray | None:
-        """A quick way to one sample's estimates under each row of factors on its weights, where there is one."""
+        """A quick way to one sample's estimates under each set of weights, where there is one."""
         return None
 
     def takes_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> bool:

@@ -12,6 +12,7 @@ from simstudy.language.expressions import Expression
 from simstudy.methods.base import Facts, Imputed, Method, Reweighting, first_failure
 from simstudy.methods.situation import Situation
 from simstudy.survey.checkpoint import checkpoint
+from simstudy.survey.coefficients import Coefficient, FitSummary
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Memo
 from simstudy.survey.sample import Sample
@@ -138,7 +139,11 @@ class Completed(Memo):
         if reweighting := self.reweighting(estimand):
             causes.append(reweighting.failure)
         weights = self.weights(estimand)
-        values, estimand_failure = estimand.evaluate(self.columns, weights, self.sample)
+        estimand_failure: np.ndarray | int
+        if isinstance(estimand, Coefficient):
+            values, estimand_failure, _ = self._model(estimand)
+        else:
+            values, estimand_failure = estimand.evaluate(self.columns, weights, self.sample)
         self.warnings |= self.sample.warnings
         self.sample.warnings = {}
         values = self.method.adjust(self.sample, estimand, weights, values)
@@ -146,6 +151,14 @@ class Completed(Memo):
         if np.count_nonzero(failure):
             values = np.where(failure, np.nan, values)
         return Estimate(values, failure)
+
+    def _model(self, estimand: Coefficient) -> FitSummary:
+        return self.shared(("model", estimand.key), lambda: estimand.summary(self.columns, self.weights(estimand)))
+
+    def model_variance(self, estimand: Estimand) -> np.ndarray:
+        if isinstance(estimand, Coefficient):
+            return self._model(estimand).model_variance
+        return estimand.model_variance(self.columns, self.weights(estimand))
 
     def estimates(self) -> np.ndarray:
         """(estimands, replicates), for resampling. The cause of a failure is left with the sample's reasons."""

@@ -18,6 +18,7 @@ from simstudy.plugins.r.function import WARNINGS, Batch, RPlugin, columns_in, ki
 from simstudy.survey.columns import is_gap
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
+from simstudy.survey.replicate_weights import Sets
 from simstudy.survey.sample import Sample
 
 
@@ -186,12 +187,12 @@ class MethodPlugin(PluginOptions, Repeatable):
         return _Repeating.model_construct(**self.given())
 
     def resample(
-        self, sample: Sample, replicate: int, batches: Iterable[np.ndarray], estimands: Sequence[Estimand]
+        self, sample: Sample, replicate: int, sets: Iterable[Sets], estimands: Sequence[Estimand]
     ) -> np.ndarray | None:
         """A batch has no room for repeated rows, so a batched function that ignores the weights has no variance."""
         variables = [name for estimand in estimands for name in estimand.variables]
         if self.batched and not self.takes_weights(sample, replicate, variables):
-            return np.full((len(estimands), sum(map(len, batches))), np.nan)
+            return np.full((len(estimands), sum(len(factors) for some in sets for factors in some.batches())), np.nan)
         return None
 
 

@@ -32,6 +32,14 @@ class ModelFit(NamedTuple):
     failure: np.ndarray
 
 
+class FitSummary(NamedTuple):
+    """Small enough to keep for each of many imputations."""
+
+    coefficient: np.ndarray
+    failure: np.ndarray
+    model_variance: np.ndarray
+
+
 class _Coded(NamedTuple):
     coding: Coding
     whitening: Whitening
@@ -102,7 +110,7 @@ class Coefficient(Estimand):
         x = coding.matrix(values, weights.shape)
         for _, unknown_level in coding.at_unknown_levels(values):
             x[:, 0][unknown_level] = np.nan
-        y = np.array(columns[self.arguments[0]], float)
+        y = np.require(columns[self.arguments[0]], float, "CW")
         weights = np.ascontiguousarray(weights, float)
         if not weights.all():  # A unit that is left out may have no value.
             x, y = np.where(weights[:, None] != 0, x, 0.0), np.where(weights != 0, y, 0.0)
@@ -142,10 +150,13 @@ class Coefficient(Estimand):
         fit = self.fit(columns, weights)
         return fit.loadings * fit.residuals, {self.arguments[0]: fit.loadings}
 
-    def model_variance(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
-        """That of `lm` and `glm`, with the weights scaled to a mean of 1."""
+    def summary(self, columns: Columns, weights: np.ndarray) -> FitSummary:
         fit = self.fit(columns, weights)
-        count = np.count_nonzero(weights, axis=1)
+        return FitSummary(fit.coefficient, fit.failure, self._model_variance(fit, weights))
+
+    def _model_variance(self, fit: ModelFit, weights: np.ndarray) -> np.ndarray:
+        """That of `lm` and `glm`, with the weights scaled to a mean of 1."""
+        count = (weights != 0).sum(axis=1, dtype=np.int32)
         unscaled = weighted_sum(fit.curvature, fit.loadings**2)
         if self.binomial:
             return unscaled * weights.sum(axis=1) / count

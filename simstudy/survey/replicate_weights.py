@@ -1,33 +1,80 @@
 """Bootstrap and jackknife factors on the design weights of one sample, a batch at a time."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.random import Generator
 
-from simstudy.kernels.sampling import bootstrap_counts, group_sums, spread
+from simstudy.kernels.bootstrap import bootstrap_counts, sums_under_counts
+from simstudy.kernels.many_fits import distinct_rows
+from simstudy.kernels.sampling import group_sums, spread
 from simstudy.survey.checkpoint import checkpoint
 from simstudy.survey.stages import Draw, Stage
 
 # Batches bound the memory: a delete-one jackknife never holds n × n factors.
 BATCH_VALUES = 2**16
+COUNTED_BATCHES = 64  # that are drawn at once, where a byte stands for a factor
 
 
-class WeightSets(NamedTuple):
+@dataclass
+class WeightSets:
     factors: np.ndarray  # (sets, units)
-    coefficients: np.ndarray  # of each set's squared deviation in the variance
+    # Of each set's squared deviation in the variance, where one is taken.
+    coefficients: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def batches(self) -> Iterator[np.ndarray]:
+        """Of factors."""
+        yield self.factors
+
+    def sums(self, products: np.ndarray) -> np.ndarray:
+        """Σ factor × product, (rows of products, sets)."""
+        return products @ self.factors.T
 
 
-def batches(count: int, draw: Draw) -> Iterator[np.ndarray]:
-    step = max(1, BATCH_VALUES // draw.units.shape[1])
+@dataclass
+class CountedSets:
+    """Sets whose factors are base + gain × count. Sums need no factors, so those are made only on request."""
+
+    counts: np.ndarray  # (sets, units)
+    base: np.ndarray
+    gain: np.ndarray
+    coefficients: np.ndarray
+
+    def batches(self) -> Iterator[np.ndarray]:
+        for rows in _runs(len(self.counts), _batch_size(len(self.base))):
+            yield self.base + self.gain * self.counts[rows[0] : rows[-1] + 1]
+
+    def sums(self, products: np.ndarray) -> np.ndarray:
+        return sums_under_counts(products, self.counts, self.base, self.gain)
+
+
+Sets = WeightSets | CountedSets
+
+
+def sums_under(products: np.ndarray, sets: Iterable[Sets]) -> tuple[np.ndarray, np.ndarray]:
+    """The sums of the distinct products, (rows, sets), of which the first is 0; and each product's row."""
+    distinct, rows = distinct_rows(products)
+    sums = [some.sums(distinct) for some in sets]
+    return sums[0] if len(sums) == 1 else np.hstack(sums), rows
+
+
+def _batch_size(units: int) -> int:
+    return max(1, BATCH_VALUES // units)
+
+
+def _runs(count: int, step: int) -> Iterator[np.ndarray]:
     for start in range(0, count, step):
         checkpoint()
         yield np.arange(start, min(start + step, count))
 
 
+def batches(count: int, draw: Draw) -> Iterator[np.ndarray]:
+    return _runs(count, _batch_size(draw.units.shape[1]))
+
+
 def to_elements(stage: Stage, values: np.ndarray) -> np.ndarray:
-    return values if stage.members is None else values[:, stage.members[0]]
+    return values if stage.members is None else values.take(stage.members[0], axis=-1)
 
 
 def multiplicities(stage: Stage, scales: np.ndarray, count: int, rng: Generator) -> np.ndarray:
@@ -35,8 +82,15 @@ def multiplicities(stage: Stage, scales: np.ndarray, count: int, rng: Generator)
     random = stage.random[0]
     if stage.independent:
         return np.where(random, 1 + scales * (rng.poisson(1.0, (count, len(random))) - 1), 1.0)
-    factors = bootstrap_counts(*stage.by_stratum, scales, rng.bit_generator.random_raw(count))
+    counts, base, gain = _counted(stage, scales, count, rng)
+    factors = base + gain * counts
     return factors * multiplicities(stage.uncentred, scales, count, rng) if stage.uncentred else factors
+
+
+def _counted(stage: Stage, scales: np.ndarray, count: int, rng: Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The m of `multiplicities` for each set; a unit's factor where m is 0; and what each draw adds to that."""
+    counts = bootstrap_counts(*stage.by_stratum, len(scales), rng.bit_generator.random_raw(count))
+    return counts, 1 - scales * stage.random[0], scales * stage.gain
 
 
 def _centred(stage: Stage, shift: np.ndarray) -> np.ndarray:
@@ -52,24 +106,33 @@ def _centred(stage: Stage, shift: np.ndarray) -> np.ndarray:
     return shift - share * spread(group_sums(shift, strata, stage.strata_count), strata)
 
 
-def bootstrap_factors(draw: Draw, count: int, rng: Generator) -> Iterator[np.ndarray]:
+def bootstrap_sets(draw: Draw, count: int, rng: Generator) -> Iterator[Sets]:
     """Rao, Wu and Yue (1992) with n − 1 draws a stratum: 1 + √(1 − f) (m n/(n − 1) − 1).
 
     A second stage adds the same term within clusters, scaled by √f and by the root of the cluster's
     own m n/(n − 1), so that the variance of a total has the design's estimator as its expectation.
     """
-    stages = [stage for stage in draw.stages if stage.random.any() or stage.uncentred]
-    roots = [np.sqrt(stage.scale * (1 - stage.fraction))[0] for stage in stages]
+    stages = [stage for stage in draw.stages if stage.varies]
+    coefficients = np.full(count, 1 / (count - 1))
+    only = stages[0] if len(stages) == 1 and not stages[0].unequal else None
+    if only and not only.independent and not only.uncentred:
+        for batch in _runs(count, COUNTED_BATCHES * _batch_size(draw.units.shape[1])):
+            parts = _counted(only, only.root_share, len(batch), rng)
+            counts, base, gain = (to_elements(only, part) for part in parts)
+            yield CountedSets(counts, base, gain, coefficients[batch])
+        return
     for batch in batches(count, draw):
-        if len(stages) == 1 and not stages[0].unequal:
-            yield to_elements(stages[0], multiplicities(stages[0], roots[0], len(batch), rng))
+        if only:
+            yield WeightSets(
+                to_elements(only, multiplicities(only, only.root_share, len(batch), rng)), coefficients[batch]
+            )
             continue
         factors, earlier = np.ones((2, len(batch), draw.units.shape[1]))
-        for stage, root in zip(stages, roots, strict=True):
-            counts = multiplicities(stage, np.ones(len(root)), len(batch), rng)
-            factors += np.sqrt(earlier) * to_elements(stage, _centred(stage, root * (counts - 1)))
+        for stage in stages:
+            counts = multiplicities(stage, np.ones(len(stage.root_share)), len(batch), rng)
+            factors += np.sqrt(earlier) * to_elements(stage, _centred(stage, stage.root_share * (counts - 1)))
             earlier *= to_elements(stage, counts)
-        yield factors
+        yield WeightSets(factors, coefficients[batch])
 
 
 def jackknife_factors(draw: Draw, groups: int | None, rng: Generator) -> Iterator[WeightSets]:

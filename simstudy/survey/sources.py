@@ -8,6 +8,7 @@ from numpy.random import Generator
 from pydantic import Field, model_validator
 
 from simstudy.errors import InputError
+from simstudy.kernels.normals import normals
 from simstudy.language.functions import normal_cdf
 from simstudy.language.options import OptionalExpression, Options, RequiredExpression, at, parsed_by
 from simstudy.survey.population import Population
@@ -87,7 +88,7 @@ class Sources(Mechanism):
         self, population: Population, item: str, draw: Draw, streams: Callable[[str], Generator]
     ) -> tuple[np.ndarray, dict[str, Any]]:
         rho = self._rho
-        latent = streams(f"response:{item}").standard_normal((*draw.units.shape, len(rho)))
+        latent = normals(streams(f"response:{item}"), (*draw.units.shape, len(rho)))
         latent = latent @ np.linalg.cholesky(np.eye(len(rho)) - np.outer(rho, rho)).T
         lost = latent > population.shared(self.key, lambda: self._margins(population))[draw.units]
         source = np.where(lost.any(axis=2) & (draw.weights != 0), lost.argmax(axis=2) + 1.0, 0.0)

@@ -82,6 +82,20 @@ class Stage:
         return order, np.bincount(self.strata[0, order])
 
     @cached_property
+    def root_share(self) -> np.ndarray:
+        """√(scale (1 − f)) for the first replicate."""
+        return np.sqrt(self.scale * (1 - self.fraction))[0]
+
+    @cached_property
+    def gain(self) -> np.ndarray:
+        """n/(n − 1) for the first replicate's random units, and 0 for the others."""
+        return (self.random * self.peers / np.maximum(self.peers - 1, 1))[0]
+
+    @cached_property
+    def varies(self) -> bool:
+        return bool(self.random.any() or self.uncentred)
+
+    @cached_property
     def lone(self) -> np.ndarray:
         return (self.random & self.alone).any(axis=1)
 

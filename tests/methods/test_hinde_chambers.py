@@ -123,10 +123,10 @@ def test_acceleration_ends_where_plain_em_does_at_the_boundary_too():
             rng.normal(1.5, 0.4, (2, 50)),
         )
         r = (y := rng.normal(size=50)) - z.T @ (z @ y) / 50
-        arguments, plain = (z.copy(), r / r.std(), c, np.full(50, 1 / 50), 1.0), np.zeros(8)
+        data, plain = selection.class_of(np.vstack([z, r]), 5, r.std(), c, np.full(50, 1 / 50), 1.0), np.zeros(8)
         for _ in range(8000):
-            plain = selection.em_step(plain, *arguments)
-        theta, steps, ended = selection.fit(*arguments, 1e-8, 5000)
+            selection.em_step(plain.copy(), data, plain)
+        theta, steps, ended = selection.fit(data, 1e-8, 5000)
         boundary += theta[-1] < -5
         assert ended and steps < 1000 and np.abs(theta - plain)[:-1].max() < (0.05 if theta[-1] < -5 else 1e-4)
     assert 5 < boundary < 25

@@ -9,7 +9,7 @@ from support import applied
 from simstudy.language.options import choose
 from simstudy.survey.designs import DESIGNS
 from simstudy.survey.population import Population
-from simstudy.survey.replicate_weights import bootstrap_factors, jackknife_factors
+from simstudy.survey.replicate_weights import bootstrap_sets, jackknife_factors
 
 COLUMNS = {
     "y": [3.0, 8, 1, 9, 4, 12, 7, 20],
@@ -80,9 +80,11 @@ def test_replicate_weights_give_the_designs_variance_of_a_total(name):
     values, expected = draw.weights[0] * Y[draw.units[0]], draw.variance(Y[draw.units])[0]
 
     def jackknife(groups):
-        return sum(c @ ((factors - 1) @ values) ** 2 for factors, c in jackknife_factors(draw, groups, rng))
+        return sum(s.coefficients @ ((s.factors - 1) @ values) ** 2 for s in jackknife_factors(draw, groups, rng))
 
-    assert (np.vstack(list(bootstrap_factors(draw, 100_000, rng))) @ values).var() == pytest.approx(expected, rel=0.03)
+    assert np.hstack([s.sums(values[None]) for s in bootstrap_sets(draw, 100_000, rng)]).var() == pytest.approx(
+        expected, rel=0.03
+    )
     if name not in ("two_stage", "pps"):
         assert jackknife(None) == pytest.approx(expected, rel=1e-10)
     if name in ("srswor", "stratified", "take-all"):

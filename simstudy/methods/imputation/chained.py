@@ -9,9 +9,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from simstudy.errors import InputError
-from simstudy.kernels.classes import any_donors
+from simstudy.kernels.chain import from_any_donors, listed
 from simstudy.kernels.failures import Failure
-from simstudy.kernels.sampling import spread
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, Options, at, parsed_by
 from simstudy.methods.base import Imputed, Method, first_failure
@@ -187,11 +186,17 @@ class Chained(OnVariables, Fitted):
 
 def _starting_values(sample: Sample, item: str, label: str) -> np.ndarray:
     responded, y = sample.response[item], sample.zero_filled(item)
-    gives = responded & sample.present
-    donors = any_donors(gives, ~responded, sample.stream(f"method:{label}:start:{item}"))
-    values = spread(y, donors) if y.dtype.kind == "f" else np.take_along_axis(y, donors, 1)
+    donors, recipients = sample.shared(
+        ("listed", item), lambda: (listed(responded & sample.present), listed(~responded))
+    )
+    # The kernel takes numbers, so text goes through it as positions.
+    numeric = y.dtype.kind == "f"
+    values = y.copy() if numeric else np.arange(y.size).reshape(y.shape)
+    from_any_donors(values, donors, recipients, sample.stream(f"method:{label}:start:{item}"))
+    if not numeric:
+        values = y.take(values)
     # Without respondents the step fails. Till then the other steps need some value that the item can take.
-    if (nobody := ~gives.any(axis=1)).any():
+    if (nobody := donors[1] == 0).any():
         values[nobody] = sample.levels(item)[0]
     return values
 

@@ -13,13 +13,14 @@ from simstudy.language.expressions import Expression
 from simstudy.language.options import Factors, parse_expression, parsed_by
 from simstudy.methods.base import Imputed, first_failure
 from simstudy.methods.models.grouping import one_class
-from simstudy.methods.models.joint_moments import expected_moments
+from simstudy.methods.models.joint_moments import JointSums
 from simstudy.methods.models.joint_residuals import Conditional, ItemFit, joint_residuals
 from simstudy.methods.models.linear_fit import WeightedItem
 from simstudy.methods.models.options import Fitted, LinearModel
 from simstudy.methods.properties import Noise, Properties
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
+from simstudy.survey.replicate_weights import Sets
 from simstudy.survey.sample import Sample
 
 
@@ -138,17 +139,18 @@ class ExpectedJointRegression(JointRegression):
         return {name: Imputed(mean, conditional.failure, second_moments=second) for name, mean in by_item}
 
     def resample(
-        self, sample: Sample, replicate: int, batches: Iterable[np.ndarray], estimands: Sequence[Estimand]
+        self, sample: Sample, replicate: int, sets: Iterable[Sets], estimands: Sequence[Estimand]
     ) -> np.ndarray | None:
         names = list(self.model)
-        fits = [fit.of(replicate) for fit in sample.shared(("joint fits", self.key), lambda: self._fit_both(sample))]
-        deficient = any(np.linalg.matrix_rank(fit.terms[:, fit.has]) < len(fit.terms) for fit in fits)
         needs_units = any(
             e.where or e.of_sample or not e.of_moments or not set(e.arguments) <= set(names) for e in estimands
         )
-        if deficient or needs_units or self.fit_weights != "design":
+        if needs_units or self.fit_weights != "design":
             return None
-        moments = expected_moments(sample.weights[replicate], fits, batches)
+        sums = sample.shared(("joint sums", self.key), lambda: JointSums(sample.weights, self._fit_both(sample)))
+        if sums.deficient[replicate]:
+            return None
+        moments = sums.moments(replicate, sets)
         # One unit with these means, and this noise left out, has the five totals.
         columns: dict[Any, np.ndarray] = {name: mean[:, None] for name, mean in zip(names, moments.means, strict=True)}
         columns |= {(names[j], names[k]): moments.covariances[j, k, :, None] for j in (0, 1) for k in (0, 1)}

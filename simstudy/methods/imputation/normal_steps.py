@@ -1,10 +1,11 @@
 """Normal regression as a step of chained equations, and a chain that has no other steps."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from simstudy.kernels.posterior import normal_chain
+from simstudy.kernels.chain import normal_chain
 from simstudy.methods.base import Imputed, Method, first_failure
 from simstudy.methods.models.options import Bounded, Fitted, FormulaModel
 from simstudy.methods.models.quick_posterior import quick_posterior, record_fits
@@ -39,10 +40,11 @@ def whole_chain(
     if not all(coding.has_plainly(steps) for coding in codings.values()):
         return None
     started = sample.with_values(start)
-    columns = dict(start)  # by name
+    columns = dict(start)  # by name; the others are the same in every chain
     for coding in codings.values():
         if not columns.keys() >= set(coding.names):
-            columns = dict(zip(coding.names, started.model_columns(coding).swapaxes(0, 1), strict=True)) | columns
+            matrix = sample.shared(("chain's columns", coding.formula.key), partial(started.model_columns, coding))
+            columns = dict(zip(coding.names, matrix.swapaxes(0, 1), strict=True)) | columns
     position = {name: k for k, name in enumerate(columns)}
     whitenings = [sample.reference.whitening(formula).rows for formula in formulas.values()]
     bases = np.zeros((len(steps), len(columns), len(columns)))
@@ -54,7 +56,7 @@ def whole_chain(
         np.array([position[item] for item in steps]),
         bases,
         np.array([len(rows) for rows in whitenings]),
-        np.array([sample.response[item] for item in steps]),
+        np.stack([sample.response[item] for item in steps], axis=1),
         next(iter(normal.values())).fitting(sample).weights,
         iterations,
         sample.stream(stream),

@@ -7,33 +7,13 @@ Coefficients are taken as changes from the full sample's, which keeps large mean
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from itertools import combinations_with_replacement
 
 import numpy as np
 
+from simstudy.kernels.many_fits import bilinear_forms
 from simstudy.methods.models.joint_residuals import ItemFit
-
-
-def _gram_sums(parts: Sequence[tuple[np.ndarray, np.ndarray]], batches: Iterable[np.ndarray]) -> list[np.ndarray]:
-    """For each pair of weights and terms (k, units), Σ factor × weight × t t' as (k, k, sets of factors)."""
-    triangles = [_triangle(len(terms)) for _, terms in parts]
-    products = np.vstack([w * (terms[j] * terms[k]) for (w, terms), (j, k, _) in zip(parts, triangles, strict=True)])
-    # Many are equal, or 0 for every unit.
-    distinct: dict[bytes, int] = {}
-    rows = np.array([distinct.setdefault(row.tobytes(), len(distinct)) for row in products + 0.0])
-    used = np.frombuffer(b"".join(distinct)).reshape(len(distinct), -1)
-    sums = np.hstack([used @ factors.T for factors in batches])
-    starts = np.cumsum([0, *(len(j) for j, _, _ in triangles)])
-    return [sums[rows[start + index]] for start, (_, _, index) in zip(starts, triangles, strict=False)]
-
-
-@cache
-def _triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows and columns of a symmetric matrix's distinct entries, and each entry's position among those."""
-    j, k = np.triu_indices(size)
-    index = np.empty((size, size), int)
-    index[j, k] = index[k, j] = range(len(j))
-    return j, k, index
+from simstudy.survey.replicate_weights import Sets, sums_under
 
 
 def _coefficients(gram: np.ndarray) -> np.ndarray:
@@ -47,12 +27,12 @@ def _coefficients(gram: np.ndarray) -> np.ndarray:
     return np.vstack([np.ones(gram.shape[2]), -system[:, 0]])
 
 
-def _forms(vectors: Sequence[np.ndarray], gram: np.ndarray) -> np.ndarray:
-    """The four forms of two vectors in the blocks of `gram` that belong to them: (2, 2, sets)."""
+def _forms(vectors: Sequence[np.ndarray], sums: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The four forms of two vectors in their own blocks of the matrix sums[rows]: (2, 2, sets)."""
     blocks = [slice(len(vectors[0])), slice(len(vectors[0]), None)]
 
     def form(j: int, k: int) -> np.ndarray:
-        return np.einsum("jb,jb->b", np.einsum("jkb,kb->jb", gram[blocks[j], blocks[k]], vectors[k]), vectors[j])
+        return bilinear_forms(sums, rows[blocks[j], blocks[k]].copy(), vectors[j], vectors[k])
 
     mixed = form(0, 1)
     return np.array([[form(0, 0), mixed], [mixed, form(1, 1)]])
@@ -67,46 +47,70 @@ class ExpectedMoments:
     covariances: np.ndarray  # (2, 2, sets)
 
 
-def expected_moments(w: np.ndarray, fits: Sequence[ItemFit], batches: Iterable[np.ndarray]) -> ExpectedMoments:
-    """`fits` are those of the full sample, whose weights are `w`."""
-    x, y = fits
-    standardised = [np.vstack([fit.residuals, fit.terms]) / fit.roots for fit in fits]
-    centres = [w @ (fit.fitted + fit.residuals) / w.sum() for fit in fits]
-    lacks_only = [~x.has & y.has, ~y.has & x.has]
-    # An item's conditional mean is linear in 1, its own coefficients' change, and slope × the other's.
-    pieces = []
-    for k, fit in enumerate(fits):
-        centred = fit.fitted + fit.residuals - centres[k]
-        pieces.append(np.vstack([centred, ~fit.has * fit.terms, lacks_only[k] * fit.roots * standardised[1 - k]]))
-    has_both = x.has & y.has
-    one = np.ones((1, len(w)))
-    *regressions, errors, values, complete_weight, lacking_one, lacking_both = _gram_sums(
-        [
-            *((w * fit.has, terms) for fit, terms in zip(fits, standardised, strict=True)),
-            (w * has_both, np.vstack(standardised)),
-            (w, np.vstack([one, *pieces])),
-            (w * has_both, one),
-            (w, np.array([lacks_only[0] * x.roots, lacks_only[1] * y.roots])),
-            (w * (~x.has & ~y.has), np.array([x.roots, y.roots])),
-        ],
-        batches,
-    )
-    changes = [_coefficients(gram) for gram in regressions]
-    error_covariance = _forms(changes, errors) / complete_weight[0, 0]
-    slopes, loadings = [], []
-    for k in (0, 1):
-        other_variance = error_covariance[1 - k, 1 - k]
-        slopes.append(np.where(other_variance > 0, error_covariance[0, 1] / other_variance, 0.0))
-        loadings.append(np.vstack([changes[k][:1], -changes[k][1:], slopes[k] * changes[1 - k]]))
+class JointSums:
+    """For a block of samples, whose weights are `w` and whose own fits are `fits`."""
 
-    size = values[0, 0]
-    first_sums = np.split(values[0, 1:], [len(loadings[0])])
-    means = np.array([(first_sums[k] * loadings[k]).sum(axis=0) / size for k in (0, 1)])
-    second_sums = _forms(loadings, values[1:, 1:]) + lacking_both * error_covariance
-    for k in (0, 1):
-        remaining = conditional_variance(error_covariance[k, k], error_covariance[0, 1], slopes[k])
-        second_sums[k, k] += lacking_one[k, k] * remaining
-    return ExpectedMoments(size, [means[k] + centres[k] for k in (0, 1)], second_sums / size - means[:, None] * means)
+    def __init__(self, w: np.ndarray, fits: Sequence[ItemFit]) -> None:
+        self._columns: list[np.ndarray] = []  # (replicates, units)
+        products: list[tuple[int, int, int]] = []
+
+        def gram(weights: np.ndarray, terms: Sequence[np.ndarray]) -> np.ndarray:
+            """Asks for Σ weight t t', and gives the number of the product for each of its entries."""
+            first = len(self._columns) + 1
+            self._columns += [weights, *terms]
+            numbers = np.empty((len(terms), len(terms)), int)
+            for j, k in combinations_with_replacement(range(len(terms)), 2):
+                numbers[j, k] = numbers[k, j] = len(products)
+                products.append((first - 1, first + j, first + k))
+            return numbers
+
+        x, y = fits
+        terms = [fit.terms.swapaxes(0, 1) for fit in fits]
+        standardised = [[column / fit.roots for column in (fit.residuals, *terms[k])] for k, fit in enumerate(fits)]
+        self._centres = [np.vecdot(w, fit.fitted + fit.residuals) / w.sum(axis=1) for fit in fits]
+        lacks_only = [~x.has & y.has, ~y.has & x.has]
+        # An item's conditional mean is linear in 1, its own coefficients' change, and slope × the other's.
+        pieces = []
+        for k, fit in enumerate(fits):
+            pieces.append(fit.fitted + fit.residuals - self._centres[k][:, None])
+            pieces += [~fit.has * term for term in terms[k]]
+            pieces += [lacks_only[k] * fit.roots * column for column in standardised[1 - k]]
+        one, has_both = np.ones(w.shape), x.has & y.has
+        self._regressions = [gram(w * fit.has, own) for fit, own in zip(fits, standardised, strict=True)]
+        self._errors = gram(w * has_both, [*standardised[0], *standardised[1]])
+        self._values = gram(w, [one, *pieces])
+        self._complete_weight = gram(w * has_both, [one])
+        self._lacking_one = gram(w, [lacks_only[0] * x.roots, lacks_only[1] * y.roots]).diagonal()
+        self._lacking_both = gram(w * (~x.has & ~y.has), [x.roots, y.roots])
+        self._products = np.array(products).T
+        self.deficient = np.any([_deficient(fit) for fit in fits], axis=0)
+
+    def moments(self, r: int, sets: Iterable[Sets]) -> ExpectedMoments:
+        weights, first, second = np.array([column[r] for column in self._columns])[self._products]
+        sums, rows = sums_under(weights * (first * second), sets)
+        changes = [_coefficients(sums[rows[gram]]) for gram in self._regressions]
+        error_covariance = _forms(changes, sums, rows[self._errors]) / sums[rows[self._complete_weight]]
+        slopes, loadings = [], []
+        for k in (0, 1):
+            other_variance = error_covariance[1 - k, 1 - k]
+            slopes.append(np.where(other_variance > 0, error_covariance[0, 1] / other_variance, 0.0))
+            loadings.append(np.vstack([changes[k][:1], -changes[k][1:], slopes[k] * changes[1 - k]]))
+
+        values = rows[self._values]
+        size = sums[values[0, 0]]
+        first_sums = sums[values[0, 1:]].reshape(2, -1, len(size))
+        means = (first_sums * loadings).sum(axis=1) / size
+        second_sums = _forms(loadings, sums, values[1:, 1:]) + sums[rows[self._lacking_both]] * error_covariance
+        for k in (0, 1):
+            remaining = conditional_variance(error_covariance[k, k], error_covariance[0, 1], slopes[k])
+            second_sums[k, k] += sums[rows[self._lacking_one[k]]] * remaining
+        centred_on = [means[k] + self._centres[k][r] for k in (0, 1)]
+        return ExpectedMoments(size, centred_on, second_sums / size - means[:, None] * means)
+
+
+def _deficient(fit: ItemFit) -> np.ndarray:
+    """Whether the respondents leave a term undetermined."""
+    return np.linalg.matrix_rank(np.where(fit.has[:, None], fit.terms, 0.0)) < fit.terms.shape[1]
 
 
 def conditional_variance(own: np.ndarray, covariance: np.ndarray, slope: np.ndarray) -> np.ndarray:

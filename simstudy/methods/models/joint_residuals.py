@@ -1,6 +1,6 @@
 """Donors' residuals for two items together: Chauvet and Haziza (2011), section 3."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ NO_POOL = -1
 
 @dataclass
 class ItemFit:
-    """One of the two items' regressions. Arrays are (replicates, units), or those of one replicate."""
+    """One of the two items' regressions. Arrays are (replicates, units), and `terms` has them along a middle axis."""
 
     has: np.ndarray
     terms: np.ndarray
@@ -25,9 +25,6 @@ class ItemFit:
     residuals: np.ndarray
     roots: np.ndarray  # of the model variances
     failure: np.ndarray
-
-    def of(self, replicate: int) -> "ItemFit":
-        return ItemFit(*(getattr(self, part.name)[replicate] for part in fields(self)))
 
 
 @dataclass

@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from simstudy.kernels.normals import normals
 from simstudy.kernels.sampling import group_sums, spread
 from simstudy.methods.base import first_failure
 from simstudy.methods.models.donors import choose_donors
@@ -36,7 +37,7 @@ def draw_parameters(draws: Draws, sample: Sample, stream: str, fit: LinearFit, r
         fitted += fit.fitted - fit.least_squares
         refit = replace(fit, weights=weights, fitted=fitted, failure=failure)
     degrees, too_few = fit.degrees_of_freedom(recipients)
-    standard = sample.stream(f"{stream}:errors").standard_normal(fit.y.shape)
+    standard = normals(sample.stream(f"{stream}:errors"), fit.y.shape)
     errors = np.sqrt(refit.error_variances(degrees)) * standard
     return ParameterDraw(refit.fitted - fit.fitted, errors, first_failure(refit.failure, too_few))
 
@@ -50,7 +51,7 @@ def _posterior_draw(sample: Sample, stream: str, fit: LinearFit, recipients: np.
     degrees, failure = fit.degrees_of_freedom(recipients)
     squares = fit.grouping.totals((fit.weights != 0) * fit.residuals**2 / fit.variances)
     sigma = np.sqrt(squares / sample.stream(f"{stream}:sigma").chisquare(degrees))
-    standard = sample.stream(f"{stream}:errors").standard_normal(fit.y.shape)
+    standard = normals(sample.stream(f"{stream}:errors"), fit.y.shape)
     errors = spread(sigma, fit.grouping.codes) * np.sqrt(fit.variances) * standard
     change = fit.grouping.project(fit.x, fit.weights, fit.weights * errors).values
     return ParameterDraw(change, errors, failure)

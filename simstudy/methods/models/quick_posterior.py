@@ -35,7 +35,8 @@ def record_fits(
 ) -> Imputed:
     """`ranks` and `exact` are (fits, replicates)."""
     respondents = sample.respondent_counts(item)
-    too_few = (respondents <= ranks.max(axis=0)) & sample.recipients(item).any(axis=1)
+    too_few = respondents <= ranks.max(axis=0)
+    too_few[too_few] = sample.recipients(item)[too_few].any(axis=1)
     failure = too_few * np.where(respondents, Failure.FEW_RESPONDENTS, Failure.NO_RESPONDENTS)
     collinear = ranks < len(sample.reference.coding(formula).columns)
     return Imputed(values, failure, {COLLINEAR: collinear.sum(axis=0), EXACT_FITS: (exact & ~too_few).sum(axis=0)})

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from simstudy.methods.variance.replicate_weights import ByReplicateWeights
 from simstudy.methods.variance.resampling import mean_of_usable
-from simstudy.survey.replicate_weights import WeightSets, bootstrap_factors
+from simstudy.survey.replicate_weights import Sets, bootstrap_sets
 from simstudy.survey.stages import Draw
 
 
@@ -32,9 +32,8 @@ class Bootstrap(ByReplicateWeights):
     def most_sets(self, draw: Draw) -> int:
         return self.replicates
 
-    def weight_sets(self, draw: Draw, rng: Generator) -> Iterator[WeightSets]:
-        for factors in bootstrap_factors(draw, self.replicates, rng):
-            yield WeightSets(factors, np.full(len(factors), 1 / (self.replicates - 1)))
+    def weight_sets(self, draw: Draw, rng: Generator) -> Iterator[Sets]:
+        return bootstrap_sets(draw, self.replicates, rng)
 
     def centre(self, estimates: np.ndarray, full: np.ndarray) -> np.ndarray:
         return mean_of_usable(estimates)

@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.kernels.many_fits import forms_of_inverses, sums_under
+from simstudy.kernels.many_fits import forms_of_inverses
 from simstudy.methods.completed import Completed
 from simstudy.methods.models.grouping import Grouping
 from simstudy.methods.models.linear_fit import LinearFit
 from simstudy.survey.estimands import Estimand
+from simstudy.survey.replicate_weights import Sets, sums_under
 
 MOST_SUMS = 250  # beyond which it is quicker to redo the method
 MOST_VALUES = 2**24
@@ -76,13 +77,16 @@ class _Fit:
 class BySums:
     """For a block of samples. Each estimand has a total for each argument, and then its weights' total."""
 
-    def __init__(self, completed: Completed, estimands: Sequence[Estimand], offsets: dict[Any, np.ndarray]) -> None:
+    def __init__(
+        self, completed: Completed, estimands: Sequence[Estimand], offsets: dict[Any, np.ndarray], sets: int
+    ) -> None:
         self._estimands = estimands
         self._parts: list[np.ndarray] = []  # each total's c
         self._fits: dict[Any, _Fit] = {}
         for estimand in estimands:
             self._add(completed, estimand, offsets)
         self._count = len(self._parts) + sum(fit.sums for fit in self._fits.values())
+        self.samples_at_once = max(2 * VALUES_AT_ONCE // (self._count * sets), 1)
         counts = [len(estimand.arguments) + 1 for estimand in estimands]
         self._sizes = np.cumsum(counts) - 1
         # An estimand of the sample keeps its units, so only the fits' own sums vary.
@@ -100,7 +104,7 @@ class BySums:
         """None where the method or an estimand is not of this form."""
         if not completed.method.properties.refits_by_sums or not all(_suits(completed, e) for e in estimands):
             return None
-        quick = cls(completed, estimands, offsets)
+        quick = cls(completed, estimands, offsets, sets)
         return (
             quick
             if quick._count <= min(MOST_SUMS, MOST_VALUES / max(completed.sample.weights.shape[1], sets))
@@ -133,12 +137,16 @@ class BySums:
                 own.totals.append(len(self._parts))
             self._parts.append(weights * inside * answered * (values + offsets.get(name, 0.0)))
 
-    def estimates(self, r: int, batches: Iterable[np.ndarray]) -> np.ndarray | None:
-        """(estimands, sets). None if a set is singular or undefined, which the method itself must then judge."""
+    def sums(self, r: int, sets: Iterable[Sets]) -> np.ndarray:
         products = self._products_of(r)
-        sums = np.concatenate([sums_under(products, factors) for factors in batches], axis=1)
+        distinct, positions = sums_under(products, sets)
+        sums = distinct[positions]
         if self._fixed.size:
             sums[self._fixed] = products[self._fixed].sum(axis=1, keepdims=True)
+        return sums
+
+    def estimates(self, r: int, sums: np.ndarray) -> np.ndarray | None:
+        """(estimands, sets). None if a set is singular or undefined, which the method itself must then judge."""
         start = len(self._parts)
         totals = sums[:start]
         if not totals[self._sizes].all():

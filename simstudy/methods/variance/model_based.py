@@ -28,8 +28,7 @@ class ModelBased(VarianceEstimator):
 
 def model_variance(completed: Completed, estimand: Estimand) -> np.ndarray:
     """Over several imputations, its mean."""
-    weights = completed.weights(estimand)
-    return np.mean([estimand.model_variance(member.columns, weights) for member in completed.members()], axis=0)
+    return np.mean([member.model_variance(estimand) for member in completed.members()], axis=0)
 
 
 def residual_degrees(completed: Completed, estimand: Estimand) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.methods.completed import Completed, Recipe
-from simstudy.survey.replicate_weights import WeightSets
+from simstudy.survey.replicate_weights import Sets, WeightSets
 from simstudy.survey.sample import Sample
 
 # The error that rounding may leave in the factors, beside their spread.
@@ -18,13 +18,21 @@ ROUNDING_TOLERANCE = 0.03
 class Weighting:
     """The sets of weights of one sample."""
 
-    sets: Callable[[], Iterator[WeightSets]]  # the same at each call
+    sets: Callable[[], Iterator[Sets]]  # the same at each call
     stretch: float = 1.0  # of the factors about 1, which the deviations are divided by
     rounds_at_random: bool = False
 
+    def stretched(self) -> Iterator[Sets]:
+        if self.stretch == 1:
+            return self.sets()
+        return (WeightSets(np.maximum(1 + self.stretch * (factors - 1), 0)) for factors in _batches(self.sets()))
+
     def factors(self) -> Iterator[np.ndarray]:
-        for batch in self.sets():
-            yield batch.factors if self.stretch == 1 else np.maximum(1 + self.stretch * (batch.factors - 1), 0)
+        return _batches(self.stretched())
+
+
+def _batches(sets: Iterable[Sets]) -> Iterator[np.ndarray]:
+    return (factors for some in sets for factors in some.batches())
 
 
 @dataclass
@@ -37,21 +45,21 @@ class Refit:
     offsets: dict[Any, np.ndarray]
 
     def under(self, weighting: Weighting) -> np.ndarray:
-        return self._estimates(weighting.factors(), weighting.rounds_at_random)
+        return self._estimates(weighting.stretched(), weighting.rounds_at_random)
 
     def repeated(self, count: int) -> np.ndarray:
         """Under the design weights, with other random numbers each time."""
-        return self._estimates([np.ones((count, self.sample.weights.shape[1]))])
+        return self._estimates([WeightSets(np.ones((count, self.sample.weights.shape[1])))])
 
-    def _estimates(self, batches: Iterable[np.ndarray], rounds_at_random: bool = False) -> np.ndarray:
+    def _estimates(self, sets: Iterable[Sets], rounds_at_random: bool = False) -> np.ndarray:
         """(estimands, sets)."""
         recipe = self.recipe
         if not self.offsets:
-            quick = recipe.method.resample(self.sample, self.replicate, batches, recipe.estimands)
+            quick = recipe.method.resample(self.sample, self.replicate, sets, recipe.estimands)
             if quick is not None:
                 return quick
         estimates = []
-        for number, factors in enumerate(batches):
+        for number, factors in enumerate(_batches(sets)):
             estimates.append(self.completed(factors, f"{recipe.label}:{number}", rounds_at_random).estimates())
         return np.hstack(estimates)
 

@@ -21,7 +21,7 @@ from simstudy.methods.variance.imputation_noise import imputation_variance
 from simstudy.methods.variance.refit import Refit, Weighting, suit_to_whole_rows
 from simstudy.methods.variance.resampling import Replicated, Resampling, over_usable_sets, recipe_for, samples_to_redo
 from simstudy.survey.estimands import Estimand
-from simstudy.survey.replicate_weights import WeightSets
+from simstudy.survey.replicate_weights import Sets
 from simstudy.survey.sample import Sample
 from simstudy.survey.stages import Draw
 
@@ -32,7 +32,7 @@ class ByReplicateWeights(Resampling):
     keeps_noise: ClassVar[bool] = False  # the replicates hold the imputed values that were drawn
     runs_twice: ClassVar[bool] = False  # it has the precision to tell a method's noise from its response to the weights
 
-    def weight_sets(self, draw: Draw, rng: Generator) -> Iterator[WeightSets]:
+    def weight_sets(self, draw: Draw, rng: Generator) -> Iterator[Sets]:
         raise NotImplementedError
 
     def centre(self, estimates: np.ndarray, full: np.ndarray) -> np.ndarray:
@@ -67,8 +67,10 @@ class ByReplicateWeights(Resampling):
             full = np.array([centred_on.estimate(estimand).values for estimand in estimands])
             replicated: list[Replicated | None] = [None] * len(sample.weights)
             by_sums = BySums.of(on_full_sample, estimands, offsets, self.most_sets(sample.draw))
-            for r in samples_to_redo(sample, full):
-                replicated[r] = self._by_sums(by_sums, sample, r, full[:, r]) if by_sums else None
+            rows = samples_to_redo(sample, full)
+            quick = dict(self._by_sums(by_sums, sample, rows, full)) if by_sums else {}
+            for r in rows:
+                replicated[r] = quick.get(r)
                 if replicated[r]:
                     continue
                 shift = {name: values[r] for name, values in offsets.items()}
@@ -81,10 +83,10 @@ class ByReplicateWeights(Resampling):
         key = (self.key, recipe.method.key, identity([estimands, recipe.variables]), label, sample.wanted.tobytes())
         return sample.shared(key, compute)
 
-    def _sets_of(self, sample: Sample, r: int) -> Iterator[WeightSets]:
+    def _sets_of(self, sample: Sample, r: int) -> Iterator[Sets]:
         """A few sets are kept for the sample's other methods."""
 
-        def make() -> Iterator[WeightSets]:
+        def make() -> Iterator[Sets]:
             return self.weight_sets(sample.draw.design_of(r), sample.stream(f"resample:{r}"))
 
         if self.most_sets(sample.draw) * sample.weights.size > KEPT_VALUES:
@@ -94,15 +96,18 @@ class ByReplicateWeights(Resampling):
     def most_sets(self, draw: Draw) -> int:
         return draw.units.shape[1]
 
-    def _by_sums(self, by_sums: BySums, sample: Sample, r: int, full: np.ndarray) -> Replicated | None:
-        coefficients: list[np.ndarray] = []
-        sets = _recording(self._sets_of(sample, r), coefficients)
-        estimates = by_sums.estimates(r, (batch.factors for batch in sets))
-        if estimates is None:
-            return None
-        return Replicated(
-            estimates, np.vecdot((estimates - self.centre(estimates, full)) ** 2, np.concatenate(coefficients))
-        )
+    def _by_sums(
+        self, by_sums: BySums, sample: Sample, rows: list[int], full: np.ndarray
+    ) -> Iterator[tuple[int, Replicated]]:
+        """Each step is done for several samples in a row, which keeps its code in the cache."""
+        for start in range(0, len(rows), by_sums.samples_at_once):
+            coefficients: dict[int, list[np.ndarray]] = {r: [] for r in rows[start : start + by_sums.samples_at_once]}
+            sets = {r: _recording(self._sets_of(sample, r), recorded) for r, recorded in coefficients.items()}
+            sums = {r: by_sums.sums(r, sets[r]) for r in sets}
+            for r in sums:
+                if (estimates := by_sums.estimates(r, sums[r])) is not None:
+                    squares = (estimates - self.centre(estimates, full[:, r])) ** 2
+                    yield r, Replicated(estimates, np.vecdot(squares, np.concatenate(coefficients[r])))
 
     def _replicate_one(self, completed: Completed, refit: Refit, full: np.ndarray) -> Replicated:
         sample, r = refit.sample, refit.replicate
@@ -136,7 +141,7 @@ class ByReplicateWeights(Resampling):
         return replicated
 
 
-def _recording(sets: Iterator[WeightSets], coefficients: list[np.ndarray]) -> Iterator[WeightSets]:
+def _recording(sets: Iterator[Sets], coefficients: list[np.ndarray]) -> Iterator[Sets]:
     for batch in sets:
         coefficients.append(batch.coefficients)
         yield batch
