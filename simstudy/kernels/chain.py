@@ -10,96 +10,103 @@ import numpy as np
 
 from simstudy.kernels.compile import inlined, kernel
 from simstudy.kernels.normals import fill_with_normals
-from simstudy.kernels.posterior import Respondents, describe_respondents, draw_parameters, positions_of
+from simstudy.kernels.posterior import describe_respondents, draw_parameters, positions_of
 
 
-class _Step(NamedTuple):
-    """One item in one sample."""
+class Listed(NamedTuple):
+    """Some of the units of each row."""
 
-    respondents: Respondents
-    fitted_on: np.ndarray  # those for whom there is no stand-in
+    positions: np.ndarray  # (rows, units + 1)
+    counts: np.ndarray
+
+
+class Chain(NamedTuple):
+    """What stays the same in all the chains of a block. A row is one step in one sample, by sample."""
+
+    stand_ins: np.ndarray  # (replicates, columns, columns)
+    stand_in_counts: np.ndarray
+    fitted_on: Listed  # the respondents for whom there is no stand-in
     weights: np.ndarray  # theirs, and then the stand-ins'
-    gaps: np.ndarray
+    gaps: Listed
+    respondents: np.ndarray  # each row's `describe_respondents`
 
 
 @kernel
-def listed(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's positions that are true, and their number."""
+def listed(mask: np.ndarray) -> Listed:
     positions, counts = np.empty((len(mask), mask.shape[1] + 1), np.uint32), np.empty(len(mask), np.int64)
     for r in range(len(mask)):
         counts[r] = positions_of(mask[r], True, positions[r])
-    return positions, counts
+    return Listed(positions, counts)
 
 
 @kernel
-def from_any_donors(
-    values: np.ndarray,
-    donors: tuple[np.ndarray, np.ndarray],
-    recipients: tuple[np.ndarray, np.ndarray],
-    rng: np.random.Generator,
-) -> None:
-    """Each of the `listed` recipients takes the value of a donor, in place. All donors are equally likely."""
+def from_any_donors(values: np.ndarray, donors: Listed, recipients: Listed, rng: np.random.Generator) -> None:
+    """Each recipient takes the value of a donor, in place. All donors are equally likely."""
     (pools, sizes), (gaps, counts) = donors, recipients
     for r in range(len(values)):
         for k in range(counts[r] if sizes[r] else 0):
             values[r, gaps[r, k]] = values[r, pools[r, int(rng.random() * sizes[r])]]
 
 
-@kernel
-def _complete_cases(responded: np.ndarray, weights: np.ndarray, fewest: int) -> tuple[np.ndarray, float]:
-    """Those with the weight of the first, and that weight; or none, if they are too few to be worth replacing."""
-    complete = weights != 0
-    for s in range(len(responded)):
-        for i in range(len(weights)):
-            complete[i] &= responded[s, i]
-    weight, count = weights[complete.argmax()], 0
-    for i in range(len(weights)):
-        complete[i] &= weights[i] == weight
-        count += complete[i]
-    if count < fewest:
-        complete[:] = False
-    return complete, weight
+def prepare_chain(state: np.ndarray, targets: np.ndarray, responded: np.ndarray, weights: np.ndarray) -> Chain:
+    """`responded` is (replicates, steps, units). The complete cases with the weight of the first are replaced."""
+    width, units = state.shape[1:]
+    complete = responded.all(axis=1) & (weights != 0)
+    first_weights = np.take_along_axis(weights, complete.argmax(axis=1)[:, None], 1)
+    replaced = complete & (weights == first_weights)
+    worthwhile = replaced.sum(axis=1) >= 2 * width
+    replaced[~worthwhile] = False
+    fitted_on = listed((responded & ((weights != 0) & ~replaced)[:, None]).reshape(-1, units))
+    own_weights, respondents = _weigh(state, targets, responded, weights, fitted_on, first_weights[:, 0].copy())
+    gaps = listed(~responded.reshape(-1, units))
+    return Chain(_stand_ins(state, listed(replaced)), width * worthwhile, fitted_on, own_weights, gaps, respondents)
 
 
 @kernel
-def _stand_ins(columns: np.ndarray, replaced: np.ndarray) -> np.ndarray:
-    """The triangle of a QR decomposition of the replaced units, as (columns, stand-ins), by modified Gram-Schmidt."""
-    units = np.empty(len(replaced) + 1, np.uint64)
-    count = positions_of(replaced, True, units)
-    rest, triangle = np.empty((len(columns), count)), np.zeros((len(columns), len(columns) if count else 0))
-    for j in range(triangle.shape[1]):
-        for i in range(count):
-            rest[j, i] = columns[j, units[i]]
-        for k in range(j + 1):
-            product = 0.0
+def _weigh(
+    state: np.ndarray,
+    targets: np.ndarray,
+    responded: np.ndarray,
+    weights: np.ndarray,
+    fitted_on: Listed,
+    of_stand_ins: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    rows, units = len(fitted_on.counts), state.shape[2]
+    own, respondents = np.empty((rows, units)), np.empty((rows, 4))
+    for row in range(rows):
+        r, s = divmod(row, len(targets))
+        for i in range(units):
+            own[row, i] = weights[r, i] * responded[r, s, i]
+        respondents[row] = describe_respondents(state[r, targets[s]], own[row])
+        own[row] = of_stand_ins[r]
+        for i in range(fitted_on.counts[row]):
+            own[row, i] = weights[r, fitted_on.positions[row, i]]
+    return own, respondents
+
+
+@kernel
+def _stand_ins(state: np.ndarray, replaced: Listed) -> np.ndarray:
+    """The triangle of a QR decomposition of the replaced units, by modified Gram-Schmidt."""
+    replicates, width, units = state.shape
+    rest, triangles = np.empty((width, units)), np.zeros((replicates, width, width))
+    for r in range(replicates):
+        count, triangle = replaced.counts[r], triangles[r]
+        for j in range(width if count else 0):
+            own = rest[j]
             for i in range(count):
-                product += rest[j, i] * rest[k, i]
-            if k == j:
-                triangle[j, j] = np.sqrt(product)
-            elif triangle[k, k] > 0:
-                triangle[j, k] = product / triangle[k, k]
-                multiple, own, earlier = triangle[j, k] / triangle[k, k], rest[j], rest[k]
+                own[i] = state[r, j, replaced.positions[r, i]]
+            for k in range(j + 1):
+                earlier, product = rest[k], 0.0
                 for i in range(count):
-                    own[i] -= multiple * earlier[i]
-    return triangle
-
-
-@kernel
-def _step(
-    y: np.ndarray, responded: np.ndarray, weights: np.ndarray, replaced: np.ndarray, stand_ins: int, weight: float
-) -> _Step:
-    units = len(y)
-    own, kept = np.empty(units + stand_ins), np.empty(units, np.bool_)
-    for i in range(units):
-        own[i] = weights[i] * responded[i]
-        kept[i] = (own[i] != 0) & ~replaced[i]
-    respondents = describe_respondents(y, own)
-    fitted_on, gaps = np.empty(units + 1, np.uint64), np.empty(units + 1, np.uint64)
-    count = positions_of(kept, True, fitted_on)
-    for i in range(count):
-        own[i] = weights[fitted_on[i]]
-    own[count : count + stand_ins] = weight
-    return _Step(respondents, fitted_on[:count], own[: count + stand_ins], gaps[: positions_of(responded, False, gaps)])
+                    product += own[i] * earlier[i]
+                if k == j:
+                    triangle[j, j] = np.sqrt(product)
+                elif triangle[k, k] > 0:
+                    triangle[j, k] = product / triangle[k, k]
+                    multiple = triangle[j, k] / triangle[k, k]
+                    for i in range(count):
+                        own[i] -= multiple * earlier[i]
+    return triangles
 
 
 @kernel
@@ -108,12 +115,11 @@ def normal_chain(
     targets: np.ndarray,
     bases: np.ndarray,
     sizes: np.ndarray,
-    responded: np.ndarray,
-    weights: np.ndarray,
+    chain: Chain,
     iterations: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`posterior_predictions` for each item in turn. `responded` is (replicates, steps, units).
+    """`posterior_predictions` for each item in turn.
 
     `state` (replicates, columns, units) has every column of the steps' models, and is updated. Step s imputes
     column targets[s], and the first sizes[s] rows of bases[s] combine the columns into its terms.
@@ -124,26 +130,22 @@ def normal_chain(
     ranks, exact = np.empty(shape, np.int64), np.empty(shape, np.bool_)
     gathered, terms, work = np.empty(width * units), np.empty(width * units), np.empty(units)
     for r in range(replicates):
-        columns = state[r]
-        replaced, weight = _complete_cases(responded[r], weights[r], 2 * width)
-        stand_ins = _stand_ins(columns, replaced)
-        steps = [
-            _step(columns[targets[s]], responded[r, s], weights[r], replaced, stand_ins.shape[1], weight)
-            for s in range(len(targets))
-        ]
         for iteration in range(iterations):
-            for s, (respondents, fitted_on, own_weights, gaps) in enumerate(steps):
-                count, basis = len(own_weights), bases[s, : sizes[s]]
+            for s in range(len(targets)):
+                row, basis = r * len(targets) + s, bases[s, : sizes[s]]
+                fitted_on = chain.fitted_on.positions[row, : chain.fitted_on.counts[row]]
+                gaps = chain.gaps.positions[row, : chain.gaps.counts[row]]
+                count = len(fitted_on) + chain.stand_in_counts[r]
                 own = gathered[: width * count].reshape(width, count)
                 x = terms[: len(basis) * count].reshape(1, len(basis), count)
-                _gather(columns, fitted_on, stand_ins, own)
+                _gather(state[r], fitted_on, chain.stand_ins[r], own)
                 for j in range(len(basis)):
                     _combine_columns(own, basis[j], x[0, j])
                 system, sigma, ranks[iteration, s, r], exact[iteration, s, r] = draw_parameters(
-                    x, 0, own[targets[s]], own_weights, respondents, work, rng
+                    x, 0, own[targets[s]], chain.weights[row], chain.respondents[row], work, rng
                 )
                 fill_with_normals(rng, work[: len(gaps)])
-                _impute(columns, targets[s], gaps, basis, system, sigma, work)
+                _impute(state[r], targets[s], gaps, basis, system, sigma, work)
     return ranks, exact
 
 
@@ -152,17 +154,21 @@ def _gather(columns: np.ndarray, units: np.ndarray, stand_ins: np.ndarray, targe
     for j in range(len(columns)):
         for i in range(len(units)):
             target[j, i] = columns[j, units[i]]
-        for i in range(stand_ins.shape[1]):
+        for i in range(target.shape[1] - len(units)):
             target[j, len(units) + i] = stand_ins[j, i]
 
 
 @inlined
 def _combine_columns(columns: np.ndarray, multiples: np.ndarray, target: np.ndarray) -> None:
-    target[:] = 0.0
-    for k in range(len(multiples)):
-        multiple = multiples[k]
-        for i in range(len(target) if multiple else 0):
-            target[i] += multiple * columns[k, i]
+    """Five a pass. Past the end, the last is repeated with a multiple of 0."""
+    last = len(multiples) - 1
+    for j in range(0, last + 1, 5):
+        k, m, p, q = min(j + 1, last), min(j + 2, last), min(j + 3, last), min(j + 4, last)
+        a, b, c = multiples[j], multiples[k] * (k > j), multiples[m] * (m > k)
+        d, e = multiples[p] * (p > m), multiples[q] * (q > p)
+        for i in range(len(target)):
+            some = a * columns[j, i] + b * columns[k, i] + c * columns[m, i] + d * columns[p, i] + e * columns[q, i]
+            target[i] = some + target[i] if j else some
 
 
 @inlined

@@ -1,7 +1,5 @@
 """A draw from a normal linear model's posterior in one pass, for the inner loop of chained equations."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from simstudy.kernels.compile import inlined, kernel
@@ -38,18 +36,12 @@ def _chi_square(count: int, terms: int, rank: int, rng: np.random.Generator) -> 
     return total
 
 
-class Respondents(NamedTuple):
-    """Of one item in one sample."""
-
-    number: int
-    total: float  # of their weights
-    equal: bool  # whether their weights are
-    spread: float  # the item's sum of squares about its mean
-
-
 @kernel
-def describe_respondents(y: np.ndarray, weights: np.ndarray) -> Respondents:
-    """The other units have weight 0."""
+def describe_respondents(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Their number, the sums of their weights and squared weights, and y's sum of squares about its mean.
+
+    The other units have weight 0.
+    """
     count, total, squares, weighted_y, spread = 0, 0.0, 0.0, 0.0, 0.0
     for i in range(len(y)):
         count, total, squares = count + (weights[i] != 0), total + weights[i], squares + weights[i] * weights[i]
@@ -57,7 +49,7 @@ def describe_respondents(y: np.ndarray, weights: np.ndarray) -> Respondents:
     mean = weighted_y / total
     for i in range(len(y)):
         spread += (weights[i] != 0) * (y[i] - mean) ** 2
-    return Respondents(count, total, squares * count < total * total * (1 + 1e-12), spread)
+    return np.array([count, total, squares, spread])
 
 
 @inlined
@@ -76,13 +68,13 @@ def draw_parameters(
     r: int,
     y: np.ndarray,
     weights: np.ndarray,
-    respondents: Respondents,
+    respondents: np.ndarray,
     fitted: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, float, int, bool]:
     """A system whose last column is β; σ; the rank; and whether the fit is exact. `fitted` is filled in."""
     terms, units = x.shape[1:]
-    count, total, equal, spread = respondents
+    count, total, squares, spread = int(respondents[0]), respondents[1], respondents[2], respondents[3]
     sums, system, meat = np.empty((terms, terms + 1)), np.empty((terms, terms + 1)), np.empty((terms, terms + 1))
     pivoted = np.empty(terms, np.bool_)
     for i in range(units):
@@ -98,8 +90,8 @@ def draw_parameters(
         residual += (weights[i] != 0) * (y[i] - fitted[i]) ** 2
     sigma = np.sqrt(residual / _chi_square(count, terms, rank, rng))
 
-    if not equal:
-        accumulate(x, r, weights * weights, weights, meat)
+    if squares * count >= total * total * (1 + 1e-12):  # The weights are unequal.
+        accumulate(x, r, weights[:units] ** 2, weights, meat)
     _cholesky(meat)
     for k in range(terms):
         normal = sigma * rng.standard_normal()

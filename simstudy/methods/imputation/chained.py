@@ -196,7 +196,7 @@ def _starting_values(sample: Sample, item: str, label: str) -> np.ndarray:
     if not numeric:
         values = y.take(values)
     # Without respondents the step fails. Till then the other steps need some value that the item can take.
-    if (nobody := donors[1] == 0).any():
+    if (nobody := donors.counts == 0).any():
         values[nobody] = sample.levels(item)[0]
     return values
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from simstudy.kernels.chain import normal_chain
+from simstudy.kernels.chain import Chain, normal_chain, prepare_chain
 from simstudy.methods.base import Imputed, Method, first_failure
 from simstudy.methods.models.options import Bounded, Fitted, FormulaModel
 from simstudy.methods.models.quick_posterior import quick_posterior, record_fits
@@ -51,16 +51,17 @@ def whole_chain(
     for basis, rows, coding in zip(bases, whitenings, codings.values(), strict=True):
         basis[: len(rows), [position[name] for name in coding.names]] = rows
     state = np.stack(list(columns.values()), axis=1)
-    ranks, exact = normal_chain(
-        state,
-        np.array([position[item] for item in steps]),
-        bases,
-        np.array([len(rows) for rows in whitenings]),
-        np.stack([sample.response[item] for item in steps], axis=1),
-        next(iter(normal.values())).fitting(sample).weights,
-        iterations,
-        sample.stream(stream),
+    targets, sizes = np.array([position[item] for item in steps]), np.array([len(rows) for rows in whitenings])
+    first = next(iter(normal.values()))
+
+    def prepare() -> Chain:
+        responded = np.stack([sample.response[item] for item in steps], axis=1)
+        return prepare_chain(state, targets, responded, first.fitting(sample).weights)
+
+    chain = sample.shared(
+        ("chain", first.fit_weights, *(formula.key for formula in formulas.values()), *steps), prepare
     )
+    ranks, exact = normal_chain(state, targets, bases, sizes, chain, iterations, sample.stream(stream))
     imputed = {
         item: record_fits(sample, item, formulas[item], state[:, position[item]].copy(), ranks[:, s], exact[:, s])
         for s, item in enumerate(steps)
