@@ -8,7 +8,7 @@ from numpy.random import Generator
 from simstudy.engine.frames import refuse_infinite, to_columns
 from simstudy.engine.setting import Setting
 from simstudy.engine.variables import Variables
-from simstudy.kernels.normals import normals
+from simstudy.kernels.deviates import normals
 from simstudy.language.expressions import Expression
 from simstudy.language.options import at
 from simstudy.survey.columns import Columns, GuardedColumns, is_gap

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.kernels.compile import inlined, kernel
-from simstudy.kernels.normals import fill_with_normals
+from simstudy.kernels.deviates import fill_with_normals
 from simstudy.kernels.posterior import describe_respondents, draw_parameters, positions_of
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from simstudy.kernels.compile import inlined, kernel
+from simstudy.kernels.deviates import fill_with_normals
 from simstudy.kernels.least_squares import PIVOT_TOLERANCE, accumulate, combine, solve
-from simstudy.kernels.normals import fill_with_normals
 
 EXACT_FIT = 1e-12  # a residual sum of squares this small, beside the item's own
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from simstudy.errors import InputError
-from simstudy.kernels.normals import normals
+from simstudy.kernels.deviates import gammas, normals
 
 
 def logistic(x: Any) -> Any:
@@ -122,10 +122,10 @@ def draw(name: str, given: dict[str, Any], rng: Generator, size: tuple[int, ...]
         case "exponential":
             return rng.exponential(positive("mean") if "mean" in given else 1 / positive("rate"), size)
         case "gamma" if "shape" in given:
-            return rng.gamma(positive("shape"), positive("scale"), size)
+            return gammas(rng, size, positive("shape"), positive("scale"))
         case "gamma":
             mean, variance = positive("mean"), positive("variance")
-            return rng.gamma(mean**2 / variance, variance / mean, size)
+            return gammas(rng, size, mean**2 / variance, variance / mean)
         case "uniform":
             if np.any(given.get("low", 0.0) > given.get("high", 1.0)):
                 raise InputError("low of uniform() must not be above high")

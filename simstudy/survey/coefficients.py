@@ -110,7 +110,7 @@ class Coefficient(Estimand):
         x = coding.matrix(values, weights.shape)
         for _, unknown_level in coding.at_unknown_levels(values):
             x[:, 0][unknown_level] = np.nan
-        y = np.require(columns[self.arguments[0]], float, "CW")
+        y = np.require(columns[self.arguments[0]], float, ["C", "W"])
         weights = np.ascontiguousarray(weights, float)
         if not weights.all():  # A unit that is left out may have no value.
             x, y = np.where(weights[:, None] != 0, x, 0.0), np.where(weights != 0, y, 0.0)

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from pydantic import Field, model_validator
 
 from simstudy.errors import InputError
-from simstudy.kernels.normals import normals
+from simstudy.kernels.deviates import normals
 from simstudy.language.functions import normal_cdf
 from simstudy.language.options import OptionalExpression, Options, RequiredExpression, at, parsed_by
 from simstudy.survey.population import Population

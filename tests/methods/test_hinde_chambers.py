@@ -35,8 +35,9 @@ def fitted(z, y, c, corrected=False, tolerance=1e-10, limit=5000):
     residuals = y - q @ (q.T @ y)
     scale, terms = residuals.std(), z.shape[1]
     inflation = n / (n - terms * corrected)
-    arguments = np.sqrt(n) * q.T.copy(), residuals / scale, np.array(c, order="C"), np.full(n, 1 / n), inflation
-    theta = selection.fit(*arguments, tolerance, limit)[0]
+    swept = np.array([*np.sqrt(n) * q.T, residuals])
+    data = selection.class_of(swept, terms, scale, np.array(c, order="C"), np.full(n, 1 / n), inflation)
+    theta = selection.fit(data, tolerance, limit)[0]
     beta = np.linalg.solve(triangle, q.T @ y + scale * np.sqrt(n) * theta[:terms])
     omega = scale * theta[terms:-1]
     return np.r_[beta, omega, omega @ omega + scale**2 * np.exp(theta[-1])]
@@ -249,3 +250,14 @@ def test_the_surrogate_with_the_divisor_n(run):
         agree(result, "estimate_mean", dict(zip(["within", "across"], values, strict=True)), poststrata=level)
     agree(result, "rmse", {"within": (1994, 138), "across": (1614, 105)}, poststrata="L1")
     assert "fits at the boundary" in result.table()
+
+
+def test_a_probit_is_the_same_whichever_fits_came_before_it():
+    rng = np.random.default_rng(6)
+    x = np.concatenate([np.ones((60, 1, 40)), rng.normal(size=(60, 2, 40))], axis=1)
+    slopes = rng.choice([0.5, 8.0, -2.0], (60, 1))
+    source = (slopes * x[:, 1] + rng.normal(size=(60, 40)) > 0.5) * rng.integers(1, 3, (60, 40))
+    thresholds, separated, _ = fit_thresholds(x, source, np.ones((60, 40)), 2)
+    alone = [fit_thresholds(x[[r]], source[[r]], np.ones((1, 40)), 2) for r in range(60)]
+    np.testing.assert_allclose(thresholds, [fit[0][0] for fit in alone], rtol=1e-7, atol=1e-7)
+    assert separated.tolist() == [fit[1][0] for fit in alone] and 0 < np.count_nonzero(separated) < 60

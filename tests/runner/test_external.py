@@ -75,7 +75,8 @@ def test_a_stored_run_takes_another_layout_and_reference_without_running(run, co
     folder = run(base).folder
     assert command(f"table {folder} --reference mean --format csv")[1] == run(base | {"reference": "mean"}).table("csv")
     out = command(f"table {folder} --rows method --columns n --measures bias --no-mcse --digits 1")[1]
-    assert out.splitlines()[2].split() == ["30", "60"] and "(" not in out.splitlines()[5] and "brackets" not in out
+    assert [line.split() for line in out.splitlines()[2:5]] == [["Bias"], ["n"], ["method", "30", "60"]]
+    assert "(" not in out.splitlines()[6] and "brackets" not in out
     assert "\n30 " not in command(f"table {folder} --where n=60")[1]
     for flags, cause in [("--rows nn", '"n"'), ("--measures coverage", "no method"), ("--reference x", "unknown")]:
         code, _, err = command(f"table {folder} {flags}")

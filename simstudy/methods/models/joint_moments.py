@@ -74,7 +74,8 @@ class JointSums:
         for k, fit in enumerate(fits):
             pieces.append(fit.fitted + fit.residuals - self._centres[k][:, None])
             pieces += [~fit.has * term for term in terms[k]]
-            pieces += [lacks_only[k] * fit.roots * column for column in standardised[1 - k]]
+            ratio = lacks_only[k] * fit.roots / fits[1 - k].roots
+            pieces += [ratio * column for column in (fits[1 - k].residuals, *terms[1 - k])]
         one, has_both = np.ones(w.shape), x.has & y.has
         self._regressions = [gram(w * fit.has, own) for fit, own in zip(fits, standardised, strict=True)]
         self._errors = gram(w * has_both, [*standardised[0], *standardised[1]])

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from simstudy.kernels.normals import normals
+from simstudy.kernels.deviates import normals
 from simstudy.kernels.sampling import group_sums, spread
 from simstudy.methods.base import first_failure
 from simstudy.methods.models.donors import choose_donors

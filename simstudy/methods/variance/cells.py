@@ -53,7 +53,11 @@ def odds_by_prediction(sample: Sample, responded: np.ndarray, predictions: np.nd
     """
     from scipy.special import ndtri
 
-    scores = ndtri(mean_rank_shares(predictions, sample.present))
-    x = np.concatenate([sample.intercept, scores[:, None]], axis=1)
-    odds, failure = fit_odds(x, responded, 1.0 * sample.present, warm=False)
-    return np.where(failure[:, None] == 0, np.minimum(odds, 1e3), 1.0)
+    def fit() -> np.ndarray:
+        scores = ndtri(mean_rank_shares(predictions, sample.present))
+        x = np.concatenate([sample.intercept, scores[:, None]], axis=1)
+        odds, failure = fit_odds(x, responded, 1.0 * sample.present, warm=False)
+        return np.where(failure[:, None] == 0, np.minimum(odds, 1e3), 1.0)
+
+    # Every estimand of the item asks for the same.
+    return sample.shared(("odds by prediction", responded.tobytes(), predictions.tobytes()), fit)
