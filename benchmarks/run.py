@@ -21,7 +21,7 @@ from measuring import fresh_run, per_replicate, python
 from settings import HERE, PLUG_IN, TABLE2, bundled, plain
 
 import simstudy
-from simstudy.study.bundled import FOUNDING_PAPERS, bundled_studies
+from simstudy.study.bundled import MAIN_PAPERS, bundled_studies
 
 RELEASE = "8d2ec0d"
 TIMED = """
@@ -104,7 +104,7 @@ def against_peers(folder: Path) -> None:
 def studies() -> None:
     for name in bundled_studies():
         study = bundled(name)
-        if name.partition("/")[0] in FOUNDING_PAPERS and study["replicates"] > 2:
+        if name.partition("/")[0] in MAIN_PAPERS and study["replicates"] > 2:
             count = min(study["replicates"], 163 if "reference_replicates" in study else 5000)
             print(f"{name}: {per_replicate(study | {'reference_replicates': 0}, count, 1):,.0f} µs for all scenarios")
 

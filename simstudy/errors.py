@@ -6,6 +6,9 @@ from pathlib import Path
 
 from simstudy.other_names import advice_for
 
+LISTED_NAMES = 30
+NEAR_NAME = 0.5  # the similarity at which a user's own name is suggested
+
 
 class InputError(ValueError):
     """A mistake in a study, a data file or an argument. The command line exits 2."""
@@ -44,13 +47,13 @@ class Terminated(SystemExit):
 def unknown(kind: str, name: str, known: Iterable[str], place: str = "") -> InputError:
     """An error for a name that does not exist, with the valid names and the nearest one."""
     names = list(dict.fromkeys(known))
-    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    listed = ", ".join(names[:LISTED_NAMES]) + (", ..." if len(names) > LISTED_NAMES else "")
     hint = f"Expected one of: {listed}." if names else "None is defined."
     if advice := advice_for(name, place if kind == "value" else kind):
         return InputError(f'unknown {kind} "{name}"', advice, place)
     folded = {candidate.lower(): candidate for candidate in names}
     # A user's own names may differ in one character of two. One of ours that is as far off means something else.
-    cutoff = 0.75 if kind in ("key", "value", "function", "estimand", "measure") else 0.5
+    cutoff = 0.75 if kind in ("key", "value", "function", "estimand", "measure") else NEAR_NAME
     beginning = [candidate for candidate in folded if len(name) > 2 and candidate.startswith(name.lower())]
     for nearest in get_close_matches(name.lower(), folded, n=1, cutoff=cutoff) or beginning[:1]:
         hint += f' Did you mean "{folded[nearest]}"?'

@@ -6,10 +6,9 @@ come in random order, so the final median lies among the kept ones. Should it no
 
 import numpy as np
 
-from simstudy.analysis.moments import Measured
+from simstudy.analysis.moments import Measured, Z
 from simstudy.study.measures import MEDIANS
 
-Z = 1.959963984540054
 HELD_VALUES = 2**20  # over all cells, before the furthest are let go
 MARGIN = 8  # roots of the count, on each side of the middle rank: 16 SDs of the median's rank
 

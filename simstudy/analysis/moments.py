@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+Z = 1.959963984540054
+
 
 @dataclass
 class Measured:

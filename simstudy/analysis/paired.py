@@ -9,15 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.analysis.moments import Measured, Moments
+from simstudy.analysis.moments import Measured, Moments, Z
 from simstudy.analysis.pooling import average
 from simstudy.analysis.rows import ScenarioRow, in_study_order
 from simstudy.engine.layout import Layout, Task
 from simstudy.engine.results import VALUES, Results
 from simstudy.errors import InputError
 from simstudy.store.manifest import Manifest
-
-Z = 1.959963984540054
 
 
 def _error(values: Mapping[str, np.ndarray]) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from simstudy.engine.layout import ScenarioLabels
+from simstudy.study.factors import column_for
 
 
 class ScenarioRow(NamedTuple):
@@ -15,6 +16,5 @@ class ScenarioRow(NamedTuple):
 
 def in_study_order(rows: Iterable[ScenarioRow], factors: Iterable[str], columns: list[str]) -> pd.DataFrame:
     ordered = sorted(rows, key=lambda row: row.scenario.number)
-    return pd.DataFrame(
-        [[*row.scenario.levels.values(), *row.entries] for row in ordered], columns=[*factors, *columns]
-    )
+    names = [*(column_for(factor, columns) for factor in factors), *columns]
+    return pd.DataFrame([[*row.scenario.levels.values(), *row.entries] for row in ordered], columns=names)

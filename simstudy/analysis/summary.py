@@ -16,13 +16,13 @@ from simstudy.analysis.moments import Measured, Moments
 from simstudy.analysis.pooling import pool
 from simstudy.analysis.rows import ScenarioRow, in_study_order
 from simstudy.analysis.shifted_coverage import shifted_coverage
-from simstudy.engine.layout import Layout, Task
+from simstudy.engine.layout import LABELS, Layout, Task
 from simstudy.engine.results import Results, measure_fact
 from simstudy.methods.remarks import REMARK_COLUMNS
 from simstudy.store.manifest import Manifest
 from simstudy.study.measures import OPTIONAL_MEASURES, POINT_MEASURES, SHIFTED_COVERAGE, VARIANCE_MEASURES
 
-_LABELS = ["method", "estimand", "variance_estimator", "measure"]
+_LABELS = [*LABELS, "measure"]
 _COLUMNS = [*_LABELS, "value", "mcse", "replicates", "failures"]
 
 

@@ -116,7 +116,7 @@ def check(
     client: Any = None,
     progress: bool = False,
 ) -> Check:
-    """Judge the published cells and claims of a study, of a bundled paper, or of the five founding papers.
+    """Judge the published cells and claims of a study, of a bundled paper, or of the five main papers.
 
     `strict` also fails on a judged cell that is not close. `reading` names another of the study's readings.
     With `baseline`, compare a run at the study's own seed with the summary recorded in that folder.

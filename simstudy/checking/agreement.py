@@ -19,6 +19,7 @@ from simstudy.errors import InputError
 from simstudy.language.options import at
 from simstudy.report.tables import Table
 from simstudy.runner.plan import Plan
+from simstudy.study.factors import column_for
 from simstudy.study.measures import RATES
 
 LENIENT = 4.5  # SDs
@@ -157,6 +158,9 @@ def cell_values(by_population: pd.DataFrame) -> np.ndarray:
     return in_order["value"].to_numpy().reshape(in_order["population"].nunique(), -1).T
 
 
+_OWN_COLUMNS = {"mean", "sd", "tolerance", "decimals", "fit", "resolution", "close_from", "close_to", "reading"}
+
+
 def _judge_cell(cell: PublishedCell, regenerated: np.ndarray, multiple: float, allowance: float) -> Verdict:
     with np.errstate(invalid="ignore"):
         mean, sd = float(regenerated.mean()), float(regenerated.std(ddof=1))
@@ -169,7 +173,7 @@ def _judge_cell(cell: PublishedCell, regenerated: np.ndarray, multiple: float, a
     else:
         verdict = "disagrees"
     return {
-        **cell.labels,
+        **{column_for(name, _OWN_COLUMNS): level for name, level in cell.labels.items()},
         "measure": cell.measure,
         "published": cell.published,
         "mean": mean,

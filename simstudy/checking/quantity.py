@@ -27,7 +27,7 @@ class Quantity:
         self.rows = resolver.rows
         self._measures = resolver.measures
         if not self.rows or not self._expression.pointwise:
-            raise InputError(f'"{text}" must use a measure, and none of mean(), sd() and row()')
+            raise InputError(f'"{text}" must use a measure, and no function over cells, such as mean()')
 
     @property
     def is_condition(self) -> bool:

@@ -13,7 +13,7 @@ ReadingName = Annotated[str | None, o.option("Another of the study's readings of
 
 def reproduce(
     paper: Annotated[
-        str | None, typer.Argument(metavar="[PAPER]", help="A bundled paper or a study. Default: all.")
+        str | None, typer.Argument(metavar="[PAPER]", help="A bundled paper or a study. Default: the five main papers.")
     ] = None,
     out: Annotated[Path, o.option("For the tables and the report. Default: runs/reproduce.", "DIR")] = Path(
         "runs/reproduce"
@@ -42,7 +42,7 @@ def reproduce(
 
 def check(
     study: Annotated[
-        str | None, typer.Argument(metavar="[STUDY]", help="A study or a bundled paper. Default: all.")
+        str | None, typer.Argument(metavar="[STUDY]", help="A study or a bundled paper. Default: the five main papers.")
     ] = None,
     baseline: Annotated[Path | None, o.option("Compare with the results recorded here instead.", "DIR")] = None,
     record: Annotated[bool, typer.Option("--record", help="Write the baselines anew.")] = False,

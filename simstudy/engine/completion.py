@@ -10,6 +10,7 @@ from simstudy.engine.real_sample import Prepared, RealSample
 from simstudy.errors import InputError
 from simstudy.files.completed import Additions
 from simstudy.methods.procedure import Procedure
+from simstudy.study.factors import column_for
 from simstudy.survey.columns import blanked, is_gap
 from simstudy.survey.scope import sample_within
 
@@ -30,7 +31,7 @@ def additions(sample: RealSample) -> Additions:
         procedures = prepared.scenario.procedures
         weights = {name: values for one in procedures for name, values in _adjusted_weights(prepared, one).items()}
         imputed = [copy for one in procedures if one.method.properties.imputes for copy in _imputed(prepared, one)]
-        for copy in imputed or [_Copy(dict(prepared.scenario.labels))] * bool(weights):
+        for copy in imputed or [_Copy(_labels(prepared))] * bool(weights):
             copy.columns = _new_variables(prepared, copy, sample.table.header) | weights
             copies.append(copy)
     if not copies:
@@ -54,6 +55,12 @@ def imputed_counts(prepared: Prepared, procedure: Procedure) -> dict[str, int]:
     return {item: int(_with_gaps(values).count()) for item, values in first.imputed.items()}
 
 
+def _labels(prepared: Prepared) -> dict[str, Any]:
+    several = any(procedure.method.properties.completions > 1 for procedure in prepared.scenario.procedures)
+    taken = ["imputation"] if several else []
+    return {column_for(name, taken): level for name, level in prepared.scenario.labels.items()}
+
+
 def _with_gaps(values: np.ndarray) -> pd.Series:
     return pd.Series(values) if values.dtype.kind == "f" else pd.Series(values, dtype="string").replace("", pd.NA)
 
@@ -66,7 +73,7 @@ def _in_all_rows(prepared: Prepared, values: np.ndarray) -> np.ndarray:
 
 def _imputed(prepared: Prepared, procedure: Procedure, most: int | None = None) -> list[_Copy]:
     """An item that is imputed within several scopes has the values of the widest."""
-    labels = prepared.scenario.labels | {"method": procedure.label}
+    labels = _labels(prepared) | {"method": procedure.label}
     count = procedure.method.properties.completions
     copies = [_Copy(labels | ({"imputation": number + 1} if count > 1 else {})) for number in range(count)][:most]
     parts = [(sample_within(prepared.sample, key), part) for key, part in procedure.by_scope(prepared.data).items()]

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+LABELS = ["method", "estimand", "variance_estimator"]  # of a cell, besides its scenario
+
 
 class Cell(NamedTuple):
     """One series of results over the replicates."""

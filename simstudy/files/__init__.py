@@ -1,1 +1,1 @@
-"""Reading users' files, and writing CSV and JSON."""
+"""Reading users' files, and writing them again."""

@@ -9,7 +9,7 @@ import pandas as pd
 
 from simstudy.errors import unknown
 
-_FORMULA_START = re.compile(r"[\t\r]|\s*[-=+@]")
+FORMULA_START = re.compile(r"[\t\r]|\s*[-=+@]")
 _HARMLESS = re.compile(r" *[-+]((\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|Inf|inf|-*) *")
 
 
@@ -48,6 +48,6 @@ def inert(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _inert(cell: Any) -> Any:
     """An apostrophe before text that a spreadsheet would take for a formula."""
-    if isinstance(cell, str) and _FORMULA_START.match(cell) and not _HARMLESS.fullmatch(cell):
+    if isinstance(cell, str) and FORMULA_START.match(cell) and not _HARMLESS.fullmatch(cell):
         return f"'{cell}"
     return cell

@@ -8,12 +8,11 @@ from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Any, Literal
 
-from simstudy.errors import InputError
+from simstudy.errors import LISTED_NAMES, NEAR_NAME, InputError
 
 DEFAULT_MARKERS = ["NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "."]
 OTHER_COLUMNS = "*"
 Markers = dict[str, list[str]]  # of a gap, by column
-LISTED_NAMES = 30
 
 
 def parse_markers(given: Any) -> Markers:
@@ -107,7 +106,7 @@ class Roles:
         folded = {name.lower(): name for name in header}
         for name in self.names.difference(header, self.optional):
             chosen.update(
-                header[:LISTED_NAMES], map(folded.__getitem__, get_close_matches(name.lower(), folded, 3, 0.5))
+                header[:LISTED_NAMES], map(folded.__getitem__, get_close_matches(name.lower(), folded, 3, NEAR_NAME))
             )
         return [name for name in header if name in chosen] or list(header[:1])
 

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import reduce
+from keyword import iskeyword
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ NAME = r"`[^`]+`|[^\W\d][\w.]*"
 RUN = rf"(?:{NAME})\[[^]]*:[^]]*\]"
 _TOKEN = re.compile(rf"{QUOTED}|\d[\w.]*|\$\w+|{NAME}|\s+")
 _WORDS = {"and", "or", "not", "in", "lambda", "if", "else", "for", "is"}
+_TRUTH_VALUES = {"true", "false", "True", "False", "TRUE", "FALSE"}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -79,6 +81,12 @@ def names_in(text: str, factors: Mapping[str, Any]) -> list[str]:
     return Expression(parse_tree(text, factors)).variables
 
 
+def quoted_name(name: str) -> str:
+    """In backticks, where it would otherwise be read as something else."""
+    reserved = name in {*_WORDS, *_TRUTH_VALUES, "C", "I"} or iskeyword(name)
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) and not reserved else f"`{name}`"
+
+
 def parse_tree(text: str, factors: Mapping[str, Any]) -> ast.expr:
     """The unchecked tree. Names may hold dots or stand in backticks; `$name` becomes a constant."""
     names: list[str] = []
@@ -95,7 +103,7 @@ def parse_tree(text: str, factors: Mapping[str, Any]) -> ast.expr:
     class Restore(ast.NodeTransformer):
         def visit_Name(self, node: ast.Name) -> ast.expr:
             name = names[int(node.id[1:])]
-            if name in ("true", "false", "True", "False", "TRUE", "FALSE"):
+            if name in _TRUTH_VALUES:
                 return ast.Constant(name.lower() == "true")
             if name.startswith("$"):
                 return _literal(factor_value(name, factors))

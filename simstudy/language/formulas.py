@@ -5,12 +5,11 @@ import re
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
-from keyword import iskeyword
 from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.language.curves import CURVES, Curve
-from simstudy.language.expressions import NAME, QUOTED, RUN, Expression, names_in, parse_tree
+from simstudy.language.expressions import NAME, QUOTED, RUN, Expression, names_in, parse_tree, quoted_name
 from simstudy.language.identity import identity
 
 _TOKEN = re.compile(rf"{QUOTED}|{RUN}|{NAME}|\d+|\S")
@@ -49,9 +48,7 @@ class Formula:
 
     @classmethod
     def additive(cls, item: str, predictors: list[str]) -> "Formula":
-        left, *right = (
-            name if name.isidentifier() and not iskeyword(name) else f"`{name}`" for name in [item, *predictors]
-        )
+        left, *right = map(quoted_name, [item, *predictors])
         return cls(f"{left} ~ {' + '.join(right) or 1}", {})
 
     def settings(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""What a method declares about itself. The rest of the package reads this, and never asks which method it has."""
+"""What a method declares about itself."""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -68,3 +68,8 @@ class Properties:
     python: bool = False  # runs a user's code, or scikit-learn, for each sample
     passes: int = 1  # roughly how many fits one completion takes
     slow: bool = False  # works one sample at a time
+
+    @property
+    def can_be_step(self) -> bool:
+        """Of chained equations: it imputes one item, and adjusts nothing else."""
+        return self.imputes and not self.joint_items and not self.bias_adjusted

@@ -75,6 +75,11 @@ class Situation:
         return self.linear or (estimand.of_totals and self.donated)
 
     @property
+    def beyond_nonresponse_variance(self) -> bool:
+        """Whether it can neither be linearised nor simulated by imputing again."""
+        return not self.imputed and not self.linearisable
+
+    @property
     def has_expectation(self) -> bool:
         """Whether `Method.expected` gives the estimate's mean over the imputation's noise, to the first order."""
         method, estimand = self.method, self.estimand

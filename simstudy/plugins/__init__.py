@@ -1,1 +1,1 @@
-"""Users' Python and scikit-learn: loading, calling, isolating and testing it."""
+"""Users' Python, R and scikit-learn: loading, calling, isolating and testing it."""

@@ -27,10 +27,13 @@ def as_frame(columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame(flat)
 
 
-def with_weights(columns: Mapping[str, np.ndarray], weights: np.ndarray) -> dict[str, np.ndarray]:
+def name_in_frame(variable: str) -> str:
     """A variable of the user's own that is called "weight" makes way as "weight_data"."""
-    renamed = {"weight_data" if name == "weight" else name: values for name, values in columns.items()}
-    return renamed | {"weight": weights}
+    return "weight_data" if variable == "weight" else variable
+
+
+def with_weights(columns: Mapping[str, np.ndarray], weights: np.ndarray) -> dict[str, np.ndarray]:
+    return {name_in_frame(name): values for name, values in columns.items()} | {"weight": weights}
 
 
 def unit_tables(columns: Mapping[str, np.ndarray], repeats: np.ndarray, wanted: np.ndarray) -> Iterator[UnitTable]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from simstudy.methods.completed import Completed
 from simstudy.methods.variance.base import Variance, VarianceEstimator
-from simstudy.plugins.calling import one_number, recording, unit_tables, with_weights
+from simstudy.plugins.calling import name_in_frame, one_number, recording, unit_tables, with_weights
 from simstudy.plugins.function import PluginOptions
 from simstudy.plugins.r.function import WARNINGS, Batch, Questions, RPlugin, columns_in, kinds_of, levels_for, seeds_for
 from simstudy.plugins.r.wire import Answer
@@ -73,7 +73,7 @@ class VariancePlugin(PluginOptions, VarianceEstimator):
 
 def _columns_needed(estimand: Estimand) -> dict[str, str]:
     """Each variable's name in a plug-in's frame."""
-    return {name: "weight_data" if name == "weight" else name for name in estimand.needs}
+    return {name: name_in_frame(name) for name in estimand.needs}
 
 
 def _estimate(estimand: Estimand, frame: pd.DataFrame) -> float:

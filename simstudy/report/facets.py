@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from simstudy.analysis.paired import Z
+from simstudy.analysis.moments import Z
 from simstudy.errors import InputError
 from simstudy.report.ideals import guides
 from simstudy.report.plotted import SERIES, Plotted, Where

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from simstudy.analysis.paired import Z
+from simstudy.analysis.moments import Z
 from simstudy.errors import InputError, counted
 from simstudy.methods.remarks import CAUTION, KIND
 from simstudy.report.ideals import error_measures
+from simstudy.report.layouts import varying_factors
 from simstudy.runner.stored import StoredRun
 from simstudy.study.measures import MEASURE_NAMES
 from simstudy.study.names import listed
@@ -52,12 +53,13 @@ class _Estimand:
     def __post_init__(self) -> None:
         self.name = self.summary["estimand"].iloc[0]
         self.measures = error_measures(self.summary)
-        self.factors = [name for name in self.run.swept if self.summary[name].nunique() > 1]
+        self.factors = varying_factors(self.run, self.summary)
         self.summary = self.summary.set_index(self._scenarios(self.summary))
         self.scenarios = self.summary.index.nunique()
 
     def _scenarios(self, rows: pd.DataFrame) -> pd.Index:
-        return pd.Index([repr(levels) for levels in rows[self.factors].to_numpy(object).tolist()])
+        columns = [f"${name}" if f"${name}" in rows else name for name in self.factors]
+        return pd.Index([repr(levels) for levels in rows[columns].to_numpy(object).tolist()])
 
     def rows(self, measure: str, method: str | None = None) -> pd.DataFrame:
         rows = self.summary[self.summary["measure"] == measure]
@@ -106,7 +108,7 @@ class _Estimand:
         for other in others:
             scores = self._excess(measure, best, other, paired.get((best, other)))
             outcomes.setdefault((int((scores > Z).sum()), int((scores < -Z).sum())), []).append(other)
-        yield " ".join([text, *(self._against(noun, methods, *counts) for counts, methods in outcomes.items())])
+        yield " ".join([text, *(self._against(methods, *counts) for counts, methods in outcomes.items())])
 
     def _excess(self, measure: str, best: str, other: str, paired: pd.DataFrame | None) -> pd.Series:
         """In each scenario, by how many Monte Carlo SEs the other's measure is the larger in size."""
@@ -121,7 +123,7 @@ class _Estimand:
         error = np.sqrt(of_sum).where(both["first"] * both["second"] < 0, both["mcse"])
         return (both["second"].abs() - both["first"].abs()).where(both["difference"] != 0, 0) / error
 
-    def _against(self, noun: str, methods: list[str], worse: int, better: int) -> str:
+    def _against(self, methods: list[str], worse: int, better: int) -> str:
         subject = f"That of {'each of ' * (len(methods) > 1)}{self._methods(methods)} is"
         if not worse and not better:
             return f"{subject} within Monte Carlo error of it{' in every scenario' * bool(self.factors)}."

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from simstudy.analysis.paired import Z
+from simstudy.analysis.moments import Z
 from simstudy.errors import InputError
 from simstudy.report.facets import sweep
 from simstudy.report.ideals import guides

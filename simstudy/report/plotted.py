@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from simstudy.errors import InputError, unknown
+from simstudy.report.layouts import varying_factors
 from simstudy.runner.stored import StoredRun
 from simstudy.study.measures import MEASURE_NAMES
 
@@ -40,7 +41,7 @@ class Plotted:
     @property
     def factors(self) -> list[str]:
         """Those that vary."""
-        return [name for name in self.run.swept if self.rows[name].nunique() > 1]
+        return varying_factors(self.run, self.rows)
 
     def levels(self, factor: str) -> list[Any]:
         return self.rows[factor].unique().tolist()

@@ -8,12 +8,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import LogLocator
 
 from simstudy.analysis.measures import accumulate, measures, merge
-from simstudy.analysis.paired import Z
+from simstudy.analysis.moments import Z
+from simstudy.engine.layout import LABELS
 from simstudy.errors import InputError, unknown
 from simstudy.report.ideals import guides
 from simstudy.report.plotted import Where
 from simstudy.report.style import GREY, Canvas, Plot, dashes, label_axes, look, shown
-from simstudy.runner.stored import LABELS, Series, StoredRun
+from simstudy.runner.stored import Series, StoredRun
 from simstudy.study.measures import LATER_MEASURES, MEASURE_NAMES, POINT_MEASURES
 
 MAX_PANELS, MAX_LINES = 6, 2000

@@ -114,6 +114,7 @@ class Pacer:
 
     @property
     def guessable(self) -> bool:
-        """Nothing is known of a plug-in's speed until it has run."""
+        """Nothing is known of a plug-in's speed until it has run. And compiling kernels can outlast a guess."""
         paces = self._by_kind.values()
-        return any(pace.measured for pace in paces) or not any(pace.python for pace in paces)
+        outlasted = time.monotonic() - self._start > self.seconds_left(1)
+        return any(pace.measured for pace in paces) or not (outlasted or any(pace.python for pace in paces))

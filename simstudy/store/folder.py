@@ -16,10 +16,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pyarrow import csv
 
-from simstudy.engine.layout import Task
+from simstudy.engine.layout import LABELS, Task
 from simstudy.engine.results import Results
 from simstudy.errors import InputError, RunError
-from simstudy.files.export import export
+from simstudy.files.export import FORMULA_START, export
 from simstudy.store.lock import LOCK_FILE, holding
 from simstudy.store.manifest import FORMAT_VERSION, Manifest, ReplicateFile
 from simstudy.store.parquet import read_results
@@ -29,7 +29,7 @@ KEPT = "Finished work is kept; run the same command again once that is mended."
 UNSYNCED_FILES = 1000
 SUMMARY_FILE = "summary.csv"
 DIAGNOSTICS_FILE = "diagnostics.csv"
-TEXT_COLUMNS = ["method", "estimand", "variance_estimator", "measure", "diagnostic"]
+TEXT_COLUMNS = [*LABELS, "measure", "diagnostic"]
 
 
 class _NewerFormat(InputError):
@@ -232,5 +232,5 @@ def read_summary(path: Path, swept: dict[str, list[Any]]) -> pd.DataFrame:
     ).to_pandas()
     # Labels that a spreadsheet would take for formulas are stored behind an apostrophe.
     for column in table.columns.intersection(texts):
-        table[column] = table[column].str.replace(r"^'([\t\r]|\s*[-+=@])", r"\1", regex=True)
+        table[column] = table[column].str.replace(f"^'({FORMULA_START.pattern})", r"\1", regex=True)
     return table

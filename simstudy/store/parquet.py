@@ -9,13 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from simstudy.engine.layout import Layout, Task
+from simstudy.engine.layout import LABELS, Layout, Task
 from simstudy.engine.results import VALUES, Results
 from simstudy.kernels.failures import Reasons
 
 CONTENTS_KEY = b"simstudy.contents"
 FACTS_KEY = b"simstudy.diagnostics"
-_LABEL_COLUMNS = ["method", "estimand", "variance_estimator"]
 
 
 def encode_results(results: Results, layout: Layout, task: Task) -> bytes:
@@ -53,7 +52,7 @@ def _columns(results: Results, layout: Layout, task: Task) -> dict[str, pa.Array
     columns["population"] = by_cell([np.int32(task.population)] * len(layout.cells))
     replicates = np.arange(task.start + 1, task.stop + 1, dtype=np.int32)
     columns["replicate"] = pa.array(np.tile(replicates, len(layout.cells)))
-    for name in _LABEL_COLUMNS:
+    for name in LABELS:
         columns[name] = by_cell([getattr(cell, name) for cell in layout.cells])
     for name, series in zip(VALUES, results.values, strict=True):
         columns[name] = _nullable(series.ravel())
@@ -69,7 +68,7 @@ def _nullable(values: np.ndarray) -> pa.Array:
 def read_results(path: Path, count: int, verify: bool = False) -> Results | None:
     """None where the file is absent or damaged. `verify` also reads the labels, to check them."""
     try:
-        with pq.ParquetFile(path, page_checksum_verification=True, read_dictionary=[*_LABEL_COLUMNS, "error"]) as file:
+        with pq.ParquetFile(path, page_checksum_verification=True, read_dictionary=[*LABELS, "error"]) as file:
             table = file.read(None if verify else [*VALUES, "error"], use_threads=False)
             return _decode(table, file.metadata.metadata, count)
     except (OSError, pa.ArrowException, ValueError, KeyError, TypeError):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from simstudy.errors import unknown
 
-FOUNDING_PAPERS = [
+MAIN_PAPERS = [
     "beaumont-2000",
     "chauvet-haziza-2011",
     "deville-sarndal-1994",
@@ -31,11 +31,11 @@ def locate(study: str | Path) -> tuple[str, Path]:
 
 
 def paper_studies(name: str | Path | None) -> list[str | Path]:
-    """The studies of a bundled paper, or of the five founding papers; any other name stands for itself."""
+    """The studies of a bundled paper, or of the five main papers; any other name stands for itself."""
     studies: list[str | Path] = [
         study
         for study in bundled_studies()
         if (paper := study.partition("/")[0]) not in ("examples", "audit")
-        and (name in (paper, f"{paper}/") or (name is None and paper in FOUNDING_PAPERS))
+        and (name in (paper, f"{paper}/") or (name is None and paper in MAIN_PAPERS))
     ]
     return studies or [name or ""]

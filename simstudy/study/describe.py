@@ -35,10 +35,10 @@ def _settings(table: Any, *skipped: str) -> str:
     return "; ".join(f"{key} = {_text(value)}" for key, value in table.items() if key not in skipped)
 
 
-def _part(opening: str, table: Any, key: str, names: dict[str, str], otherwise: str = "") -> str:
+def _part(opening: str, table: Any, key: str, names: dict[str, str]) -> str:
     if not isinstance(table, dict):
         return f"{opening} set by {table}."
-    kind, rest = _text(table.get(key, otherwise)), _settings(table, key)
+    kind, rest = _text(table.get(key, "")), _settings(table, key)
     return f"{opening} {names.get(kind, kind)}{f', with {rest}' if rest else ''}."
 
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +25,11 @@ class Factor:
     labels: list[Any]
     values: list[dict[str, Any]]  # for each level, the names that it sets
     swept: bool
+
+
+def column_for(factor: str, taken: Container[str]) -> str:
+    """Some tables have columns of their own, such as `sd`, whose names a factor may have too."""
+    return f"${factor}" if factor in taken else factor
 
 
 def _plain(name: str, given: Any) -> Factor:

@@ -69,8 +69,7 @@ def _parse_step(item: str, given: Any, using: str, factors: Factors) -> Step:
 
     def parse(table: dict[str, Any]) -> Method:
         method = _parse_method({"model": f"`{item}` ~ 1"} | table if _lacks_model(table) else table, factors, [])
-        properties = method.properties
-        if not properties.imputes or properties.joint_items or properties.bias_adjusted or isinstance(method, Chained):
+        if not method.properties.can_be_step or isinstance(method, Chained):
             raise InputError("a step must impute one item, and adjust nothing else", place="impute")
         return method
 

@@ -13,6 +13,7 @@ import pandas as pd
 from simstudy.errors import InputError, unknown
 from simstudy.files.column import DataTable
 from simstudy.files.reading import OTHER_COLUMNS, Reading
+from simstudy.language.expressions import quoted_name
 
 GENERATED = """size = 5000               # or: file = "frame.csv"
 
@@ -81,13 +82,6 @@ MAX_LEVELS = 50
 
 def _quoted(text: str) -> str:
     return json.dumps(text, ensure_ascii=False).replace("\x7f", r"\u007f")
-
-
-def _name(column: str) -> str:
-    plain = re.fullmatch(r"[^\W\d][\w.]*", column) and not re.fullmatch(
-        "and|or|not|in|is|if|else|for|lambda|[CI]", column
-    )
-    return column if plain else f"`{column}`"
 
 
 def _choose(table: pd.DataFrame, item: str | None, covariate: str | None) -> tuple[str, str]:
@@ -163,9 +157,11 @@ def write_starter(path: Path, data: DataFile | None, item: str | None, covariate
         population = "\n".join(lines) + "\n"
     elif item or covariate:
         raise InputError("--item and --covariate name columns of --data")
-    texts = {"title": path.stem, "score": "0.8 * ({0} - mean({0})) / sd({0})".format(_name(x))}
-    texts["estimand"] = f"mean({_name(y)})" if level is None else f"mean({_name(y)} == {level!r})"
-    methods = (FOR_NUMBERS if level is None else FOR_CATEGORIES).format(model=_quoted(f"{_name(y)} ~ {_name(x)}"))
+    texts = {"title": path.stem, "score": "0.8 * ({0} - mean({0})) / sd({0})".format(quoted_name(x))}
+    texts["estimand"] = f"mean({quoted_name(y)})" if level is None else f"mean({quoted_name(y)} == {level!r})"
+    methods = (FOR_NUMBERS if level is None else FOR_CATEGORIES).format(
+        model=_quoted(f"{quoted_name(y)} ~ {quoted_name(x)}")
+    )
     key = y if re.fullmatch(r"[A-Za-z0-9_-]+", y) else _quoted(y)
     text = STUDY.format(
         size=size, population=population, key=key, methods=methods, **{k: _quoted(v) for k, v in texts.items()}

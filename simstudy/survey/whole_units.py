@@ -59,8 +59,7 @@ def _from_pseudo_population(stage: Stage, count: int, rng: Generator) -> Copies:
     counts = rng.binomial(copies, fraction, (count, len(fraction)))
     if stage.independent:
         return Copies(counts, np.ones(counts.shape))
-    order = np.flatnonzero(random)[np.argsort(strata[random], kind="stable")]
-    fix_sample_sizes(counts, copies, fraction, order, np.bincount(strata[order]), rng)
+    fix_sample_sizes(counts, copies, fraction, *stage.by_stratum, rng)
 
     size = np.maximum(stage.peers[0], 1)
     wanted = stage.stratum_sums(1 - fraction[None])[0] / size  # the mean of 1 − f

@@ -165,3 +165,22 @@ def test_the_scale_of_the_weights_leaves_a_means_error_as_it_is(method, caplog):
 def test_a_design_that_has_no_meaning_is_refused(variance, design, cause):
     with pytest.raises(InputError, match=cause):
         applied({"impute": "none", "variance": variance}, **design)
+
+
+def test_a_medians_variance_does_not_depend_on_the_other_methods_of_the_study():
+    methods = {label: {"impute": "hot_deck", "variance": "supplied"} for label in "abcdef"}
+
+    def variances(labels):
+        study = {"estimands": {"e": "quantile(y, 0.5)"}, "methods": {label: methods[label] for label in labels}}
+        return simstudy.apply(study, DATA, weights="w", **REPLICATED["brr"]).estimates.variance.tolist()
+
+    assert variances(methods) == [variances(label)[0] for label in methods]
+
+
+def test_auto_keeps_its_interval_where_it_falls_back_on_rubins_rules():
+    def limits(estimator):
+        method = {"impute": "pmm", "model": "y ~ x", "imputations": 3}
+        variance = {"estimator": estimator, "interval": "normal"}
+        return rows(method | {"variance": variance}, {"e": "correlation(x, y)"}, **REPLICATED["brr"]).upper.tolist()
+
+    assert limits("auto") == limits("rubin")

@@ -149,3 +149,9 @@ def test_variances_after_imputation_land_near_the_monte_carlo_variance(run, desi
     honest = cells.drop("naive", level=0)
     assert (honest.value.abs() < 4 * honest.mcse).all(), honest
     assert cells.value["naive", "fixed"] < cells.value["linearised", "fixed"] - 10
+
+
+def test_a_covariate_of_zero_leaves_the_fallback_its_own_terms():
+    data = {"x": [0, 1, 3, 2, np.nan], "z": [1, 2, 3, 4, 9], "y": [3, 5, 7, 9, np.nan], "w": 1.0}
+    filled = real(data, {"impute": "ratio", "model": "y ~ x", "fallback": "y ~ z"}).completed()
+    assert filled.y[4] == pytest.approx(19)

@@ -71,7 +71,7 @@ def test_the_jackknife_takes_a_self_representing_cluster_as_a_stratum_of_its_ele
     within = sum((1 - 5 / 60) * 5 * weighted[psu == cluster].var(ddof=1) for cluster in (0, 1))
     between = 9 * np.var([weighted[psu == cluster].sum() for cluster in set(psu) - {0, 1}], ddof=1)
     sets = jackknife_factors(draw, None, np.random.default_rng(5))
-    assert sum(c @ ((factors - 1) @ weighted) ** 2 for factors, c in sets) == pytest.approx(within + between)
+    assert sum(s.coefficients @ ((s.factors - 1) @ weighted) ** 2 for s in sets) == pytest.approx(within + between)
 
 
 def test_groups_under_poisson_sampling_give_the_variance_of_a_total():

@@ -180,7 +180,7 @@ class Chained(OnVariables, Fitted):
                 new = step.impute_all(current, [item], f"{label}:pass {iteration}")[item]
                 _count_collinearity(new)
                 failure[:] = first_failure(failure, current.undefined_terms * Failure.UNDEFINED_TERM, new.failure)
-                _update(imputed[item], new, sample, item, step, failure)
+                _update(imputed[item], new, sample, step, failure)
         return imputed
 
 
@@ -208,7 +208,7 @@ def _count_collinearity(new: Imputed) -> None:
     new.failure = np.where(singular, 0, new.failure)
 
 
-def _update(so_far: Imputed, new: Imputed, sample: Sample, item: str, step: Method, failure: np.ndarray) -> None:
+def _update(so_far: Imputed, new: Imputed, sample: Sample, step: Method, failure: np.ndarray) -> None:
     """Where the step gave nothing, the earlier values stay, so that every variable remains complete."""
     values = new.values
     if values.dtype.kind == "f":

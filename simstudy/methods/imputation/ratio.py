@@ -62,7 +62,7 @@ class Ratio(Regression):
 
     def fit(self, sample: Sample, item: str, model: Submodel, recipients: np.ndarray) -> tuple[LinearFit, np.ndarray]:
         fit, donor_weights = super().fit(sample, item, model, recipients)
-        function = self.variance_function(item)
+        function = None if model.formula is self.fallback else self.variance_function(item)
         if function and (at_zero := (sample.values(function) == 0) & (donor_weights != 0)).any():
             fit = _with_zero_covariates(fit, donor_weights, at_zero)
             donor_weights = donor_weights * ~at_zero

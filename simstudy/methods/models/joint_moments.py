@@ -11,6 +11,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from simstudy.kernels.least_squares import PIVOT_TOLERANCE
 from simstudy.kernels.many_fits import bilinear_forms
 from simstudy.methods.models.joint_residuals import ItemFit
 from simstudy.survey.replicate_weights import Sets, sums_under
@@ -21,7 +22,7 @@ def _coefficients(gram: np.ndarray) -> np.ndarray:
     system = gram[1:].copy()
     largest = np.einsum("jjb->jb", gram[1:, 1:]).max(axis=0)
     for j in range(len(system)):
-        system[j] /= np.where(system[j, j + 1] > 1e-11 * largest, system[j, j + 1], np.nan)
+        system[j] /= np.where(system[j, j + 1] > PIVOT_TOLERANCE * largest, system[j, j + 1], np.nan)
         for other in set(range(len(system))) - {j}:
             system[other] -= system[other, j + 1] * system[j]
     return np.vstack([np.ones(gram.shape[2]), -system[:, 0]])

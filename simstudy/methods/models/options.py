@@ -69,7 +69,7 @@ class FormulaModel(Method):
         check_covariates(self.formula(item), population, self.hint_for_gaps(population, item))
 
     def hint_for_gaps(self, population: Population, item: str) -> str:
-        if not self.properties.imputes or self.properties.joint_items or self.properties.bias_adjusted:
+        if not self.properties.can_be_step:
             return ""
         variables = json.dumps(list(dict.fromkeys([*self.formula(item).variables, item])), ensure_ascii=False)
         return (

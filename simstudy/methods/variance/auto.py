@@ -35,8 +35,9 @@ class Auto(VarianceEstimator):
     def chosen_for(self, situation: Situation) -> VarianceEstimator:
         """The estimator itself where none is valid, which `judge` refuses."""
         valid = (one for one in self._candidates(situation.estimand) if judge(one, situation).valid)
+        symmetric = self.interval or "t"
         # Replicate weights alone may leave none that is valid. The nearest then stands with its cautions.
-        nearest = [Rubin(), Supplied(interval=self.interval or "t")] if situation.supplied else []
+        nearest = [Rubin(interval=symmetric), Supplied(interval=symmetric)] if situation.supplied else []
         return next(chain(valid, (one for one in nearest if not judge(one, situation).refusal)), self)
 
     def optional_measures(self, estimand: Estimand) -> list[str]:
@@ -58,7 +59,7 @@ def describe_choice(estimator: VarianceEstimator) -> str:
     words = estimator.kind
     if isinstance(estimator, Linearised):
         words += " with corrected = true"
-    elif isinstance(estimator, Bootstrap):
+    elif isinstance(estimator, Bootstrap | Supplied) and estimator.nonresponse_variance:
         words += " with nonresponse_variance = true"
     interval = f"a {estimator.interval} interval" if estimator.interval else "Woodruff's interval"
     return f"{words}, and {interval}"

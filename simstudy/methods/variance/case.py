@@ -10,6 +10,8 @@ from simstudy.methods.situation import Situation
 from simstudy.methods.variance.woodruff import share_below
 from simstudy.survey.estimands import Estimand
 
+NEGLIGIBLE_SHARE = 0.02  # of the weight, which a doubt may touch without a caution
+
 
 @dataclass
 class Case:

@@ -12,7 +12,7 @@ import numpy as np
 from simstudy.methods.models.donor_fit import DonorFit
 from simstudy.methods.properties import ResponseFit
 from simstudy.methods.variance.base import degrees_of
-from simstudy.methods.variance.case import Case
+from simstudy.methods.variance.case import NEGLIGIBLE_SHARE, Case
 from simstudy.methods.variance.evidence_on_estimates import has_form_of_estimand, units_imputed_apart
 from simstudy.methods.variance.leverage import leverage_of
 from simstudy.methods.variance.linearisation import linearise
@@ -42,7 +42,7 @@ def always(case: Case) -> list[np.ndarray]:
 
 
 def some_nonresponse(case: Case) -> list[np.ndarray]:
-    return [case.missing_share() - 0.02] if case.situation.missing else always(case)
+    return [case.missing_share() - NEGLIGIBLE_SHARE] if case.situation.missing else always(case)
 
 
 def against_reference(case: Case, tolerance: float = TOLERANCE) -> list[np.ndarray]:
@@ -59,8 +59,12 @@ def against_reference(case: Case, tolerance: float = TOLERANCE) -> list[np.ndarr
     return [excess - tolerance * reference, -excess - tolerance * reference]
 
 
+def _loose_tolerance(case: Case) -> float:
+    return ONE_SAMPLE_TOLERANCE if case.completed.sample.real else LOOSE_TOLERANCE
+
+
 def loosely_against_reference(case: Case) -> list[np.ndarray]:
-    return against_reference(case, ONE_SAMPLE_TOLERANCE if case.completed.sample.real else LOOSE_TOLERANCE)
+    return against_reference(case, _loose_tolerance(case))
 
 
 def same_imputations(case: Case) -> list[np.ndarray]:
@@ -107,8 +111,7 @@ def model_against_design(case: Case) -> list[np.ndarray]:
         not estimand.of_sample
     )
     # Where few units decide the coefficient, the design's estimator is itself a poor yardstick.
-    usual = ONE_SAMPLE_TOLERANCE if completed.sample.real else LOOSE_TOLERANCE
-    tolerance = usual + 1 / leverage_of(completed, estimand).degrees
+    tolerance = _loose_tolerance(case) + 1 / leverage_of(completed, estimand).degrees
     return [by_model * (1 - tolerance) - by_design, by_design - by_model * (1 + tolerance)]
 
 
@@ -127,7 +130,7 @@ def omitted_share(case: Case) -> list[np.ndarray]:
     largest = 1.0 if estimand.of_sample else (fractions * completed.sample.present).max(axis=1)
     # The term is at most about this share of the variance.
     bound = largest * case.missing_share()
-    if not situation.imputed and not situation.linearisable:
+    if situation.beyond_nonresponse_variance:
         return [bound - TOLERANCE]
     weighed = completed.sample.wanted
     if not has_linear_nonresponse(situation):

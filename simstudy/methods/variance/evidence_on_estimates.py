@@ -5,7 +5,7 @@ import numpy as np
 from simstudy.methods.models.options import FormulaModel
 from simstudy.methods.models.quick_posterior import EXACT_FITS
 from simstudy.methods.models.response import LOST_WEIGHT_FACT
-from simstudy.methods.variance.case import Case
+from simstudy.methods.variance.case import NEGLIGIBLE_SHARE, Case
 from simstudy.survey.coefficients import Coefficient
 
 
@@ -24,7 +24,7 @@ def units_imputed_apart(case: Case) -> np.ndarray:
 def unrelated(case: Case) -> list[np.ndarray]:
     completed, sample = case.completed, case.completed.sample
     weights = sample.weights * completed.in_domain(case.estimand)
-    return [(weights * units_imputed_apart(case)).sum(axis=1) / weights.sum(axis=1) - 0.02]
+    return [(weights * units_imputed_apart(case)).sum(axis=1) / weights.sum(axis=1) - NEGLIGIBLE_SHARE]
 
 
 def exact_fits(case: Case) -> list[np.ndarray]:
@@ -76,10 +76,10 @@ def lacks_form(case: Case) -> list[np.ndarray]:
     methods = [case.completed.method.for_item(population, item) for item in case.situation.imputed]
     by_formula = any(not method.properties.python and not method.properties.finds_curves for method in methods)
     lacks = by_formula and not case.estimand.predictors.main_effects_only and not has_form_of_estimand(case)
-    return [case.missing_share() - 0.02] if lacks else []
+    return [case.missing_share() - NEGLIGIBLE_SHARE] if lacks else []
 
 
 def predictions(case: Case) -> list[np.ndarray]:
     population = case.completed.sample.reference
     methods = [case.completed.method.for_item(population, item) for item in case.situation.imputed]
-    return [case.missing_share() - 0.02] if any(method.properties.predicts for method in methods) else []
+    return [case.missing_share() - NEGLIGIBLE_SHARE] if any(method.properties.predicts for method in methods) else []

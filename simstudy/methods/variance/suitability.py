@@ -21,6 +21,8 @@ from simstudy.methods.variance.rubin import Rubin
 from simstudy.survey.coefficients import Coefficient
 from simstudy.survey.estimands import Mean, Total
 
+OF_SAMPLE = 'an estimand of the sample has no sampling variance; use "auto"'
+
 
 @dataclass
 class Verdict:
@@ -46,7 +48,7 @@ def judge(estimator: VarianceEstimator, situation: Situation) -> Verdict:
 
 def _beyond_auto(situation: Situation) -> bool:
     """Whether the estimate has a nonresponse variance that no estimator knows."""
-    return bool(situation.missing) and not situation.imputed and not situation.linearisable
+    return bool(situation.missing) and situation.beyond_nonresponse_variance
 
 
 def doubts_of_estimate(situation: Situation) -> list[Doubt]:
@@ -130,7 +132,7 @@ def _closed_form_refusal(situation: Situation) -> str:
     if situation.estimand.python:
         return 'a plug-in estimand has no linearisation; use "auto" or the bootstrap'
     if situation.estimand.of_sample:
-        return 'an estimand of the sample has no sampling variance; use "auto"'
+        return OF_SAMPLE
     return ""
 
 
@@ -237,7 +239,7 @@ def _resampling(estimator: Any, situation: Situation, *more: tuple[Doubt, bool])
     """What every bootstrap and jackknife needs. `more` are doubts of its own."""
     if not situation.missing:
         return Verdict(doubts=_those_that_apply(*more))
-    if not situation.imputed and not situation.linearisable:
+    if situation.beyond_nonresponse_variance:
         refusal = (
             "the nonresponse variance of this estimand after weighting is not known; set nonresponse_variance = false"
         )
@@ -318,7 +320,7 @@ def _supplied(estimator: VarianceEstimator, situation: Situation) -> Verdict:
 def _rao_shao(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     method, estimand = situation.method, situation.estimand
     if estimand.of_sample:
-        return Verdict('an estimand of the sample has no sampling variance; use "auto"')
+        return Verdict(OF_SAMPLE)
     random = bool(situation.imputed) and method.noise is not Noise.NONE
     if random and (method.completions > 1 or not situation.has_expectation or not estimand.of_totals):
         return Verdict('it is for totals, means and ratios after one hot deck or random regression; use "auto"')
@@ -327,7 +329,7 @@ def _rao_shao(estimator: VarianceEstimator, situation: Situation) -> Verdict:
 
 def _shao_sitter(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     if situation.estimand.of_sample:
-        return Verdict('an estimand of the sample has no sampling variance; use "auto"')
+        return Verdict(OF_SAMPLE)
     return _whole_units(estimator, situation, (doubts.NO_CORRECTION, True))
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.language.expressions import Expression
+from simstudy.language.identity import digest
 from simstudy.methods.completed import Completed
 from simstudy.methods.variance.base import Variance, domain_degrees, t_multiple
 from simstudy.survey.estimands import Estimand, Mean, Quantile
@@ -24,7 +25,7 @@ class _AtMost(Expression):
         self.variables = estimand.variables
 
     def settings(self) -> Any:
-        return {"at most": self.estimand}
+        return {"at most": self.estimand, "bounds": digest(self.bounds.tobytes())}
 
     def linear_in(self, names: Collection[str]) -> bool:
         return set(names).isdisjoint(self.variables)
