@@ -1,5 +1,6 @@
 """Getting a Dask client: an embedded cluster on loopback, or a scheduler's address."""
 
+import asyncio
 import json
 import logging
 import os
@@ -80,6 +81,7 @@ def embedded(workers: int | None, processes: bool = False) -> Iterator[Client]:
                 silence_logs=False,
             )
         stack.callback(close_soon, cluster)
+        cluster.loop.asyncio_loop.set_exception_handler(_unless_timer)
         if processes:
             stack.enter_context(_worker_processes(cluster.scheduler_address, count, security))
         client = Client(cluster, set_as_default=False, direct_to_workers=True)
@@ -87,11 +89,14 @@ def embedded(workers: int | None, processes: bool = False) -> Iterator[Client]:
         yield client
 
 
-def close_soon(closable: Any) -> None:
-    """After an error or Ctrl-C, without waiting long for a thread that is busy or a scheduler that is silent.
+def _unless_timer(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """Dask batches its messages by timeouts. One that falls due as the loop stops is no error."""
+    if not ("future" in context and isinstance(context.get("exception"), TimeoutError)):
+        loop.default_exception_handler(context)
 
-    After a run that ends well it waits, or Dask would print a traceback at exit on a busy machine.
-    """
+
+def close_soon(closable: Any) -> None:
+    """After an error or Ctrl-C, without waiting long for a thread that is busy or a scheduler that is silent."""
     with suppress(TimeoutError, OSError):
         closable.close(timeout=CLOSING_SECONDS if sys.exception() else CONNECT_SECONDS)
 

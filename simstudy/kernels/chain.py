@@ -193,5 +193,6 @@ def _impute(
     total = 0.0
     for i in range(len(gaps)):
         total += values[i]
-    for i in range(len(gaps) if np.isfinite(total) else 0):
+    # `isfinite` subtracts a number from itself, which the compiler may take for 0 when it reorders sums.
+    for i in range(len(gaps) if abs(total) < np.inf else 0):
         columns[target, gaps[i]] = values[i]

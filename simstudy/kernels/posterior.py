@@ -49,7 +49,8 @@ def describe_respondents(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     mean = weighted_y / total
     for i in range(len(y)):
         spread += (weights[i] != 0) * (y[i] - mean) ** 2
-    return np.array([count, total, squares, spread])
+    constant = spread < EXACT_FIT**2 * count * mean * mean  # but for rounding
+    return np.array([count, total, squares, 0.0 if constant else spread])
 
 
 @inlined

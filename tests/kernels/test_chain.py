@@ -34,3 +34,12 @@ def test_stand_ins_for_the_complete_cases_change_no_imputed_value(weights, width
     chain = prepare_chain(state, targets, responded, weights)
     normal_chain(state, targets, bases, np.full(2, width - 1), chain, 3, np.random.default_rng(5))
     np.testing.assert_allclose(state, expected, atol=1e-9)
+
+
+def test_a_step_with_no_degrees_of_freedom_leaves_the_earlier_values():
+    rng, targets = np.random.default_rng(6), np.array([2])
+    state, responded = rng.normal(size=(50, 3, 9)), np.tile(np.arange(9) < 2, (50, 1, 1))
+    before = state.copy()
+    chain = prepare_chain(state, targets, responded, np.ones((50, 9)))
+    normal_chain(state, targets, np.eye(3)[None], np.array([2]), chain, 2, rng)
+    assert np.array_equal(state, before)
