@@ -25,14 +25,14 @@ def unmanaged(function: Function) -> Function:
     return cached(numba.njit(**_OPTIONS | {"_nrt": False})(function))
 
 
-def as_written(function: Function) -> Function:
-    """Like `inlined`, and no sum is reordered or fused with a product, so that it rounds as other code does."""
-    return cached(numba.njit(**_OPTIONS | {"forceinline": True, "_nrt": False, "fastmath": False})(function))
-
-
 def inlined(function: Function) -> Function:
     """For small helpers that allocate nothing: the caller then pays no call and no reference counting."""
     return cached(numba.njit(**_OPTIONS | {"forceinline": True, "_nrt": False})(function))
+
+
+def as_written(function: Function) -> Function:
+    """Like `inlined`, and no sum is reordered or fused with a product, so that it rounds as other code does."""
+    return cached(numba.njit(**_OPTIONS | {"forceinline": True, "_nrt": False, "fastmath": False})(function))
 
 
 class _Notice(event.Listener):

@@ -123,9 +123,8 @@ def bootstrap_sets(draw: Draw, count: int, rng: Generator) -> Iterator[Sets]:
         return
     for batch in batches(count, draw):
         if only:
-            yield WeightSets(
-                to_elements(only, multiplicities(only, only.root_share, len(batch), rng)), coefficients[batch]
-            )
+            factors = multiplicities(only, only.root_share, len(batch), rng)
+            yield WeightSets(to_elements(only, factors), coefficients[batch])
             continue
         factors, earlier = np.ones((2, len(batch), draw.units.shape[1]))
         for stage in stages:

@@ -58,9 +58,8 @@ def whole_chain(
         responded = np.stack([sample.response[item] for item in steps], axis=1)
         return prepare_chain(state, targets, responded, first.fitting(sample).weights)
 
-    chain = sample.shared(
-        ("chain", first.fit_weights, *(formula.key for formula in formulas.values()), *steps), prepare
-    )
+    models = tuple((item, formula.key) for item, formula in formulas.items())
+    chain = sample.shared(("chain", models, first.fit_weights), prepare)
     ranks, exact = normal_chain(state, targets, bases, sizes, chain, iterations, sample.stream(stream))
     imputed = {
         item: record_fits(sample, item, formulas[item], state[:, position[item]].copy(), ranks[:, s], exact[:, s])
