@@ -81,7 +81,7 @@ def embedded(workers: int | None, processes: bool = False) -> Iterator[Client]:
                 silence_logs=False,
             )
         stack.callback(close_soon, cluster)
-        cluster.loop.asyncio_loop.set_exception_handler(_unless_timer)
+        cluster.sync(_ignore_late_timers)
         if processes:
             stack.enter_context(_worker_processes(cluster.scheduler_address, count, security))
         client = Client(cluster, set_as_default=False, direct_to_workers=True)
@@ -89,10 +89,14 @@ def embedded(workers: int | None, processes: bool = False) -> Iterator[Client]:
         yield client
 
 
-def _unless_timer(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+async def _ignore_late_timers() -> None:
     """Dask batches its messages by timeouts. One that falls due as the loop stops is no error."""
-    if not ("future" in context and isinstance(context.get("exception"), TimeoutError)):
-        loop.default_exception_handler(context)
+
+    def handle(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        if not ("future" in context and isinstance(context.get("exception"), TimeoutError)):
+            loop.default_exception_handler(context)
+
+    asyncio.get_running_loop().set_exception_handler(handle)
 
 
 def close_soon(closable: Any) -> None:

@@ -33,6 +33,10 @@ SPECS = {
 }
 
 
+def jackknife_of_total(sets, weighted):
+    return sum(s.coefficients @ ((s.factors - 1) @ weighted) ** 2 for s in sets)
+
+
 def drawn(spec):
     population = Population({name: np.array([values], float) for name, values in COLUMNS.items()}, (1, 480), [])
     draw = choose(DESIGNS, "design", spec, {}).prepare(population)(1, np.random.default_rng(1))
@@ -71,11 +75,11 @@ def test_the_jackknife_takes_a_self_representing_cluster_as_a_stratum_of_its_ele
     within = sum((1 - 5 / 60) * 5 * weighted[psu == cluster].var(ddof=1) for cluster in (0, 1))
     between = 9 * np.var([weighted[psu == cluster].sum() for cluster in set(psu) - {0, 1}], ddof=1)
     sets = jackknife_factors(draw, None, np.random.default_rng(5))
-    assert sum(s.coefficients @ ((s.factors - 1) @ weighted) ** 2 for s in sets) == pytest.approx(within + between)
+    assert jackknife_of_total(sets, weighted) == pytest.approx(within + between)
 
 
 def test_groups_under_poisson_sampling_give_the_variance_of_a_total():
     draw, weighted = drawn(SPECS["poisson"])
     rng = np.random.default_rng(6)
-    each = [sum(c @ ((f - 1) @ weighted) ** 2 for f, c in jackknife_factors(draw, 10, rng)) for _ in range(2000)]
+    each = [jackknife_of_total(jackknife_factors(draw, 10, rng), weighted) for _ in range(2000)]
     assert np.mean(each) == pytest.approx((1 - 1 / draw.weights[0]) @ weighted**2, rel=0.04)
