@@ -223,7 +223,12 @@ def test_sourced_and_declared_files_travel_and_a_change_in_them_is_computed_agai
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
 def test_no_r_process_outlives_a_run_that_is_ended(r, tmp_path, ending):
-    program = f"import simstudy; simstudy.run({study(methods={'m': {'impute': r('sleepy')}})!r}, out='out', workers=1)"
+    sleepy = study(methods={"m": {"impute": r("sleepy")}})
+    program = (
+        "import signal, simstudy\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # A background job inherits an ignored SIGINT.
+        f"simstudy.run({sleepy!r}, out='out', workers=1)"
+    )
     process = psutil.Popen(
         [sys.executable, "-c", program],
         cwd=tmp_path,
