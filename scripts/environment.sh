@@ -30,6 +30,10 @@ install() {
     if ! { command -v uv >/dev/null && uv pip install -q --python "$python" -c constraints.txt -e ".[$extras]"; }; then
         "$python" -m pip install -q --disable-pip-version-check --no-compile -c constraints.txt -e ".[$extras]"
     fi
+    # Python keeps the bytecode of what it imports, unless this is set; every start would then compile the libraries.
+    if [ -n "${PYTHONDONTWRITEBYTECODE:-}" ]; then
+        "$python" -m compileall -qq -j 0 -x '/site-packages/.*/tests/' .venv/lib simstudy || true
+    fi
 }
 
 if ! grep -qsxF "$wanted" "$root/.venv/has-test" "$root/.venv/has-$extras"; then
