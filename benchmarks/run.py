@@ -24,6 +24,8 @@ import simstudy
 from simstudy.study.bundled import MAIN_PAPERS, bundled_studies
 
 RELEASE = "8d2ec0d"
+# So that the short run, a tenth of this, holds all the replicates for which cautions simulate.
+LEAST_TIMED = 260
 TIMED = """
 import json, sys
 sys.path[:0] = [sys.argv[1], sys.argv[1] + "/benchmarks"]
@@ -105,16 +107,16 @@ def studies() -> None:
     for name in bundled_studies():
         study = bundled(name)
         if name.partition("/")[0] in MAIN_PAPERS and study["replicates"] > 2:
-            count = min(study["replicates"], 163 if "reference_replicates" in study else 5000)
+            count = max(min(study["replicates"], 326 if "reference_replicates" in study else 5000), LEAST_TIMED)
             print(f"{name}: {per_replicate(study | {'reference_replicates': 0}, count, 1):,.0f} µs for all scenarios")
 
 
 def against_release() -> None:
-    """The two slowest studies here and in 0.2.0, from git. The cautions' simulations fall in the short run."""
+    """The two slowest studies here and in 0.2.0, from git."""
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parent, capture_output=True, check=True).stdout
         subprocess.run(["tar", "x"], cwd=old, input=archive, check=True)
-        for name, count in [("chauvet-haziza-2011/table3", 326), ("hinde-chambers-1991/table3", 260)]:
+        for name, count in [("chauvet-haziza-2011/table3", 326), ("hinde-chambers-1991/table3", LEAST_TIMED)]:
             study = bundled(name) | {"reference_replicates": 0}
             arguments = json.dumps([study, count, 1])
             now, then = (
