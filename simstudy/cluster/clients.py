@@ -157,10 +157,11 @@ def connect(scheduler: str) -> Iterator[Client]:
     except OSError:
         problem = f"no Dask scheduler answered at {address} in {CONNECT_SECONDS} seconds"
         raise RunError(f"{problem}. If it requires TLS, its address begins with tls://.") from None
-    try:
-        yield client
-    finally:
-        close_soon(client)
+    with quietly():
+        try:
+            yield client
+        finally:
+            close_soon(client)
 
 
 def _address_in(file: str) -> str:

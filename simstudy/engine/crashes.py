@@ -31,13 +31,20 @@ def compute_isolated(child: ChildProcess, job: Job, task: Task, needed: np.ndarr
         alone = np.zeros(needed.shape, bool)
         alone[number, r] = True
         try:
-            results.absorb(child.compute(task, alone), layout.procedures[number], np.array([r]), np.array([r]))
+            results.absorb(_with_one_retry(child, task, alone), layout.procedures[number], np.array([r]), np.array([r]))
         except Died:
             reason = f"{CRASHED} {task.start + r + 1}"
             results.values[:, layout.rows[number], r] = np.nan
             results.failures[layout.rows[number], r] = results.reasons.code(reason)
             refuse_many_crashes(results, layout)
     return results
+
+
+def _with_one_retry(child: ChildProcess, task: Task, needed: np.ndarray) -> Results:
+    """One death may come from outside, as when memory is short, so only a second is the plug-in's."""
+    with suppress(Died):
+        return child.compute(task, needed)
+    return child.compute(task, needed)
 
 
 def refuse_many_crashes(results: Results, layout: Layout) -> None:

@@ -30,10 +30,10 @@ def _on_the_run(run: StoredRun) -> Iterator[str]:
         yield f"Partial: {share:.1%} of the run is in these tables. Run the same command again to finish it."
     if manifest["seed"] is not None:
         size = f"{replicates:,} replicates" if replicates > 1 else "1 replicate"
-        if populations > 1:
-            size += f" on each of {populations} populations, averaged"
         if not run.complete:
             size += " planned"
+        if populations > 1:
+            size += f" on each of {populations} populations, averaged"
         yield f"{size}; seed {manifest['seed']}."
     if manifest["set"]:
         changed = ", ".join(f"{name} = {value}" for name, value in manifest["set"].items())

@@ -97,5 +97,6 @@ def _announce_fewer(earlier: Manifest, manifest: Manifest) -> None:
     for name in ("replicates", "populations"):
         if manifest[name] < earlier[name]:
             fewer = f"had {earlier[name]:,} {name}, and the tables will be of the first {manifest[name]:,}"
-            kept = f"The others are kept in superseded/, and come back with --{name} {earlier[name]}."
-            log.warning("This folder's run %s. %s", fewer, kept)
+            reusable = earlier["versions"]["simstudy"] == manifest["versions"]["simstudy"]
+            back = f", and come back with --{name} {earlier[name]}" if reusable else ""
+            log.warning("This folder's run %s. The others are kept in superseded/%s.", fewer, back)

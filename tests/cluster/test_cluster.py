@@ -228,6 +228,7 @@ def test_a_scheduler_that_dies_gives_a_clear_message(site):
     site.processes[0].kill()
     err = client.communicate(timeout=90)[1]
     assert client.returncode == 1 and "connection to the scheduler was lost" in err
+    assert "Traceback" not in err and "distributed." not in err
 
 
 def test_sigterm_stops_a_long_replicate_and_leaves_a_shared_cluster_to_others(site):

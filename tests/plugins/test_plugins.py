@@ -174,9 +174,13 @@ def impute(sample, rng, parent):
     print("noise")
     if rng.bit_generator.seed_seq.spawn_key == key:
         os._exit(1)
+    if rng.bit_generator.seed_seq.spawn_key == later and not os.path.exists(killed):
+        open(killed, "w").close()  # Reached only when replicates run alone: a kill from outside, which is no failure.
+        os._exit(1)
     return sample.fillna(0)
 from simstudy.engine.streams import stream
-key = stream(3, 1, 0, "method:own:6").bit_generator.seed_seq.spawn_key
+key, later = (stream(3, 1, 0, "method:own:" + r).bit_generator.seed_seq.spawn_key for r in "67")
+killed = os.path.abspath("killed")
 study = {study(replicates=40)!r}
 study["methods"]["own"] = {{"impute": impute, "parent": os.getpid()}}
 simstudy.run(study, out="out", workers=2)
@@ -188,6 +192,7 @@ simstudy.run(study, out="out", workers=2)
     failed = result.replicates[result.replicates.estimate.isna()]
     assert failed[["method", "replicate"]].to_numpy().tolist() == [["own", 7]] and len(result.replicates) == 80
     assert "ended its process at replicate 7" in " ".join(result.table().split())
+    assert (tmp_path / "killed").exists()
 
 
 @pytest.mark.parametrize("estimator", ["jackknife", BOOTSTRAP])

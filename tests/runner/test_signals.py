@@ -1,0 +1,34 @@
+import signal
+
+import pytest
+
+from simstudy.errors import Terminated
+from simstudy.runner import signals
+
+
+@pytest.fixture(autouse=True)
+def as_in_a_terminal():
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
+
+
+def raised_by(number):
+    try:
+        signal.raise_signal(number)
+    except (KeyboardInterrupt, Terminated) as stop:
+        return type(stop)
+    return None
+
+
+def test_a_second_signal_leaves_the_stop_to_finish():
+    with signals.stopping_on_signals():
+        seen = [raised_by(number) for number in (signal.SIGINT, signal.SIGINT, signal.SIGTERM)]
+    assert seen == [KeyboardInterrupt, None, None]
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_later_signal_ends_a_stop_that_hangs(monkeypatch):
+    monkeypatch.setattr(signals, "STOPPING_SECONDS", 0)
+    with signals.stopping_on_signals():
+        assert [raised_by(signal.SIGTERM), raised_by(signal.SIGINT)] == [Terminated, KeyboardInterrupt]
