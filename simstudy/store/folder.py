@@ -178,6 +178,8 @@ class Store:
     def read_csv(self, name: str, swept: dict[str, list[Any]]) -> pd.DataFrame:
         try:
             return read_summary(self.folder / name, swept)
+        except pa.ArrowCancelled:  # Arrow gives up at any signal, even a second Ctrl-C that is then ignored.
+            return self.read_csv(name, swept)
         except (OSError, pa.ArrowException, ValueError):
             raise self._damaged(name) from None
 

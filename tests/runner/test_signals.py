@@ -1,9 +1,12 @@
 import signal
 
+import pyarrow as pa
 import pytest
 
+import simstudy
 from simstudy.errors import Terminated
 from simstudy.runner import signals
+from simstudy.store import folder
 
 
 @pytest.fixture(autouse=True)
@@ -32,3 +35,16 @@ def test_a_later_signal_ends_a_stop_that_hangs(monkeypatch):
     monkeypatch.setattr(signals, "STOPPING_SECONDS", 0)
     with signals.stopping_on_signals():
         assert [raised_by(signal.SIGTERM), raised_by(signal.SIGINT)] == [Terminated, KeyboardInterrupt]
+
+
+def test_a_read_that_an_ignored_signal_cancels_is_not_called_damage(run, monkeypatch):
+    result = run("haziza-rao-2006/table2", replicates=8)
+    expected, read, cancelled = result.table(), folder.read_summary, [pa.ArrowCancelled("by a signal")]
+
+    def cancelled_once(*arguments):
+        if cancelled:
+            raise cancelled.pop()
+        return read(*arguments)
+
+    monkeypatch.setattr(folder, "read_summary", cancelled_once)
+    assert simstudy.load(result.folder).table() == expected and not cancelled
