@@ -1,7 +1,5 @@
 """Names that the tables use too."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 from support import study
@@ -19,9 +17,9 @@ def test_a_factor_called_first_keeps_its_levels_in_a_comparison_and_the_report(r
     assert "clearly" in result.report().read_text(encoding="utf-8")
 
 
-def test_a_factor_called_sd_keeps_its_levels_in_a_check(client):
-    Path("cells.csv").write_text("sd,measure,published\n1,rb,0.0\n2,rb,0.0\n")
-    base = study(factors={"sd": [1, 2]}, published={"cells": "cells.csv", "populations": 5})
+def test_a_factor_called_sd_keeps_its_levels_in_a_check(client, tmp_path):
+    (tmp_path / "cells.csv").write_text("sd,measure,published\n1,rb,0.0\n2,rb,0.0\n")
+    base = study(factors={"sd": [1, 2]}, published={"cells": str(tmp_path / "cells.csv"), "populations": 5})
     base["population"]["variables"]["y"] = "50 + x + normal(sd=$sd)"
     cells = simstudy.check(base, client=client).cells
     assert cells["$sd"].tolist() == ["1", "2"] and (cells["sd"] < 0.5).all()
