@@ -16,7 +16,6 @@ import psutil
 from distributed import Client
 
 import simstudy
-from simstudy.cluster.clients import UNWATCHED
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 NAP_SECONDS = 0.1
@@ -89,7 +88,7 @@ def _sleeping(seconds: float) -> dict[str, Any]:
         return sample.fillna(0)
 
     return {
-        "population": {"size": 1000, "variables": {"y": "normal(mean=10)"}},
+        "population": {"size": 1000, "variables": {"y": "normal(mean=10, sd=1)"}},
         "sample": {"design": "srswor", "size": 50},
         "response": {"y": {"mechanism": "uniform", "rate": 0.7}},
         "estimands": {"total": "total(y)"},
@@ -102,6 +101,8 @@ def busy(workers: int = 32, seconds: float = 30) -> None:
 
     Dask's monitors are off, because those of 32 idle workers would take most of two cores.
     """
+    from simstudy.cluster.clients import UNWATCHED  # Version 0.2.0 also runs this module, and lacks it.
+
     with _cluster(workers, UNWATCHED) as (client, _):
         _run(_sleeping(NAP_SECONDS), client, replicates=16 * workers)  # so that each has imported simstudy
         replicates, start = int(workers * seconds / NAP_SECONDS), time.perf_counter()

@@ -6,7 +6,8 @@ import shutil
 import subprocess
 import tempfile
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -31,6 +32,13 @@ import json, sys
 sys.path[:0] = [sys.argv[1], sys.argv[1] + "/benchmarks"]
 from measuring import per_replicate
 print(per_replicate(*json.loads(sys.argv[2])))
+"""
+KEPT_BUSY = """
+import os, sys
+os.chdir(sys.argv[1])  # The scheduler and the worker then import the same simstudy.
+sys.path[:0] = sys.argv[1:3]
+from clusters import workers_kept_busy
+workers_kept_busy({"Table 2": (sys.argv[3], 1_000_000)})
 """
 
 
@@ -111,11 +119,18 @@ def studies() -> None:
             print(f"{name}: {per_replicate(study | {'reference_replicates': 0}, count, 1):,.0f} µs for all scenarios")
 
 
-def against_release() -> None:
-    """The two slowest studies here and in 0.2.0, from git."""
+@contextmanager
+def released() -> Iterator[str]:
+    """A folder with 0.2.0, from git."""
     with tempfile.TemporaryDirectory() as old:
         archive = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parent, capture_output=True, check=True).stdout
         subprocess.run(["tar", "x"], cwd=old, input=archive, check=True)
+        yield old
+
+
+def against_release() -> None:
+    """The two slowest studies here and in 0.2.0."""
+    with released() as old:
         for name, count in [("chauvet-haziza-2011/table3", 326), ("hinde-chambers-1991/table3", LEAST_TIMED)]:
             study = bundled(name) | {"reference_replicates": 0}
             arguments = json.dumps([study, count, 1])
@@ -146,10 +161,14 @@ def two_workers() -> None:
 
 
 def cluster(folder: Path) -> None:
-    runs = {"Table 2": (TABLE2, 1_000_000), "a trivial plug-in": (PLUG_IN, 40_000)}
+    """Table 2 takes turns with 0.2.0's, which is measured in the same way."""
+    runs = {"a trivial plug-in": (PLUG_IN, 40_000)}
     for name, replicates in [("bootstrap", 100_000), ("chained", 20_000)]:
         runs[name] = (str(folder / f"{name}.toml"), replicates)
     clusters.workers_kept_busy(runs)
+    with released() as old:
+        for label, root in [("now", str(HERE.parent)), ("0.2.0", old)] * 5:
+            print(f"{label}, {python('-c', KEPT_BUSY, root, str(HERE), TABLE2).output.splitlines()[-1]}", flush=True)
 
 
 def main() -> None:

@@ -1,102 +1,110 @@
 """Exact medians in one pass and little memory, after Munro and Paterson (1980).
 
-Once many values have arrived, only those near the median so far are kept, and the others are counted. Replicates
-come in random order, so the final median lies among the kept ones. Should it not, it is reported as undefined.
+Of many values only those near the median are kept, and the others are counted. A worker does so for its task, and the
+client for the tasks together. Replicates come in random order, so the final median lies among the kept values.
+Should it not, it is reported as undefined.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from simstudy.analysis.moments import Measured, Z
 from simstudy.study.measures import MEDIANS
 
-HELD_VALUES = 2**20  # over all cells, before the furthest are let go
-MARGIN = 8  # roots of the count, on each side of the middle rank: 16 SDs of the median's rank
+HELD_VALUES = 2**21  # over all cells, before the furthest are let go
+MARGIN = 4  # roots of the count, on each side of the middle rank: 8 SDs of the median's rank
 
 
-def _count(mask: np.ndarray) -> int:
-    return int(np.count_nonzero(mask))
+def _reach(count: int) -> int:
+    return int(MARGIN * np.sqrt(max(count, 1)))
 
 
-class _Middle:
-    """The values strictly between `low` and `high`, and counts of the others."""
+@dataclass
+class Middle:
+    """One row for each estimate's errors, and then one for each's absolute errors."""
 
-    def __init__(self) -> None:
-        self.low, self.high = -np.inf, np.inf
-        self.kept = np.empty(0)
-        self.count = self.below = self.up_to_low = self.above = 0
+    kept: np.ndarray  # (rows, values), in any order and padded with NaN
+    count: np.ndarray  # with those that were let go
+    below: np.ndarray  # how many were let go at the lower end
+    floor: np.ndarray  # the largest of those
+    ceiling: np.ndarray  # the smallest of those let go at the upper end
 
-    def add(self, values: np.ndarray) -> None:
-        lower, higher = values < self.low, values > self.high
-        near = values[~(lower | higher)]
-        below, above = _count(lower), _count(higher)
-        self.count += below + above + _count(~np.isnan(near))
-        self.below += below
-        self.up_to_low += below + _count(near == self.low)
-        self.above += above
-        self.kept = np.concatenate([self.kept, near[(near > self.low) & (near < self.high)]])
+    @classmethod
+    def whole(cls, errors: np.ndarray) -> "Middle":
+        values = np.concatenate([errors, np.abs(errors)])
+        count, endless = np.count_nonzero(~np.isnan(values), axis=1), np.full(len(values), np.inf)
+        return cls(values, count, np.zeros_like(count), -endless, endless)
 
-    def at(self, ranks: list[int]) -> np.ndarray:
-        """The order statistics, counted from 0. NaN for one that was let go."""
-        positions = np.array(ranks) - self.up_to_low
-        inside = (positions >= 0) & (positions < len(self.kept))
-        found = np.where(positions < 0, self.low, self.high)
-        self.kept.sort()
-        found[inside] = self.kept[positions[inside]]
-        return np.where([self.below <= rank < self.count - self.above for rank in ranks], found, np.nan)
+    @classmethod
+    def joined(cls, parts: list["Middle"]) -> "Middle":
+        return cls(
+            np.concatenate([part.kept for part in parts], axis=1),
+            np.sum([part.count for part in parts], axis=0),
+            np.sum([part.below for part in parts], axis=0),
+            np.max([part.floor for part in parts], axis=0),
+            np.min([part.ceiling for part in parts], axis=0),
+        )
 
-    def narrow(self) -> None:
-        reach = int(MARGIN * np.sqrt(self.count))
-        if len(self.kept) <= 4 * reach:
-            return
-        low, high = self.at([self.count // 2 - reach, self.count // 2 + reach])
-        if low > self.low:
-            self.below = self.up_to_low + _count(self.kept < low)
-            self.up_to_low += _count(self.kept <= low)
-            self.low = low
-        if high < self.high:
-            at_old_limits = self.count - _count(self.kept > self.low) - self.up_to_low
-            self.above = at_old_limits + _count(self.kept > high)
-            self.high = high
-        self.kept = self.kept[(self.kept > self.low) & (self.kept < self.high)]
+    def narrowed(self) -> "Middle":
+        reach, width = _reach(self.count.max()), self.kept.shape[1]
+        if width <= 2 * reach:
+            return self
+        self.kept.sort(axis=1)
+        rows = np.arange(len(self.kept))
+        start = np.clip(self.count // 2 - reach - self.below, 0, width - 2 * reach - 1)
+        return Middle(
+            np.lib.stride_tricks.sliding_window_view(self.kept, 2 * reach, axis=1)[rows, start],
+            self.count,
+            self.below + start,
+            np.maximum(self.floor, np.where(start > 0, self.kept[rows, start - 1], -np.inf)),
+            np.fmin(self.ceiling, self.kept[rows, start + 2 * reach]),
+        )
 
-    def median(self) -> tuple[float, float]:
-        """With its standard error, from the order statistics of its 95% interval (McKean and Schrader, 1984)."""
+    def _at(self, ranks: np.ndarray) -> np.ndarray:
+        """Order statistics of each row, counted from 0. NaN for one that may have been let go."""
+        self.kept.sort(axis=1)
+        positions = ranks - self.below
+        inside = np.clip(positions, 0, self.kept.shape[1] - 1)
+        found = self.kept[np.arange(len(self.kept)), inside]
+        return np.where((positions == inside) & (self.floor <= found) & (found <= self.ceiling), found, np.nan)
+
+    def medians(self) -> Measured:
+        """Their standard errors are from the order statistics of 95% intervals (McKean and Schrader, 1984)."""
         n = self.count
-        outer = max(round((n + 1) / 2 - Z * np.sqrt(n) / 2) - 1, 0)
-        first, second, lower, upper = self.at([(n - 1) // 2, n // 2, outer, n - 1 - outer])
-        # The two lie this many SEs apart. It is 2Z but for the rounding of their ranks.
-        apart = 2 * (n - 1 - 2 * outer) / np.sqrt(max(n, 1))
-        return (first + second) / 2, (upper - lower) / apart if n > 1 else np.nan
+        outer = np.maximum(np.round((n + 1) / 2 - Z * np.sqrt(n) / 2).astype(int) - 1, 0)
+        first, second, lower, upper = self._at(np.array([(n - 1) // 2, n // 2, outer, n - 1 - outer]))
+        with np.errstate(all="ignore"):
+            # The two lie this many SEs apart. It is 2Z but for the rounding of their ranks.
+            apart = 2 * (n - 1 - 2 * outer) / np.sqrt(n)
+            return Measured((first + second) / 2, np.where(n > 1, (upper - lower) / apart, np.nan), n)
+
+
+def for_medians(errors: np.ndarray) -> np.ndarray | Middle:
+    """From a task's (estimates, replicates), with NaN for a failure. Few errors take less room as they are."""
+    replicates = errors.shape[1]
+    return errors if replicates <= 4 * _reach(replicates) else Middle.whole(errors).narrowed()
 
 
 class Medians:
     """Of the errors of several estimates, and of their absolute values."""
 
-    def __init__(self, estimates: int) -> None:
-        self._middles = [(_Middle(), _Middle()) for _ in range(estimates)]
-        self._waiting: list[np.ndarray] = []
-        self._waiting_values = 0
+    def __init__(self) -> None:
+        self._parts: list[Middle] = []
+        self._held = 0
 
-    def add(self, errors: np.ndarray) -> None:
-        """(estimates, replicates), with NaN for a failure."""
-        self._waiting.append(errors)
-        self._waiting_values += errors.size
-        if self._waiting_values > HELD_VALUES:
-            self._take_in(narrow=True)
-
-    def _take_in(self, narrow: bool) -> None:
-        for row, middles in enumerate(self._middles if self._waiting else []):
-            errors = np.concatenate([waiting[row] for waiting in self._waiting])
-            for middle, values in zip(middles, (errors, np.abs(errors)), strict=True):
-                middle.add(values)
-                if narrow:
-                    middle.narrow()
-        self._waiting, self._waiting_values = [], 0
+    def add(self, part: np.ndarray | Middle) -> None:
+        self._parts.append(part if isinstance(part, Middle) else Middle.whole(part))
+        self._held += self._parts[-1].kept.size
+        # Waiting until the values have doubled keeps the sorting in proportion to their number.
+        if self._held > max(HELD_VALUES, 2 * self._parts[0].kept.size):
+            self._parts = [Middle.joined(self._parts).narrowed()]
+            self._held = self._parts[0].kept.size
 
     def measures(self, estimate_of_cell: np.ndarray) -> dict[str, Measured]:
-        self._take_in(narrow=False)
-        measured = {}
-        for name, middles in zip(MEDIANS, zip(*self._middles, strict=True), strict=True):
-            values, errors = np.array([middle.median() for middle in middles])[estimate_of_cell].T
-            measured[name] = Measured(values, errors, np.array([middle.count for middle in middles])[estimate_of_cell])
-        return measured
+        found = Middle.joined(self._parts).medians()
+        rows = np.arange(len(found.value)).reshape(len(MEDIANS), -1)[:, estimate_of_cell]
+        return {
+            name: Measured(found.value[own], found.error[own], found.count[own])
+            for name, own in zip(MEDIANS, rows, strict=True)
+        }

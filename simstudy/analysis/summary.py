@@ -11,7 +11,7 @@ import pandas as pd
 from simstudy.analysis.diagnostics import DIAGNOSTIC_COLUMNS, Diagnostics, Tally, tally
 from simstudy.analysis.dominance import dominated_cells
 from simstudy.analysis.measures import Sums, accumulate, measures, merge
-from simstudy.analysis.medians import Medians
+from simstudy.analysis.medians import Medians, Middle, for_medians
 from simstudy.analysis.moments import Measured, Moments
 from simstudy.analysis.pooling import pool
 from simstudy.analysis.rows import ScenarioRow, in_study_order
@@ -30,11 +30,12 @@ _COLUMNS = [*_LABELS, "value", "mcse", "replicates", "failures"]
 class Share:
     sums: Sums
     tallies: dict[tuple[str, str], Tally]
-    errors: np.ndarray  # (estimates, replicates), for their medians
+    errors: np.ndarray | Middle  # for their medians
     limits: np.ndarray  # as `shifted_coverage` takes them
 
 
-def share_of(layout: Layout, results: Results, reference: str | None = None) -> Share:
+def share_of(layout: Layout, results: Results, reference: str | None = None, exchangeable: bool = False) -> Share:
+    """Where the replicates are known to be in random order, it is small enough to send cheaply."""
     sums = accumulate(results.values, layout.references(reference))
     for name, rows in _recorded(layout).items():
         series = np.full(results.failures.shape, np.nan)
@@ -48,7 +49,8 @@ def share_of(layout: Layout, results: Results, reference: str | None = None) -> 
     estimates, *_, truths = results.values
     shifted = layout.optional.get(SHIFTED_COVERAGE, [])
     limits = results.values[2:4, shifted] - truths[shifted]
-    return Share(sums, tally(results), estimates[layout.estimates] - truths[layout.estimates], limits)
+    errors = estimates[layout.estimates] - truths[layout.estimates]
+    return Share(sums, tally(results), for_medians(errors) if exchangeable else errors, limits)
 
 
 def _recorded(layout: Layout) -> dict[str, list[int]]:
@@ -70,7 +72,7 @@ class _OpenPopulation:
 
     group: int
     number: int
-    medians: Medians
+    medians: Medians = field(default_factory=Medians)
     sums: Sums | None = None
     reference_sums: Sums | None = None
     replicates: int = 0
@@ -90,14 +92,14 @@ class Summary:
         self._reference = reference
         self._layouts = manifest.layouts
         self._swept = manifest["swept"]
-        self._open = _OpenPopulation(group=-1, number=0, medians=Medians(0))
+        self._open = _OpenPopulation(group=-1, number=0)
         self._measured: dict[int, dict[int, _MeasuredPopulation]] = defaultdict(dict)  # by group and population
         self._diagnostics = [Diagnostics(layout) for layout in manifest.layouts]
 
     def add(self, task: Task, share: Share) -> None:
         if (self._open.group, self._open.number) != (task.group, task.population):
             self._measure_open_population()
-            self._open = _OpenPopulation(task.group, task.population, Medians(len(share.errors)))
+            self._open = _OpenPopulation(task.group, task.population)
         if task.reference:
             self._open.reference_sums = merge(self._open.reference_sums, share.sums)
         else:

@@ -4,6 +4,7 @@ import logging
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from statistics import fmean
 
 import numpy as np
 
@@ -26,9 +27,9 @@ from simstudy.store.reuse import EarlierResults
 
 log = logging.getLogger("simstudy")
 # Limits that keep the memory flat. A row is one cell of one replicate.
-BACKLOG = 16  # requests' worth for each thread, that are finished or begun and not yet in the summary
-REQUEST_ROWS = 500_000
+BACKLOG_ROWS = 8_000_000  # for each thread, that are finished or begun and not yet in the summary
 TASK_ROWS = 2000  # what a task counts as, at the least
+ANSWER_NUMBERS = 2_000_000  # in the answer to one request
 
 
 @dataclass
@@ -40,7 +41,13 @@ class Finished:
 def finish(results: Results, layout: Layout, task: Task) -> Finished:
     """A task's file and its share of the summary. A worker makes them, if it computes the whole task."""
     results.fill_repeated_cells(layout)
-    return Finished(np.frombuffer(encode_results(results, layout, task), np.uint8), share_of(layout, results))
+    share = share_of(layout, results, exchangeable=True)
+    return Finished(np.frombuffer(encode_results(results, layout, task), np.uint8), share)
+
+
+def _numbers_in_a_row(layout: Layout) -> float:
+    """An estimate, and perhaps its variance and limits."""
+    return fmean(4 if cell.variance_estimator else 1 for cell in layout.cells)
 
 
 @dataclass
@@ -59,6 +66,7 @@ class TaskRunner:
         job = Job(plan.groups, manifest.layouts, plan.frames)
         self._pool = TaskPool(cluster, job, lambda task: plan.study.blame({"population": task.population}))
         self._pacer = Pacer(plan.groups)
+        self._numbers_in_a_row = [_numbers_in_a_row(layout) for layout in manifest.layouts]
         self._upcoming = manifest.tasks()
         self._being_sent: Task | None = None
         self._waiting: deque[Task] = deque()  # begun, and not yet handed on
@@ -122,7 +130,7 @@ class TaskRunner:
     def _bundle(self) -> list[Piece]:
         """The next request's pieces: several tasks if they are cheap, and a part of one if it is dear."""
         pieces: list[Piece] = []
-        seconds = rows = 0.0
+        seconds = numbers = 0.0
         while task := self._next_to_send():
             self._pool.open()
             if not pieces:
@@ -131,8 +139,8 @@ class TaskRunner:
             part = task._replace(start=state.sent, stop=pace.piece_end(state.sent, task, budget))
             same_population = bool(pieces) and pieces[-1].task[:2] == task[:2]
             seconds += part.size * pace.seconds_each + (0 if same_population else pace.setup_seconds)
-            rows += self._rows(part)
-            if pieces and (seconds > 1.2 * budget or rows > REQUEST_ROWS):
+            numbers += self._rows(part) * self._numbers_in_a_row[task.group]
+            if pieces and (seconds > 1.2 * budget or numbers > ANSWER_NUMBERS):
                 break
             piece = Piece(task, part)
             needed = state.needed[:, piece.columns]
@@ -150,7 +158,7 @@ class TaskRunner:
         """None when there is no more, or too much waits for the summary."""
         while self._being_sent is None:
             can_hand_on = bool(self._waiting) and self._waiting[0] in self._shares
-            if can_hand_on or self._waiting_rows >= BACKLOG * REQUEST_ROWS * self._threads:
+            if can_hand_on or self._waiting_rows >= BACKLOG_ROWS * self._threads:
                 return None
             if (task := next(self._upcoming, None)) is None:
                 return None

@@ -24,29 +24,56 @@ RUBIN = {"estimator": "rubin", "within": "model_based", "components": True}
         lambda rng, size: np.where(rng.random(size) < 0.3, np.nan, rng.normal(size=size).round(2)),
     ],
 )
-@pytest.mark.parametrize("count", [1, 2, 999, 200_000])
-def test_medians_are_exact_and_keep_few_values(monkeypatch, draw, count):
+@pytest.mark.parametrize("count", [1, 2, 999, 200_003])
+@pytest.mark.parametrize("sent", [np.asarray, medians.for_medians])
+def test_medians_are_exact_and_keep_few_values(monkeypatch, draw, count, sent):
     monkeypatch.setattr(medians, "HELD_VALUES", 5000)
-    errors = draw(np.random.default_rng(1), (2, count))
-    running = medians.Medians(2)
+    rng = np.random.default_rng(1)
+    errors = draw(rng, (4, count))
+    errors[2, rng.random(count) < 0.999] = errors[3] = np.nan
+    running = medians.Medians()
     for start in range(0, count, 1000):
-        running.add(errors[:, start : start + 1000])
-    measured = running.measures(np.arange(2))
-    for name, values in [("median_error", errors), ("median_absolute_error", np.abs(errors))]:
+        running.add(sent(errors[:, start : start + 1000]))
+    measured = running.measures(np.arange(4))
+    whole = medians.Middle.whole(errors).medians()
+    for half, (name, values) in enumerate([("median_error", errors), ("median_absolute_error", np.abs(errors))]):
         np.testing.assert_array_equal(measured[name].value, pd.DataFrame(values).median(axis=1))
-    assert max(len(middle.kept) for pair in running._middles for middle in pair) < 40 * np.sqrt(count)
+        np.testing.assert_array_equal(measured[name].count, pd.DataFrame(values).count(axis=1))
+        np.testing.assert_array_equal(measured[name].error, whole.error.reshape(2, -1)[half])
+    assert sum(part.kept.shape[1] for part in running._parts) < 40 * np.sqrt(count)
 
 
-def test_a_median_that_was_let_go_is_undefined_and_not_wrong(monkeypatch):
+@pytest.mark.parametrize("sent", [np.asarray, medians.for_medians])
+def test_a_median_of_values_that_drift_is_undefined_or_right_and_never_wrong(monkeypatch, sent):
     monkeypatch.setattr(medians, "HELD_VALUES", 5000)
-    running = medians.Medians(1)
-    for part in np.arange(100_000.0).reshape(10, 1, -1):
-        running.add(part)
-    assert np.isnan(running.measures(np.arange(1))["median_error"].value).all()
+    rng = np.random.default_rng(2)
+    errors = (rng.normal(size=(200, 8000)) + np.linspace(-1, 1, 200)[:, None] * np.linspace(0, 2, 8000)).round(2)
+    errors[rng.random(errors.shape) < 0.1] = np.nan
+    running = medians.Medians()
+    for part in np.split(errors, 8, axis=1):
+        running.add(sent(part))
+    found = running.measures(np.arange(200))["median_error"].value
+    defined = ~np.isnan(found)
+    assert defined[95:105].all() and not defined[[0, -1]].any()
+    np.testing.assert_array_equal(found[defined], np.nanmedian(errors, axis=1)[defined])
+
+
+def test_a_runs_medians_are_those_of_its_rows_though_workers_send_only_the_middle(run):
+    result = run(study(methods={name: {"impute": name} for name in ("full", "mean")}, replicates=40_000))
+    for method, errors in result.replicates.eval("estimate - truth").groupby(result.replicates.method, observed=True):
+        assert cell(result, "median_error", method=method).value == errors.median()
+        assert cell(result, "median_absolute_error", method=method).value == errors.abs().median()
+    assert len(list((result.folder / "replicates").iterdir())) > 1
+
+
+def test_a_median_of_a_sorted_file_is_exact():
+    table = pd.DataFrame({"method": "m", "estimate": np.linspace(0, 1, 300_001) ** 2, "truth": 0.0})
+    result = simstudy.summarise(table, estimate="estimate", truth="truth", method="method")
+    assert cell(result, "median_error").value == 0.25
 
 
 def test_the_error_of_a_median_is_its_spread_over_runs():
-    running = medians.Medians(3000)
+    running = medians.Medians()
     running.add(np.random.default_rng(0).standard_t(3, (3000, 200)))
     for measured in running.measures(np.arange(3000)).values():
         assert measured.error.mean() == pytest.approx(measured.value.std(), rel=0.06)
