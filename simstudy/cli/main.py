@@ -70,6 +70,8 @@ def main() -> None:
     except (InputError, RunError, OSError) as error:
         print(error, file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        sys.exit(130)
     except MemoryError:
         print("This needs more memory than the machine allows.", file=sys.stderr)
         sys.exit(1)

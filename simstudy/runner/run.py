@@ -17,7 +17,7 @@ from simstudy.runner.manifest import make_manifest
 from simstudy.runner.plan import Plan
 from simstudy.runner.precision import Precision
 from simstudy.runner.progress import showing_progress
-from simstudy.runner.signals import stopping_on_signals
+from simstudy.runner.signals import stop_if_signalled, stopping_on_signals
 from simstudy.store.folder import Store
 from simstudy.store.manifest import Manifest, changes
 
@@ -29,6 +29,7 @@ def run_plan(
     plan: Plan, store: Store, cluster: Cluster, *, precision: Precision | None = None, progress: bool = False
 ) -> Summary:
     """Compute what the store lacks. Ctrl-C or SIGTERM leaves a summary of what is finished."""
+    stop_if_signalled()
     with (
         stopping_on_signals(),
         store.claim() as earlier,

@@ -8,33 +8,51 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from simstudy.errors import Terminated
+from simstudy.errors import InputError, RunError, Terminated
 
 STOPPING_SECONDS = 3
-USUAL_HANDLERS: dict[str, Any] = {
-    "SIGINT": signal.default_int_handler,
-    "SIGTERM": signal.SIG_DFL,
-    "SIGHUP": signal.SIG_DFL,
-}
+USUAL_HANDLERS: dict[int, Any] = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+if hasattr(signal, "SIGHUP"):
+    USUAL_HANDLERS[signal.SIGHUP] = signal.SIG_DFL
+
+
+class _Handler:
+    def __init__(self) -> None:
+        self.heard: int | None = None
+        self._stopping_until = -math.inf
+
+    def __call__(self, number: int, frame: Any) -> None:
+        """A signal soon after the first, such as a double Ctrl-C, would cut the stop itself short, and is ignored."""
+        if time.monotonic() >= self._stopping_until:
+            self.heard = number
+            self.stop_if_heard()
+
+    def stop_if_heard(self) -> None:
+        if self.heard:
+            self._stopping_until = time.monotonic() + STOPPING_SECONDS
+            raise (KeyboardInterrupt if self.heard == signal.SIGINT else Terminated(128 + self.heard)) from None
 
 
 @contextmanager
 def stopping_on_signals() -> Iterator[None]:
-    """SIGTERM and SIGHUP raise Terminated, unless the program has its own use for them or `nohup` ignores them.
-
-    A signal soon after the first, such as a double Ctrl-C, would cut the stop itself short, and is ignored.
-    """
-    stopping_until = -math.inf
-
-    def stop(number: int, frame: Any) -> None:
-        nonlocal stopping_until
-        if time.monotonic() >= stopping_until:
-            stopping_until = time.monotonic() + STOPPING_SECONDS
-            raise KeyboardInterrupt if number == signal.SIGINT else Terminated(128 + number)
-
+    """SIGTERM and SIGHUP raise Terminated, unless the program has its own use for them or `nohup` ignores them."""
+    handler = _Handler()
     with ExitStack() as stack:
-        for name, usual in USUAL_HANDLERS.items() if threading.current_thread() is threading.main_thread() else []:
-            if (number := getattr(signal, name, None)) and signal.getsignal(number) is usual:
-                signal.signal(number, stop)
+        for number, usual in USUAL_HANDLERS.items() if threading.current_thread() is threading.main_thread() else []:
+            if signal.getsignal(number) is usual:
+                signal.signal(number, handler)
                 stack.callback(signal.signal, number, usual)
-        yield
+        try:
+            yield
+        except (InputError, RunError):
+            raise
+        except Exception:  # A library that is stopped in mid-import may raise an error of its own in place of ours.
+            handler.stop_if_heard()
+            raise
+
+
+def stop_if_signalled() -> None:
+    """A signal's exception is lost if it is raised in a finaliser, or in a library that catches everything."""
+    for number in USUAL_HANDLERS:
+        if isinstance(handler := signal.getsignal(number), _Handler):
+            handler.stop_if_heard()

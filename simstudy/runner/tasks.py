@@ -20,6 +20,7 @@ from simstudy.engine.results import Results
 from simstudy.runner.pacing import Pacer
 from simstudy.runner.plan import Plan
 from simstudy.runner.progress import Standing
+from simstudy.runner.signals import stop_if_signalled
 from simstudy.store.folder import Store
 from simstudy.store.manifest import Manifest
 from simstudy.store.parquet import encode_results, read_results
@@ -98,6 +99,7 @@ class TaskRunner:
                 self._waiting_rows -= self._rows(task)
                 yield task, self._shares.pop(task)
             look(self._standing)
+            stop_if_signalled()
         self._store.sync()
         self._earlier.tidy()
 

@@ -4,8 +4,9 @@ import pyarrow as pa
 import pytest
 
 import simstudy
+from simstudy.api import runs
 from simstudy.errors import Terminated
-from simstudy.runner import signals
+from simstudy.runner import signals, tasks
 from simstudy.store import folder
 
 
@@ -35,6 +36,30 @@ def test_a_later_signal_ends_a_stop_that_hangs(monkeypatch):
     monkeypatch.setattr(signals, "STOPPING_SECONDS", 0)
     with signals.stopping_on_signals():
         assert [raised_by(signal.SIGTERM), raised_by(signal.SIGINT)] == [Terminated, KeyboardInterrupt]
+
+
+@pytest.mark.parametrize("number, code", [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+@pytest.mark.parametrize("owner, name", [(runs, "make_plan"), (tasks.TaskRunner, "_keep")])
+def test_a_signal_whose_exception_is_lost_still_stops_the_run(command, monkeypatch, owner, name, number, code):
+    original = getattr(owner, name)
+
+    def losing_it(*arguments, **options):
+        raised_by(number)
+        return original(*arguments, **options)
+
+    monkeypatch.setattr(owner, name, losing_it)
+    found, printed, _ = command("run haziza-rao-2006/table2 --replicates 200000 --workers 1")
+    assert found == code and ("PARTIAL" in printed) == (name == "_keep")
+
+
+@pytest.mark.parametrize("number, code", [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+def test_an_import_that_a_signal_breaks_is_a_stop_and_no_traceback(command, monkeypatch, number, code):
+    def importing(*arguments, **options):
+        raised_by(number)
+        raise ImportError("an extension failed to load")
+
+    monkeypatch.setattr(runs, "make_plan", importing)
+    assert command("run haziza-rao-2006/table2") == (code, "", "")
 
 
 def test_a_read_that_an_ignored_signal_cancels_is_not_called_damage(run, monkeypatch):
