@@ -18,7 +18,7 @@ from simstudy.plugins.r.function import WARNINGS, Batch, RPlugin, columns_in, ki
 from simstudy.survey.columns import is_gap
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
-from simstudy.survey.replicate_weights import Sets
+from simstudy.survey.replicate_weights import Sets, factors_of
 from simstudy.survey.sample import Sample
 
 
@@ -192,7 +192,7 @@ class MethodPlugin(PluginOptions, Repeatable):
         """A batch has no room for repeated rows, so a batched function that ignores the weights has no variance."""
         variables = [name for estimand in estimands for name in estimand.variables]
         if self.batched and not self.takes_weights(sample, replicate, variables):
-            return np.full((len(estimands), sum(len(factors) for some in sets for factors in some.batches())), np.nan)
+            return np.full((len(estimands), sum(map(len, factors_of(sets)))), np.nan)
         return None
 
 

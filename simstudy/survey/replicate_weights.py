@@ -52,6 +52,11 @@ class CountedSets:
 Sets = WeightSets | CountedSets
 
 
+def factors_of(sets: Iterable[Sets]) -> Iterator[np.ndarray]:
+    """In batches."""
+    return (factors for some in sets for factors in some.batches())
+
+
 def sums_under(products: np.ndarray, sets: Iterable[Sets]) -> tuple[np.ndarray, np.ndarray]:
     """The sums of the distinct products, (rows, sets), of which the first is 0; and each product's row."""
     distinct, rows = distinct_rows(products)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.methods.completed import Completed, Recipe
-from simstudy.survey.replicate_weights import Sets, WeightSets
+from simstudy.survey.replicate_weights import Sets, WeightSets, factors_of
 from simstudy.survey.sample import Sample
 
 # The error that rounding may leave in the factors, beside their spread.
@@ -25,14 +25,10 @@ class Weighting:
     def stretched(self) -> Iterator[Sets]:
         if self.stretch == 1:
             return self.sets()
-        return (WeightSets(np.maximum(1 + self.stretch * (factors - 1), 0)) for factors in _batches(self.sets()))
+        return (WeightSets(np.maximum(1 + self.stretch * (factors - 1), 0)) for factors in factors_of(self.sets()))
 
     def factors(self) -> Iterator[np.ndarray]:
-        return _batches(self.stretched())
-
-
-def _batches(sets: Iterable[Sets]) -> Iterator[np.ndarray]:
-    return (factors for some in sets for factors in some.batches())
+        return factors_of(self.stretched())
 
 
 @dataclass
@@ -59,7 +55,7 @@ class Refit:
             if quick is not None:
                 return quick
         estimates = []
-        for number, factors in enumerate(_batches(sets)):
+        for number, factors in enumerate(factors_of(sets)):
             estimates.append(self.completed(factors, f"{recipe.label}:{number}", rounds_at_random).estimates())
         return np.hstack(estimates)
 
