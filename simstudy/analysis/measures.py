@@ -20,9 +20,9 @@ def accumulate(values: np.ndarray, references: Sequence[int]) -> Sums:
     error, rows = estimate - truth, np.array(references)
     valid = ~np.isnan(error)
     shift = np.nan_to_num(np.take_along_axis(error, valid.argmax(axis=1)[:, None], 1))
-    shifted, square = error - shift, error**2
-    spread = [shifted, shifted**2]
     with np.errstate(all="ignore"):
+        shifted, square = error - shift, error**2
+        spread = [shifted, shifted**2]
         relative = error / truth * 100
         sums = {
             "point": Moments.of(spread, valid, shift[:, 0]),

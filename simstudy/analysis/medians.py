@@ -1,10 +1,11 @@
-"""Exact medians in one pass and little memory, after Munro and Paterson (1980).
+"""Exact medians in little memory, and nearly always one pass (Munro and Paterson, 1980).
 
 Of many values only those near the median are kept, and the others are counted. A worker does so for its task, and the
 client for the tasks together. Replicates come in random order, so the final median lies among the kept values.
-Should it not, it is reported as undefined.
+Should it not, as in a sorted file, the values are read again.
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,11 @@ MARGIN = 4  # roots of the count, on each side of the middle rank: 8 SDs of the 
 
 def _reach(count: int) -> int:
     return int(MARGIN * np.sqrt(max(count, 1)))
+
+
+def _outer_rank(n: np.ndarray) -> np.ndarray:
+    """Of the median's lower 95% limit, counted from 0."""
+    return np.maximum(np.round((n + 1) / 2 - Z * np.sqrt(n) / 2).astype(int) - 1, 0)
 
 
 @dataclass
@@ -61,23 +67,14 @@ class Middle:
             np.fmin(self.ceiling, self.kept[rows, start + 2 * reach]),
         )
 
-    def _at(self, ranks: np.ndarray) -> np.ndarray:
-        """Order statistics of each row, counted from 0. NaN for one that may have been let go."""
+    def order_statistics(self) -> np.ndarray:
+        """(4, rows): the middle two, and the median's 95% limits. NaN for one that may have been let go."""
+        n, outer = self.count, _outer_rank(self.count)
         self.kept.sort(axis=1)
-        positions = ranks - self.below
+        positions = np.array([(n - 1) // 2, n // 2, outer, n - 1 - outer]) - self.below
         inside = np.clip(positions, 0, self.kept.shape[1] - 1)
         found = self.kept[np.arange(len(self.kept)), inside]
         return np.where((positions == inside) & (self.floor <= found) & (found <= self.ceiling), found, np.nan)
-
-    def medians(self) -> Measured:
-        """Their standard errors are from the order statistics of 95% intervals (McKean and Schrader, 1984)."""
-        n = self.count
-        outer = np.maximum(np.round((n + 1) / 2 - Z * np.sqrt(n) / 2).astype(int) - 1, 0)
-        first, second, lower, upper = self._at(np.array([(n - 1) // 2, n // 2, outer, n - 1 - outer]))
-        with np.errstate(all="ignore"):
-            # The two lie this many SEs apart. It is 2Z but for the rounding of their ranks.
-            apart = 2 * (n - 1 - 2 * outer) / np.sqrt(n)
-            return Measured((first + second) / 2, np.where(n > 1, (upper - lower) / apart, np.nan), n)
 
 
 def for_medians(errors: np.ndarray) -> np.ndarray | Middle:
@@ -101,10 +98,22 @@ class Medians:
             self._parts = [Middle.joined(self._parts).narrowed()]
             self._held = self._parts[0].kept.size
 
-    def measures(self, estimate_of_cell: np.ndarray) -> dict[str, Measured]:
-        found = Middle.joined(self._parts).medians()
-        rows = np.arange(len(found.value)).reshape(len(MEDIANS), -1)[:, estimate_of_cell]
-        return {
-            name: Measured(found.value[own], found.error[own], found.count[own])
-            for name, own in zip(MEDIANS, rows, strict=True)
-        }
+    def measures(self, estimate_of_cell: np.ndarray, again: Callable[[], Iterable[np.ndarray]]) -> dict[str, Measured]:
+        """`again` gives each task's errors once more."""
+        middle = Middle.joined(self._parts)
+        statistics = middle.order_statistics()
+        lost = (np.isnan(statistics).any(axis=0) & (middle.count > 0)).reshape(2, -1).any(axis=0)
+        if lost.any():
+            whole = Middle.whole(np.hstack([errors[lost] for errors in again()]))
+            statistics[:, np.tile(lost, 2)] = whole.order_statistics()
+        rows = np.arange(len(middle.count)).reshape(2, -1)[:, estimate_of_cell]
+        return {name: _median(statistics[:, own], middle.count[own]) for name, own in zip(MEDIANS, rows, strict=True)}
+
+
+def _median(statistics: np.ndarray, n: np.ndarray) -> Measured:
+    """With its standard error, from the limits of its 95% interval (McKean and Schrader, 1984)."""
+    first, second, lower, upper = statistics
+    with np.errstate(all="ignore"):
+        # The two lie this many SEs apart. It is 2Z but for the rounding of their ranks.
+        apart = 2 * (n - 1 - 2 * _outer_rank(n)) / np.sqrt(n)
+        return Measured((first + second) / 2, np.where(n > 1, (upper - lower) / apart, np.nan), n)

@@ -5,17 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from simstudy.analysis.moments import Measured
+from simstudy.study.measures import MEDIANS
+
+# In fewer replicates a median's own error rests on values far out, and under heavy tails is many times too large.
+FEWEST_FOR_A_MEDIAN = 30
 
 
-def average(populations: Sequence[Measured]) -> Measured:
-    """The mean over populations. Its error includes their variation."""
+def average(populations: Sequence[Measured], fewest: int = 0) -> Measured:
+    """The mean over populations. Its error includes their variation, and is that alone below `fewest` replicates."""
+    counts = np.array([measured.count for measured in populations])
     values = np.array([measured.value for measured in populations])
     errors = np.array([measured.error for measured in populations])
     error = np.sqrt((errors**2).sum(axis=0)) / len(values)
     if len(values) > 1:
+        within = np.where(counts.min(axis=0) < fewest, np.nan, error)
         # With few populations their spread can fall below the replicates' own error by chance.
-        error = np.fmax(error, values.std(axis=0, ddof=1) / np.sqrt(len(values)))
-    return Measured(values.mean(axis=0), error, np.sum([measured.count for measured in populations], axis=0))
+        error = np.fmax(within, values.std(axis=0, ddof=1) / np.sqrt(len(values)))
+    return Measured(values.mean(axis=0), error, counts.sum(axis=0))
 
 
 def _ratio_of_means(populations: Sequence[Measured]) -> Measured:
@@ -39,5 +45,8 @@ def pool(populations: Sequence[dict[str, Measured]]) -> dict[str, Measured]:
     for name in populations[0]:
         each = [measures[name] for measures in populations]
         with np.errstate(all="ignore"):
-            pooled[name] = _ratio_of_means(each) if len(each) > 1 and each[0].quotient else average(each)
+            if len(each) > 1 and each[0].quotient:
+                pooled[name] = _ratio_of_means(each)
+            else:
+                pooled[name] = average(each, FEWEST_FOR_A_MEDIAN if name in MEDIANS else 0)
     return pooled

@@ -19,6 +19,7 @@ from simstudy.analysis.shifted_coverage import shifted_coverage
 from simstudy.engine.layout import LABELS, Layout, Task
 from simstudy.engine.results import Results, measure_fact
 from simstudy.methods.remarks import REMARK_COLUMNS
+from simstudy.store.folder import Store
 from simstudy.store.manifest import Manifest
 from simstudy.study.measures import OPTIONAL_MEASURES, POINT_MEASURES, SHIFTED_COVERAGE, VARIANCE_MEASURES
 
@@ -34,8 +35,7 @@ class Share:
     limits: np.ndarray  # as `shifted_coverage` takes them
 
 
-def share_of(layout: Layout, results: Results, reference: str | None = None, exchangeable: bool = False) -> Share:
-    """Where the replicates are known to be in random order, it is small enough to send cheaply."""
+def share_of(layout: Layout, results: Results, reference: str | None = None) -> Share:
     sums = accumulate(results.values, layout.references(reference))
     for name, rows in _recorded(layout).items():
         series = np.full(results.failures.shape, np.nan)
@@ -46,11 +46,15 @@ def share_of(layout: Layout, results: Results, reference: str | None = None, exc
             )
         with np.errstate(all="ignore"):
             sums[name] = Moments.of([series], ~np.isnan(series))
-    estimates, *_, truths = results.values
     shifted = layout.optional.get(SHIFTED_COVERAGE, [])
-    limits = results.values[2:4, shifted] - truths[shifted]
-    errors = estimates[layout.estimates] - truths[layout.estimates]
-    return Share(sums, tally(results), for_medians(errors) if exchangeable else errors, limits)
+    limits = results.values[2:4, shifted] - results.values[-1, shifted]
+    return Share(sums, tally(results), for_medians(_errors(layout, results)), limits)
+
+
+def _errors(layout: Layout, results: Results) -> np.ndarray:
+    """(estimates, replicates)."""
+    estimates, *_, truths = results.values
+    return estimates[layout.estimates] - truths[layout.estimates]
 
 
 def _recorded(layout: Layout) -> dict[str, list[int]]:
@@ -75,7 +79,7 @@ class _OpenPopulation:
     medians: Medians = field(default_factory=Medians)
     sums: Sums | None = None
     reference_sums: Sums | None = None
-    replicates: int = 0
+    tasks: list[Task] = field(default_factory=list)  # but those of the reference run
     limits: list[np.ndarray] = field(default_factory=list)
 
 
@@ -86,9 +90,14 @@ class _MeasuredPopulation:
 
 
 class Summary:
-    """It holds running sums for the current population, and only the measures of the earlier ones."""
+    """It holds running sums for the current population, and only the measures of the earlier ones.
 
-    def __init__(self, manifest: Manifest, reference: str | None = None) -> None:
+    A task is added after its file is stored.
+    """
+
+    def __init__(self, store: Store, manifest: Manifest, reference: str | None = None) -> None:
+        self._store = store
+        self._manifest = manifest
         self._reference = reference
         self._layouts = manifest.layouts
         self._swept = manifest["swept"]
@@ -106,7 +115,7 @@ class Summary:
             self._open.sums = merge(self._open.sums, share.sums)
             self._open.medians.add(share.errors)
             self._open.limits += [share.limits] * bool(share.limits.size)
-            self._open.replicates += task.size
+            self._open.tasks.append(task)
             self._diagnostics[task.group].add(share.tallies)
 
     def _measure_open_population(self) -> None:
@@ -117,13 +126,17 @@ class Summary:
             measured = measures(current.sums, current.reference_sums, against_mse)
             if layout.counts:
                 _unpair(measured, layout, layout.references(self._reference))
-            measured |= current.medians.measures(
-                np.searchsorted(layout.estimates, range(len(layout.cells)), "right") - 1
-            )
+            estimate_of_cell = np.searchsorted(layout.estimates, range(len(layout.cells)), "right") - 1
+            measured |= current.medians.measures(estimate_of_cell, self._stored_errors)
             measured |= {name: current.sums[name].measure(np.positive) for name in _recorded(layout)}
             if rows := layout.optional.get(SHIFTED_COVERAGE):
                 measured[SHIFTED_COVERAGE] = shifted_coverage(current.limits, rows, measured["bias"].value)
-            self._measured[current.group][current.number] = _MeasuredPopulation(measured, current.replicates)
+            replicates = sum(task.size for task in current.tasks)
+            self._measured[current.group][current.number] = _MeasuredPopulation(measured, replicates)
+
+    def _stored_errors(self) -> Iterator[np.ndarray]:
+        for task, results in self._store.results(self._manifest, self._open.tasks, required=True):
+            yield _errors(self._layouts[task.group], results)
 
     def tables(self) -> SummaryTables:
         """Of what has been added so far."""

@@ -97,7 +97,8 @@ class TaskPool:
 
         pickled = pickle.dumps(replace(request, isolated=frozenset(self._isolated_groups)))
         with self._connected():
-            future = self._client.submit(self._function, self._name, pickled, pure=False)
+            # Dask would otherwise take requests that come close together in any order.
+            future = self._client.submit(self._function, self._name, pickled, pure=False, fifo_timeout="0 ms")
         self._running[self._start(fetch(future))] = _Submitted(request, future, deaths)
 
     def answers(self) -> Iterator[tuple[Piece, Answer]]:

@@ -78,7 +78,7 @@ class ExternalEstimates(EstimateColumns):
             if earlier and earlier["study"]:
                 raise InputError("it holds the run of a study", "Choose another folder with --out.", str(store.folder))
             store.begin(manifest)
-            summary = Summary(manifest)
+            summary = Summary(store, manifest)
             for task in manifest.tasks():
                 scenario = scenarios[task.group]
                 results = scenario.results.part(slice(task.start, task.stop))

@@ -17,7 +17,7 @@ from simstudy.runner.manifest import make_manifest
 from simstudy.runner.plan import Plan
 from simstudy.runner.precision import Precision
 from simstudy.runner.progress import showing_progress
-from simstudy.runner.signals import stop_if_signalled, stopping_on_signals
+from simstudy.runner.signals import stop_if_signalled, stopping_on_signals, uninterrupted
 from simstudy.store.folder import Store
 from simstudy.store.manifest import Manifest, changes
 
@@ -59,16 +59,18 @@ def _run_round(plan: Plan, store: Store, manifest: Manifest, cluster: Cluster, p
     from simstudy.runner.tasks import TaskRunner  # It brings Dask, which only a run needs.
 
     store.begin(manifest)
-    summary = Summary(manifest)
+    summary, tasks = Summary(store, manifest), None
     try:
         with showing_progress(progress) as look, closing(TaskRunner(plan, store, manifest, cluster)) as tasks:
             for task, share in tasks.shares(look):
-                summary.add(task, share)
-    except KeyboardInterrupt:
+                with uninterrupted():
+                    summary.add(task, share)
+    except (KeyboardInterrupt, Terminated) as stop:
+        for task, share in tasks.held_back() if tasks else []:
+            summary.add(task, share)
         write_summaries(store, manifest, summary.tables(), "stopped")
-        raise Interrupted(store.folder) from None
-    except Terminated as stop:
-        write_summaries(store, manifest, summary.tables(), "stopped")
+        if isinstance(stop, KeyboardInterrupt):
+            raise Interrupted(store.folder) from None
         stop.folder = store.folder
         raise
     if tasks.reused:

@@ -19,6 +19,7 @@ if hasattr(signal, "SIGHUP"):
 class _Handler:
     def __init__(self) -> None:
         self.heard: int | None = None
+        self.waits = False
         self._stopping_until = -math.inf
 
     def __call__(self, number: int, frame: Any) -> None:
@@ -28,7 +29,7 @@ class _Handler:
             self.stop_if_heard()
 
     def stop_if_heard(self) -> None:
-        if self.heard:
+        if self.heard and not self.waits:
             self._stopping_until = time.monotonic() + STOPPING_SECONDS
             raise (KeyboardInterrupt if self.heard == signal.SIGINT else Terminated(128 + self.heard)) from None
 
@@ -51,8 +52,27 @@ def stopping_on_signals() -> Iterator[None]:
             raise
 
 
+def _handlers() -> list[_Handler]:
+    """Ours, if this is the thread that they interrupt."""
+    numbers = USUAL_HANDLERS if threading.current_thread() is threading.main_thread() else []
+    return [handler for handler in map(signal.getsignal, numbers) if isinstance(handler, _Handler)]
+
+
 def stop_if_signalled() -> None:
     """A signal's exception is lost if it is raised in a finaliser, or in a library that catches everything."""
-    for number in USUAL_HANDLERS:
-        if isinstance(handler := signal.getsignal(number), _Handler):
-            handler.stop_if_heard()
+    for handler in _handlers():
+        handler.stop_if_heard()
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """A signal stops the run after this step, and not in the middle of it."""
+    handlers = _handlers()
+    for handler in handlers:
+        handler.waits = True
+    try:
+        yield
+    finally:
+        for handler in handlers:
+            handler.waits = False
+    stop_if_signalled()

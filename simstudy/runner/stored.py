@@ -112,7 +112,7 @@ class StoredRun:
         """From the stored replicates, with relative efficiency against another method if one is named."""
         if reference is not None and reference not in self.levels["method"]:
             raise unknown("method", reference, self.levels["method"], "reference")
-        summary = Summary(self.manifest, reference)
+        summary = Summary(self.store, self.manifest, reference)
         for task, results in self.store.results(self.manifest, self.manifest.tasks()):
             summary.add(task, share_of(self.manifest.layouts[task.group], results, reference))
         return summary.tables()

@@ -42,8 +42,7 @@ class Finished:
 def finish(results: Results, layout: Layout, task: Task) -> Finished:
     """A task's file and its share of the summary. A worker makes them, if it computes the whole task."""
     results.fill_repeated_cells(layout)
-    share = share_of(layout, results, exchangeable=True)
-    return Finished(np.frombuffer(encode_results(results, layout, task), np.uint8), share)
+    return Finished(np.frombuffer(encode_results(results, layout, task), np.uint8), share_of(layout, results))
 
 
 def _numbers_in_a_row(layout: Layout) -> float:
@@ -102,6 +101,10 @@ class TaskRunner:
             stop_if_signalled()
         self._store.sync()
         self._earlier.tidy()
+
+    def held_back(self) -> list[tuple[Task, Share]]:
+        """The shares of finished tasks that wait for an earlier one."""
+        return [(task, self._shares[task]) for task in self._waiting if task in self._shares]
 
     def close(self) -> None:
         self._pool.close()

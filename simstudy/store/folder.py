@@ -167,12 +167,14 @@ class Store:
         hint = "Run the study again with the same --out; finished work is reused."
         return InputError(f"{name} is missing or damaged", hint, str(self.folder))
 
-    def results(self, manifest: Manifest, tasks: Iterable[Task]) -> Iterator[tuple[Task, Results]]:
-        """Those of these tasks that are stored. Only an unfinished run may lack some."""
+    def results(
+        self, manifest: Manifest, tasks: Iterable[Task], required: bool = False
+    ) -> Iterator[tuple[Task, Results]]:
+        """Those of these tasks that are stored. Only an unfinished run may lack some, unless they are `required`."""
         for task in tasks:
             if results := read_results(self.path(manifest, task), task.size):
                 yield task, results
-            elif manifest["state"] == "complete":
+            elif required or manifest["state"] == "complete":
                 raise self._damaged(f"{manifest.folder(task)}/{manifest.file(task)}")
 
     def read_csv(self, name: str, swept: dict[str, list[Any]]) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from support import cell, study
 import simstudy
 from simstudy import InputError
 from simstudy.analysis import medians
+from simstudy.analysis.pooling import pool
 
 RUBIN = {"estimator": "rubin", "within": "model_based", "components": True}
 
@@ -25,37 +26,39 @@ RUBIN = {"estimator": "rubin", "within": "model_based", "components": True}
     ],
 )
 @pytest.mark.parametrize("count", [1, 2, 999, 200_003])
-@pytest.mark.parametrize("sent", [np.asarray, medians.for_medians])
-def test_medians_are_exact_and_keep_few_values(monkeypatch, draw, count, sent):
+@pytest.mark.parametrize("size", [200, 1000])
+def test_medians_are_exact_in_one_pass_and_keep_few_values(monkeypatch, draw, count, size):
     monkeypatch.setattr(medians, "HELD_VALUES", 5000)
     rng = np.random.default_rng(1)
     errors = draw(rng, (4, count))
     errors[2, rng.random(count) < 0.999] = errors[3] = np.nan
     running = medians.Medians()
-    for start in range(0, count, 1000):
-        running.add(sent(errors[:, start : start + 1000]))
-    measured = running.measures(np.arange(4))
-    whole = medians.Middle.whole(errors).medians()
-    for half, (name, values) in enumerate([("median_error", errors), ("median_absolute_error", np.abs(errors))]):
-        np.testing.assert_array_equal(measured[name].value, pd.DataFrame(values).median(axis=1))
-        np.testing.assert_array_equal(measured[name].count, pd.DataFrame(values).count(axis=1))
-        np.testing.assert_array_equal(measured[name].error, whole.error.reshape(2, -1)[half])
+    for start in range(0, count, size):
+        running.add(medians.for_medians(errors[:, start : start + size]))
+    assert_exact(running.measures(np.arange(4), pytest.fail), errors)
     assert sum(part.kept.shape[1] for part in running._parts) < 40 * np.sqrt(count)
 
 
-@pytest.mark.parametrize("sent", [np.asarray, medians.for_medians])
-def test_a_median_of_values_that_drift_is_undefined_or_right_and_never_wrong(monkeypatch, sent):
+def assert_exact(measured, errors):
+    for name, values in [("median_error", errors), ("median_absolute_error", np.abs(errors))]:
+        np.testing.assert_array_equal(measured[name].value, pd.DataFrame(values).median(axis=1))
+        for row, count, error in zip(values, measured[name].count, measured[name].error, strict=True):
+            ordered = np.sort(row[~np.isnan(row)])
+            n, c = len(ordered), max(round((len(ordered) + 1) / 2 - 0.979982 * len(ordered) ** 0.5), 1)
+            expected = (ordered[-c] - ordered[c - 1]) * n**0.5 / (2 * (n + 1 - 2 * c)) if n > 1 else np.nan
+            assert count == n and error == pytest.approx(expected, nan_ok=True)
+
+
+@pytest.mark.parametrize("tasks", [8, 40])
+def test_the_medians_of_values_that_drift_are_exact(monkeypatch, tasks):
     monkeypatch.setattr(medians, "HELD_VALUES", 5000)
     rng = np.random.default_rng(2)
     errors = (rng.normal(size=(200, 8000)) + np.linspace(-1, 1, 200)[:, None] * np.linspace(0, 2, 8000)).round(2)
     errors[rng.random(errors.shape) < 0.1] = np.nan
     running = medians.Medians()
-    for part in np.split(errors, 8, axis=1):
-        running.add(sent(part))
-    found = running.measures(np.arange(200))["median_error"].value
-    defined = ~np.isnan(found)
-    assert defined[95:105].all() and not defined[[0, -1]].any()
-    np.testing.assert_array_equal(found[defined], np.nanmedian(errors, axis=1)[defined])
+    for part in np.split(errors, tasks, axis=1):
+        running.add(medians.for_medians(part))
+    assert_exact(running.measures(np.arange(200), lambda: np.split(errors, tasks, axis=1)), errors)
 
 
 def test_a_runs_medians_are_those_of_its_rows_though_workers_send_only_the_middle(run):
@@ -75,8 +78,27 @@ def test_a_median_of_a_sorted_file_is_exact():
 def test_the_error_of_a_median_is_its_spread_over_runs():
     running = medians.Medians()
     running.add(np.random.default_rng(0).standard_t(3, (3000, 200)))
-    for measured in running.measures(np.arange(3000)).values():
+    for measured in running.measures(np.arange(3000), pytest.fail).values():
         assert measured.error.mean() == pytest.approx(measured.value.std(), rel=0.06)
+
+
+def test_the_error_of_a_mean_of_many_small_medians_is_its_spread_under_heavy_tails():
+    rng, populations = np.random.default_rng(0), []
+    for _ in range(100):
+        running = medians.Medians()
+        running.add(rng.lognormal(0, 1.5, (2000, 7)))
+        populations.append(running.measures(np.arange(2000), pytest.fail))
+    for measured in pool(populations).values():
+        assert measured.error.mean() == pytest.approx(measured.value.std(), rel=0.06)
+
+
+@pytest.mark.parametrize("replicates", [2, 200])
+def test_a_table_says_why_a_mean_over_populations_is_undefined(run, replicates):
+    sparse = {"sample": {"design": "srswor", "size": 5}, "response": {"y": {"mechanism": "uniform", "rate": 0.1}}}
+    result = run(study(**sparse, methods={"m": {"impute": "mean"}}, populations=30, replicates=replicates))
+    found = cell(result, "bias")
+    assert found.replicates and found.failures
+    assert np.isnan(found.value) == ("mean over populations is undefined" in result.table()) == (replicates == 2)
 
 
 def test_fmi_df_and_weight_cv_follow_from_the_replicates(run):

@@ -64,6 +64,23 @@ def test_cheap_tasks_are_bundled(run, requests, monkeypatch):
     assert len(list(result.folder.glob("replicates/*"))) == 300 and len(requests) < 20
 
 
+def test_a_partial_summary_holds_the_tasks_that_finished_out_of_turn(run, monkeypatch, tmp_path):
+    receive, arrivals = tasks.TaskRunner._receive, itertools.count()
+
+    def all_but_the_first(self, piece, answer):
+        if piece.task.population > 1:
+            receive(self, piece, answer)
+            if next(arrivals) == 3:
+                raise KeyboardInterrupt
+
+    monkeypatch.setattr(tasks.TaskRunner, "_receive", all_but_the_first)
+    with pytest.raises(KeyboardInterrupt):
+        run(study(replicates=5, populations=20), out=tmp_path / "out")
+    result = simstudy.load(tmp_path / "out")
+    errors, bias = result.replicates.eval("estimate - truth"), result.summary.query("measure == 'bias'").iloc[0]
+    assert bias.replicates == len(errors) == 20 and bias.value == pytest.approx(errors.mean())
+
+
 def test_the_pieces_of_an_unfinished_task_are_kept(run, monkeypatch, tmp_path, caplog):
     base = study(replicates=40, methods={"m": METHODS["bootstrap"]})
     expected, receive, arrivals = run(base), tasks.TaskRunner._receive, itertools.count()

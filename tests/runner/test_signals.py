@@ -4,6 +4,7 @@ import pyarrow as pa
 import pytest
 
 import simstudy
+from simstudy.analysis.medians import Medians
 from simstudy.api import runs
 from simstudy.errors import Terminated
 from simstudy.runner import signals, tasks
@@ -60,6 +61,21 @@ def test_an_import_that_a_signal_breaks_is_a_stop_and_no_traceback(command, monk
 
     monkeypatch.setattr(runs, "make_plan", importing)
     assert command("run haziza-rao-2006/table2") == (code, "", "")
+
+
+def test_a_signal_in_the_middle_of_a_merge_leaves_the_measures_on_the_same_replicates(run, monkeypatch, tmp_path):
+    add = Medians.add
+
+    def signalled(self, part):
+        signal.raise_signal(signal.SIGINT)
+        add(self, part)
+
+    monkeypatch.setattr(Medians, "add", signalled)
+    with pytest.raises(KeyboardInterrupt):
+        run("haziza-rao-2006/table2", replicates=200_000, out=tmp_path)
+    summary = simstudy.load(tmp_path).summary
+    counts = [summary.replicates[summary.measure == name].tolist() for name in ("bias", "median_error")]
+    assert counts[0] == counts[1] and 0 < max(counts[0]) < 200_000 and summary.failures.min() == 0
 
 
 def test_a_read_that_an_ignored_signal_cancels_is_not_called_damage(run, monkeypatch):
