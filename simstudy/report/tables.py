@@ -139,8 +139,10 @@ def _ranks(levels: Iterable[Any]) -> dict[Any, int]:
 
 def _errors_by_kind(records: Sequence[Record | None]) -> dict[Kind, list[float]]:
     errors = defaultdict(list)
-    for record in records:
-        if record is not None and 1e-12 * abs(record["value"]) < record["mcse"] < math.inf:
+    for record in filter(None, records):
+        # The error of RE between equal methods is the root of a rounding error.
+        rounding = 1e-7 if record["measure"] == "re" else 1e-12
+        if rounding * abs(record["value"]) < record["mcse"] < math.inf:
             errors[_kind(record)].append(record["mcse"])
     return errors
 

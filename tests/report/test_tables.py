@@ -28,6 +28,11 @@ def table(frame, notes=(), **changes):
     return replace(lay_out(frame, **{"title": "Title", "digits": None, **layout} | changes), notes=list(notes))
 
 
+def test_rounding_in_the_error_of_re_does_not_set_the_digits():
+    laid = table(summary(measure="re", value=1.0, mcse=6e-11).drop_duplicates(), measures=["re"])
+    assert laid.entries[0][0] == ("1.000", "(0.000)")
+
+
 def test_an_unnamed_dimension_leads_the_rows_and_an_absent_one_is_skipped():
     laid = table(summary(), rows=["absent", "method"], columns=[], measures=["rrmse", "rb"])
     assert laid.rows == [("0.7", "ratio"), ("0.7", "mean"), ("0.5", "ratio"), ("0.5", "mean")]
