@@ -47,7 +47,7 @@ class Usage(NamedTuple):
 def _megabytes(process: psutil.Process) -> float:
     total = 0
     with suppress(psutil.Error):
-        for member in [process, *process.children()]:
+        for member in [process, *process.children(recursive=True)]:
             total += member.memory_info().rss
     return total / 1e6
 

@@ -4,7 +4,9 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -82,6 +84,7 @@ def _clocks() -> np.ndarray:
 class _Trial(NamedTuple):
     seconds: np.ndarray  # as `_clocks` has them, of all the group's replicates
     disk_bytes: float
+    loading_seconds: np.ndarray  # that a plug-in's first call takes beyond the others
 
 
 @keeping_r()
@@ -99,17 +102,18 @@ def cost_of(load: Callable[[], Plan]) -> Cost:
     # The groups are put in order of their guessed time, and each stretch of them is represented by its middle one.
     guesses = np.array([guessed_seconds(group) for group in plan.groups])
     cells = np.array([len(group.cells) for group in plan.groups])
-    seconds, disk = np.full(2, loading + imports * (1 + START_UP + EACH_FILE * files)), 0.0
+    processes = 2 if plan.python else 1  # Only plug-ins need a second.
+    seconds, disk = np.full(2, loading + imports * (processes + START_UP + EACH_FILE * files)), 0.0
     for stretch in np.array_split(np.argsort(guesses, kind="stable"), min(len(guesses), TRIED_GROUPS)):
         tried = stretch[len(stretch) // 2]
         trial = _try(plan, plan.groups[tried], layouts[tried])
-        seconds += trial.seconds * guesses[stretch].sum() / guesses[tried]
+        seconds += trial.loading_seconds + trial.seconds * guesses[stretch].sum() / guesses[tried]
         disk += trial.disk_bytes * cells[stretch].sum() / cells[tried]
     summary_bytes = 1500 * cells.sum() + len(repr(plan.study.data))
     worker_bytes = _peak_bytes() + sum(child.memory_info().rss for child in psutil.Process().children(recursive=True))
     return Cost(
         cpu_seconds=float(seconds[0]),
-        peak_bytes=worker_bytes + (loaded_bytes if plan.python else 0),  # Only plug-ins need a second process.
+        peak_bytes=worker_bytes + (processes - 1) * loaded_bytes,
         disk_bytes=int(disk + summary_bytes),
         worker_seconds=float(seconds[1 if plan.python else 0]),
         worker_bytes=worker_bytes,
@@ -119,6 +123,8 @@ def cost_of(load: Callable[[], Plan]) -> Cost:
 def _peak_bytes() -> int:
     if sys.platform == "win32":
         return int(psutil.Process().memory_info().peak_wset)
+    with suppress(OSError, IndexError):  # On Linux `getrusage` starts from the size of the launching program.
+        return 1024 * int(Path("/proc/self/status").read_bytes().partition(b"VmHWM:")[2].split()[0])
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
@@ -132,8 +138,9 @@ def _try(plan: Plan, group: Group, layout: Layout) -> _Trial:
     job.population(Task(0, 1, 0, 1))
     seconds = (_clocks() - start) * header.populations
     # This also loads whatever the first replicate needs, which happens once.
-    counts = {False: header.replicates, True: header.reference_replicates}
+    counts, start = {False: header.replicates, True: header.reference_replicates}, _clocks()
     disk = header.populations * sum(_file_bytes(job, count, reference) for reference, count in counts.items() if count)
+    of_first = _clocks() - start
     scale = guessed_seconds(group) / guessed_seconds(shorter)
     # The first replicates of the first populations also weigh the evidence for cautions.
     first_places = POPULATION_PLACES * np.arange(header.populations)
@@ -146,7 +153,8 @@ def _try(plan: Plan, group: Group, layout: Layout) -> _Trial:
         seconds += (
             header.populations * header.reference_replicates * _seconds_each(job, header.reference_replicates, 0, True)
         )
-    return _Trial(seconds, disk)
+    of_each = seconds / (header.populations * header.replicates)
+    return _Trial(seconds, disk, np.maximum(of_first - of_each, 0) * group.python)
 
 
 class _FirstUnits(Jackknife):

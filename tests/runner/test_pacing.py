@@ -2,6 +2,8 @@
 
 import itertools
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -119,6 +121,12 @@ def test_cost_follows_the_replicates_and_foretells_the_disk(command, run):
     assert small["disk_bytes"] == pytest.approx(stored, rel=0.2) and large["disk_bytes"] > 10**4 * stored
     assert large["cpu_seconds"] > 1000 + small["cpu_seconds"] and small["peak_bytes"] > 10**8
     assert "CPU time" in command("cost haziza-rao-2006/table2")[1]
+
+
+def test_cost_leaves_out_the_memory_of_the_program_that_launched_it():
+    ballast = np.ones(10**8)
+    command = [sys.executable, "-m", "simstudy", "cost", "haziza-rao-2006/table2", "--format", "json"]
+    assert json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["peak_bytes"] < ballast.nbytes
 
 
 def careless(size, rng):
