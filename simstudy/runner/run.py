@@ -8,6 +8,7 @@
 """
 
 import logging
+import time
 from contextlib import closing
 
 from simstudy.analysis.summary import Summary, SummaryTables
@@ -23,6 +24,7 @@ from simstudy.store.manifest import Manifest, changes
 
 log = logging.getLogger("simstudy")
 CHANGES_LISTED = 8
+CATCHING_UP_SECONDS = 0.5  # of a stop, for the tasks that finished out of turn
 
 
 def run_plan(
@@ -66,8 +68,10 @@ def _run_round(plan: Plan, store: Store, manifest: Manifest, cluster: Cluster, p
                 with uninterrupted():
                     summary.add(task, share)
     except (KeyboardInterrupt, Terminated) as stop:
+        deadline = time.monotonic() + CATCHING_UP_SECONDS
         for task, share in tasks.held_back() if tasks else []:
-            summary.add(task, share)
+            if time.monotonic() < deadline:
+                summary.add(task, share)
         write_summaries(store, manifest, summary.tables(), "stopped")
         if isinstance(stop, KeyboardInterrupt):
             raise Interrupted(store.folder) from None

@@ -76,6 +76,7 @@ def test_a_partial_summary_holds_the_tasks_that_finished_out_of_turn(run, monkey
                 raise KeyboardInterrupt
 
     monkeypatch.setattr(tasks.TaskRunner, "_receive", all_but_the_first)
+    monkeypatch.setattr("simstudy.runner.run.CATCHING_UP_SECONDS", 100)
     with pytest.raises(KeyboardInterrupt):
         run(study(replicates=5, populations=20), out=tmp_path / "out")
     result = simstudy.load(tmp_path / "out")
