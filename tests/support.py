@@ -6,9 +6,9 @@ from pandas.testing import assert_frame_equal
 
 from simstudy.api.applied import Applied
 from simstudy.api.applying import read_sample
-from simstudy.engine.declared_design import DesignColumns
 from simstudy.files.reading import Reading, Roles
 from simstudy.files.tables import read_table
+from simstudy.real.declared_design import DesignColumns
 from simstudy.study.load import load_study
 from simstudy.study.schema import Application
 

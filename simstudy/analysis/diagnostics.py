@@ -9,7 +9,7 @@ import numpy as np
 from simstudy.analysis.rows import ScenarioRow
 from simstudy.engine.layout import Layout, ScenarioLabels
 from simstudy.engine.results import MEASURE, SAMPLE, Results
-from simstudy.methods.remarks import Remark, standing_remarks
+from simstudy.variance.cautions.remarks import Remark, standing_remarks
 
 DIAGNOSTIC_COLUMNS = ["method", "diagnostic", "diagnostic_mean", "diagnostic_max", "nonzero", "replicates"]
 FAILED = "failed: "

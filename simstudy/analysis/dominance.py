@@ -10,7 +10,7 @@ import numpy as np
 from simstudy.analysis.moments import Measured
 from simstudy.analysis.rows import ScenarioRow
 from simstudy.engine.layout import Layout
-from simstudy.methods.remarks import CAUTION, Remark
+from simstudy.variance.cautions.remarks import CAUTION, Remark
 
 # Of the squared errors or the variance estimates over the replicates. Normal errors give 1.4.
 MAX_COEFFICIENT_OF_VARIATION = 7

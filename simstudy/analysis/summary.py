@@ -18,10 +18,10 @@ from simstudy.analysis.rows import ScenarioRow, in_study_order
 from simstudy.analysis.shifted_coverage import shifted_coverage
 from simstudy.engine.layout import LABELS, Layout, Task
 from simstudy.engine.results import Results, measure_fact
-from simstudy.methods.remarks import REMARK_COLUMNS
 from simstudy.store.folder import Store
 from simstudy.store.manifest import Manifest
 from simstudy.study.measures import OPTIONAL_MEASURES, POINT_MEASURES, SHIFTED_COVERAGE, VARIANCE_MEASURES
+from simstudy.variance.cautions.remarks import REMARK_COLUMNS
 
 _LABELS = [*LABELS, "measure"]
 _COLUMNS = [*_LABELS, "value", "mcse", "replicates", "failures"]

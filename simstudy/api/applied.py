@@ -13,20 +13,20 @@ import numpy as np
 import pandas as pd
 
 from simstudy.api.applying import read_sample
-from simstudy.engine.account import account
-from simstudy.engine.completion import additions
-from simstudy.engine.declared_design import DesignColumns
-from simstudy.engine.declared_replicates import parse_scale
-from simstudy.engine.real_sample import RealSample
 from simstudy.errors import InputError
 from simstudy.files.completed import SampleFile, completed_frame
 from simstudy.files.given_frame import like
 from simstudy.files.reading import Reading, parse_markers
-from simstudy.methods.remarks import cautions_of
 from simstudy.plugins.r.session import keeping_r
+from simstudy.real.account import account
+from simstudy.real.completion import additions
+from simstudy.real.declared_design import DesignColumns
+from simstudy.real.declared_replicates import parse_scale
+from simstudy.real.sample import RealSample
 from simstudy.report.remarks import remark_notes
 from simstudy.study.load import Source, load_study, plain
 from simstudy.study.schema import Application
+from simstudy.variance.cautions.remarks import cautions_of
 
 log = logging.getLogger("simstudy")
 

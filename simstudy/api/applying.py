@@ -8,10 +8,6 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.engine.account import account
-from simstudy.engine.completion import additions
-from simstudy.engine.declared_design import DesignColumns
-from simstudy.engine.real_sample import RealSample, roles_in_sample
 from simstudy.errors import InputError
 from simstudy.files.column import DataTable
 from simstudy.files.completed import SampleFile, write_completed
@@ -22,6 +18,10 @@ from simstudy.files.tables import read_table
 from simstudy.files.writing import format_of
 from simstudy.language.options import at
 from simstudy.plugins.r.session import keeping_r
+from simstudy.real.account import account
+from simstudy.real.completion import additions
+from simstudy.real.declared_design import DesignColumns
+from simstudy.real.sample import RealSample, roles_in_sample
 from simstudy.report.remarks import remark_notes
 from simstudy.study.load import Study, load_study
 from simstudy.study.schema import Application

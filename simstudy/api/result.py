@@ -10,7 +10,6 @@ import pandas as pd
 from simstudy.errors import unknown
 from simstudy.files.export import export
 from simstudy.language.options import at
-from simstudy.methods.remarks import cautions_of
 from simstudy.report.derived import with_expressions
 from simstudy.report.formats import render
 from simstudy.report.run_tables import TableOptions, is_overview, run_tables
@@ -19,6 +18,7 @@ from simstudy.study.factors import choose_levels
 from simstudy.study.load import Source, plain
 from simstudy.study.measures import MEASURES, MEDIANS, measures_in
 from simstudy.study.names import listed
+from simstudy.variance.cautions.remarks import cautions_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

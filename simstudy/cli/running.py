@@ -139,8 +139,8 @@ def apply(
 ) -> None:
     """Use a study's methods on one real sample."""
     from simstudy.api.applying import apply_to_file
-    from simstudy.engine.declared_design import DesignColumns
-    from simstudy.engine.declared_replicates import parse_scale
+    from simstudy.real.declared_design import DesignColumns
+    from simstudy.real.declared_replicates import parse_scale
 
     o.require_format(format, ROW_FORMATS)
     reading = o.reading(encoding, separator, decimal, sheet, value_labels, missing)

@@ -1,1 +1,1 @@
-"""Pure computing: a setting, its random streams, one range of replicates, a replay, a real sample."""
+"""Pure computing: a setting, its random streams, one range of replicates, a replay."""

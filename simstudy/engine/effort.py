@@ -2,9 +2,9 @@
 
 from simstudy.engine.group import Group
 from simstudy.engine.setting import Setting
-from simstudy.methods.procedure import Procedure
-from simstudy.methods.variance.jackknife import Jackknife
-from simstudy.methods.variance.resampling import Resampling
+from simstudy.variance.estimators.jackknife import Jackknife
+from simstudy.variance.procedure import Procedure
+from simstudy.variance.resampling.base import Resampling
 
 SECONDS_A_UNIT = 2e-8  # in one regression
 SLOW_FITS = 40

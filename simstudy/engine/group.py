@@ -8,7 +8,7 @@ from simstudy._version import __version__
 from simstudy.engine.layout import Cell, Layout, ScenarioLabels
 from simstudy.engine.setting import Setting
 from simstudy.language.identity import digest_of
-from simstudy.methods.procedure import Procedure
+from simstudy.variance.procedure import Procedure
 
 
 @dataclass

@@ -11,9 +11,9 @@ from simstudy.engine.group import Group
 from simstudy.engine.layout import Layout, Task
 from simstudy.engine.population import PreparedPopulation
 from simstudy.engine.results import SAMPLE, Results, measure_fact
-from simstudy.methods.procedure import OutputValues
 from simstudy.survey.checkpoint import stopping_when
 from simstudy.survey.columns import Columns
+from simstudy.variance.procedure import OutputValues
 
 POPULATIONS_KEPT = 2
 

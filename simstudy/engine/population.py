@@ -14,7 +14,6 @@ from simstudy.kernels.memory import require_memory
 from simstudy.language.options import at
 from simstudy.methods.completed import Completed
 from simstudy.methods.models.options import Classed, FormulaModel
-from simstudy.methods.procedure import Procedure
 from simstudy.methods.weighting.full import Full
 from simstudy.survey.columns import Columns
 from simstudy.survey.designs import Sampler
@@ -23,6 +22,7 @@ from simstudy.survey.population import Population
 from simstudy.survey.response import Mechanism, Patterns
 from simstudy.survey.sample import Sample
 from simstudy.survey.scope import population_within, sample_within, scope_key
+from simstudy.variance.procedure import Procedure
 
 # A population counts as this many replicates in `place_in_run`, so that cautions rest on several populations.
 POPULATION_PLACES = 4

@@ -9,11 +9,11 @@ import pandas as pd
 from simstudy.engine.group import Group
 from simstudy.engine.population import PreparedPopulation
 from simstudy.engine.results import VALUES
-from simstudy.methods.procedure import Outcome, Procedure
 from simstudy.plugins.calling import unit_tables, with_weights
 from simstudy.survey.columns import Columns
 from simstudy.survey.sample import Sample
 from simstudy.survey.scope import sample_within
+from simstudy.variance.procedure import Outcome, Procedure
 
 
 def result_rows(procedure: Procedure, outcome: Outcome, sample: Sample, r: int) -> list[dict[str, Any]]:

@@ -8,10 +8,10 @@ from simstudy.files.given_frame import DeclaredLevels
 from simstudy.kernels.memory import require_memory
 from simstudy.language.expressions import Expression
 from simstudy.language.options import at
-from simstudy.methods.procedure import Procedure
 from simstudy.study.schema import PopulationSpec
 from simstudy.survey.designs import Design, Independent
 from simstudy.survey.response import Mechanism, Patterns
+from simstudy.variance.procedure import Procedure
 
 # These fix which random numbers a replicate gets, so changing them changes every result.
 BLOCK_VALUES = 2**15

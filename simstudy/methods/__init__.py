@@ -1,1 +1,1 @@
-"""What is done about nonresponse, and how the variance is then estimated."""
+"""What is done about nonresponse: steps, the states that they change, and the pipeline that runs them."""

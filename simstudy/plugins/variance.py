@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from simstudy.methods.completed import Completed
-from simstudy.methods.variance.base import Variance, VarianceEstimator
 from simstudy.plugins.calling import name_in_frame, one_number, recording, unit_tables, with_weights
 from simstudy.plugins.function import PluginOptions
 from simstudy.plugins.r.function import WARNINGS, Batch, Questions, RPlugin, columns_in, kinds_of, levels_for, seeds_for
 from simstudy.plugins.r.wire import Answer
 from simstudy.survey.estimands import Estimand
+from simstudy.variance.estimators.base import Variance, VarianceEstimator
 
 
 class VariancePlugin(PluginOptions, VarianceEstimator):

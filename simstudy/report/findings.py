@@ -9,12 +9,12 @@ import pandas as pd
 
 from simstudy.analysis.moments import Z
 from simstudy.errors import InputError, counted
-from simstudy.methods.remarks import CAUTION, KIND
 from simstudy.report.ideals import error_measures
 from simstudy.report.layouts import varying_factors
 from simstudy.runner.stored import StoredRun
 from simstudy.study.measures import MEASURE_NAMES
 from simstudy.study.names import listed
+from simstudy.variance.cautions.remarks import CAUTION, KIND
 
 SERIOUS_BIAS = 0.5  # SEs of the estimate, from which a 95% interval misses 8% of the time
 TOLERATED_MISSES = (0.5, 1.5)  # times the nominal rate (Bradley, 1978)

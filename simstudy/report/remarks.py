@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.methods.remarks import CAUTION, CHOICE, KIND, TEXT
 from simstudy.study.measures import RATES
+from simstudy.variance.cautions.remarks import CAUTION, CHOICE, KIND, TEXT
 
 LISTED = 6
 

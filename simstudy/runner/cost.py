@@ -22,12 +22,6 @@ from simstudy.engine.population import POPULATION_PLACES
 from simstudy.engine.results import Results
 from simstudy.errors import counted
 from simstudy.kernels.compile import compiler_clock
-from simstudy.methods.variance.auto import Auto
-from simstudy.methods.variance.base import VarianceEstimator
-from simstudy.methods.variance.bootstrap import Bootstrap
-from simstudy.methods.variance.copying import ByWholeUnits
-from simstudy.methods.variance.evidence import SIMULATED_REPLICATES, WEIGHED_REPLICATES
-from simstudy.methods.variance.jackknife import Jackknife
 from simstudy.plugins.r.session import keeping_r
 from simstudy.runner.plan import Plan
 from simstudy.runner.progress import duration
@@ -35,6 +29,12 @@ from simstudy.runner.tasks import finish
 from simstudy.store.parquet import encode_results
 from simstudy.survey.replicate_weights import WeightSets, jackknife_factors
 from simstudy.survey.stages import Draw
+from simstudy.variance.cautions.evidence import SIMULATED_REPLICATES, WEIGHED_REPLICATES
+from simstudy.variance.estimators.auto import Auto
+from simstudy.variance.estimators.base import VarianceEstimator
+from simstudy.variance.estimators.bootstrap import Bootstrap
+from simstudy.variance.estimators.jackknife import Jackknife
+from simstudy.variance.resampling.copying import ByWholeUnits
 
 TRIED_GROUPS = 8
 TRIAL_SECONDS = 0.2  # for each kind of replicate

@@ -14,10 +14,10 @@ from simstudy.analysis.paired import PAIRED_MEASURES, compare_methods
 from simstudy.analysis.summary import Summary, SummaryTables, share_of
 from simstudy.engine.layout import LABELS, Cell, Layout, ScenarioLabels, Task
 from simstudy.errors import InputError, unknown
-from simstudy.methods.remarks import REMARK_COLUMNS
 from simstudy.store.folder import DIAGNOSTICS_FILE, SUMMARY_FILE, Store
 from simstudy.study.factors import choose_levels
 from simstudy.study.names import Names
+from simstudy.variance.cautions.remarks import REMARK_COLUMNS
 
 
 @dataclass

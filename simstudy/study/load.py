@@ -14,7 +14,6 @@ import numpy as np
 from simstudy.errors import InputError, unknown
 from simstudy.files.text import read_text
 from simstudy.language.options import at
-from simstudy.methods.procedure import Procedure
 from simstudy.plugins.loader import Loader
 from simstudy.plugins.r.session import keeping_r
 from simstudy.study.bundled import locate
@@ -22,6 +21,7 @@ from simstudy.study.factors import combinations, read_factors, substitute
 from simstudy.study.measures import OPTIONAL_MEASURES, POINT_MEASURES, SHIFTED_COVERAGE, measures_in
 from simstudy.study.names import resolve_names
 from simstudy.study.schema import COUNTS, Analysis, Header, Published, Simulation, TableSpec, default_tables
+from simstudy.variance.procedure import Procedure
 
 Source = str | Path | Mapping[str, Any]
 Spec = TypeVar("Spec", bound=Analysis)

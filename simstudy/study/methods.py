@@ -7,7 +7,6 @@ from simstudy.errors import InputError
 from simstudy.language.options import Factors, at, choose
 from simstudy.methods.base import Method
 from simstudy.methods.imputation.chained import Chained, Step
-from simstudy.methods.variance.base import VarianceEstimator
 from simstudy.plugins.function import Plugin
 from simstudy.plugins.imputer import MethodPlugin
 from simstudy.plugins.learners.building import EstimatorObject
@@ -15,6 +14,7 @@ from simstudy.plugins.learners.imputation import LearnedImputation
 from simstudy.plugins.learners.response import ResponseLearner
 from simstudy.plugins.variance import VariancePlugin
 from simstudy.study.registry import METHODS, VARIANCE_ESTIMATORS
+from simstudy.variance.estimators.base import VarianceEstimator
 
 
 def names_plugin(data: Any, key: str) -> bool:

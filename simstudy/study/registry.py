@@ -4,7 +4,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from simstudy.methods.base import Method
-from simstudy.methods.variance.base import VarianceEstimator
+from simstudy.variance.estimators.base import VarianceEstimator
 
 
 def _by_kind(*paths: str) -> dict[str, Any]:
@@ -37,18 +37,18 @@ METHODS: dict[str, type[Method]] = _by_kind(
 )
 
 VARIANCE_ESTIMATORS: dict[str, type[VarianceEstimator]] = _by_kind(
-    "methods.variance.auto:Auto",
-    "methods.variance.naive:Naive",
-    "methods.variance.model_based:ModelBased",
-    "methods.variance.linearised:Linearised",
-    "methods.variance.linearised:LinearisedFixedResponse",
-    "methods.variance.deville_sarndal:DevilleSarndal",
-    "methods.variance.two_phase:TwoPhase",
-    "methods.variance.bootstrap:Bootstrap",
-    "methods.variance.jackknife:Jackknife",
-    "methods.variance.rao_shao:RaoShao",
-    "methods.variance.shao_sitter:ShaoSitter",
-    "methods.variance.pseudo_population:PseudoPopulation",
-    "methods.variance.rubin:Rubin",
-    "methods.variance.supplied:Supplied",
+    "variance.estimators.auto:Auto",
+    "variance.estimators.naive:Naive",
+    "variance.estimators.model_based:ModelBased",
+    "variance.estimators.linearised:Linearised",
+    "variance.estimators.linearised:LinearisedFixedResponse",
+    "variance.estimators.deville_sarndal:DevilleSarndal",
+    "variance.estimators.two_phase:TwoPhase",
+    "variance.estimators.bootstrap:Bootstrap",
+    "variance.estimators.jackknife:Jackknife",
+    "variance.estimators.rao_shao:RaoShao",
+    "variance.estimators.shao_sitter:ShaoSitter",
+    "variance.estimators.pseudo_population:PseudoPopulation",
+    "variance.estimators.rubin:Rubin",
+    "variance.estimators.supplied:Supplied",
 )

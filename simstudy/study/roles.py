@@ -10,11 +10,11 @@ from simstudy.language.formulas import Formula
 from simstudy.language.inspection import Comparison, comparisons, ranked_together, used_as_numbers
 from simstudy.language.options import Options
 from simstudy.language.variable_blocks import VariableBlock
-from simstudy.methods.procedure import Procedure
 from simstudy.plugins.function import PluginOptions
 from simstudy.study.schema import Simulation
 from simstudy.survey.coefficients import Coefficient
 from simstudy.survey.estimands import Estimand
+from simstudy.variance.procedure import Procedure
 
 # The options that name columns.
 _OF_GROUPS = {"strata", "clusters", "classes_of", "mean_within"}

@@ -14,7 +14,6 @@ from simstudy.language.expressions import Expression
 from simstudy.language.options import Factors, Options, RequiredExpression, at, choose, parsed_by
 from simstudy.language.variable_blocks import VariableBlock, parse_variable
 from simstudy.methods.base import Method
-from simstudy.methods.variance.base import VarianceEstimator
 from simstudy.plugins.estimand import EstimandOptions, EstimandPlugin
 from simstudy.plugins.function import Plugin
 from simstudy.plugins.population import MechanismPlugin, PopulationPlugin
@@ -26,6 +25,7 @@ from simstudy.survey.designs import DESIGNS, Design, Independent
 from simstudy.survey.estimands import Estimand, parse_estimand
 from simstudy.survey.response import FreeForm, Logistic, Mechanism, Patterns, Probit, Uniform
 from simstudy.survey.sources import Sources
+from simstudy.variance.estimators.base import VarianceEstimator
 
 MAX_POPULATION = 50_000_000
 QUANTILE = "quantile"  # a dimension of a table that summarises scenarios

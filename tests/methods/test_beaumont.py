@@ -5,8 +5,8 @@ import twins
 from support import applied, cell, real, same, study, unequal_sample
 
 from simstudy import InputError
-from simstudy.methods.variance.base import Variance
-from simstudy.methods.variance.naive import Naive
+from simstudy.variance.estimators.base import Variance
+from simstudy.variance.estimators.naive import Naive
 
 CALIBRATED = {"impute": "calibrated_regression", "model": "y ~ x"}
 

@@ -6,13 +6,13 @@ from support import applied, unequal_sample
 
 from simstudy.engine.streams import stream
 from simstudy.language.options import choose
-from simstudy.methods.procedure import Procedure
-from simstudy.methods.variance.deville_sarndal import DevilleSarndal
 from simstudy.study.registry import METHODS
 from simstudy.survey.estimands import Total
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 from simstudy.survey.stages import Draw, Stage
+from simstudy.variance.estimators.deville_sarndal import DevilleSarndal
+from simstudy.variance.procedure import Procedure
 
 X, Y = np.array([1.0, 2, 3, 4, 6, 8]), np.array([2, 3, 7, np.nan, 11, np.nan])
 RATIO, LINE = {"impute": "ratio", "model": "y ~ x"}, {"impute": "regression", "model": "y ~ x"}

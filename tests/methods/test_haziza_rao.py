@@ -4,7 +4,7 @@ import twins
 from scipy.optimize import minimize_scalar
 from support import applied, real, study, unequal_sample
 
-from simstudy.methods.variance.linearisation import Form, linearise
+from simstudy.variance.linearisation.terms import Form, linearise
 
 DATA = unequal_sample()
 A, Y, W, C, D = (np.array(v) for v in (DATA.y.notna(), DATA.y, DATA.w, DATA.x + DATA.z, DATA.d))

@@ -9,8 +9,8 @@ from support import applied, cell, study
 
 from simstudy import InputError
 from simstudy.api.applying import read_sample
-from simstudy.engine.declared_design import DesignColumns
 from simstudy.files.reading import Reading
+from simstudy.real.declared_design import DesignColumns
 from simstudy.study.load import load_study
 from simstudy.study.schema import Application
 

@@ -1,1 +1,0 @@
-"""Variance estimators, one a file, and the one function that says where each applies."""

@@ -1,0 +1,1 @@
+"""The variance of a method's estimates, and the cautions on it."""

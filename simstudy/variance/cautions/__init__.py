@@ -1,0 +1,1 @@
+"""Which estimator suits which method, and the evidence that a cell misleads."""

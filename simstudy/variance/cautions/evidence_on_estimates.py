@@ -1,0 +1,85 @@
+"""Evidence, in the sense of evidence.py, that an estimate itself is biased."""
+
+import numpy as np
+
+from simstudy.methods.models.options import FormulaModel
+from simstudy.methods.models.quick_posterior import EXACT_FITS
+from simstudy.methods.models.response import LOST_WEIGHT_FACT
+from simstudy.survey.coefficients import Coefficient
+from simstudy.variance.cautions.case import NEGLIGIBLE_SHARE, Case
+
+
+def units_imputed_apart(case: Case) -> np.ndarray:
+    """The units with a value that is imputed without regard to a variable that the estimand relates it to."""
+    completed, sample = case.completed, case.completed.sample
+    affected = np.zeros(sample.weights.shape, bool)
+    for item, other in case.estimand.related_pairs:
+        if item in completed.imputed:
+            method = completed.method.for_item(sample.reference, item)
+            imputed_together = list(completed.imputed) if method is completed.method else [item]
+            affected |= method.imputed_apart(sample, item, other, imputed_together)
+    return affected
+
+
+def unrelated(case: Case) -> list[np.ndarray]:
+    completed, sample = case.completed, case.completed.sample
+    weights = sample.weights * completed.in_domain(case.estimand)
+    return [(weights * units_imputed_apart(case)).sum(axis=1) / weights.sum(axis=1) - NEGLIGIBLE_SHARE]
+
+
+def exact_fits(case: Case) -> list[np.ndarray]:
+    """Two items that each follow from the other hold each other at their starting values."""
+    exact = [
+        imputed.facts[EXACT_FITS] > 0 for imputed in case.completed.imputed.values() if EXACT_FITS in imputed.facts
+    ]
+    return [(np.sum(exact, axis=0) > 1) - 0.05] if exact else []
+
+
+def small_reference(case: Case) -> list[np.ndarray]:
+    sample = case.completed.sample
+    return [25 - sample.weights.max(axis=1)] if sample.independent else []
+
+
+def zeros(case: Case) -> list[np.ndarray]:
+    sample = case.completed.sample
+    by_item = []
+    for item in case.situation.imputed:
+        if not case.completed.method.for_item(sample.reference, item).properties.logged:
+            continue
+        weights = sample.weights * sample.response[item]
+        zero_share = (weights * (sample.zero_filled(item) == 0)).sum(axis=1) / weights.sum(axis=1)
+        by_item.append(zero_share * case.missing_share() - 0.002)
+    return by_item
+
+
+def lost_weight(case: Case) -> list[np.ndarray]:
+    reweighting = case.completed.reweighting(case.estimand)
+    return [reweighting.facts[LOST_WEIGHT_FACT] - 0.5] if reweighting and LOST_WEIGHT_FACT in reweighting.facts else []
+
+
+def has_form_of_estimand(case: Case) -> bool:
+    """Whether a coefficient's products and curves are of complete variables, and are in its outcome's imputation."""
+    assert isinstance(case.estimand, Coefficient)
+    population, predictors = case.completed.sample.reference, case.estimand.predictors
+    methods = {item: case.completed.method.for_item(population, item) for item in case.situation.imputed}
+    wanted = set(population.coding(predictors).names)
+    return set(methods).isdisjoint(predictors.variables) and all(
+        isinstance(method, FormulaModel) and wanted <= set(population.coding(method.formula(item)).names)
+        for item, method in methods.items()
+    )
+
+
+def lacks_form(case: Case) -> list[np.ndarray]:
+    """Neighbours, learners and plug-ins may find products and curves for themselves."""
+    assert isinstance(case.estimand, Coefficient)
+    population = case.completed.sample.reference
+    methods = [case.completed.method.for_item(population, item) for item in case.situation.imputed]
+    by_formula = any(not method.properties.python and not method.properties.finds_curves for method in methods)
+    lacks = by_formula and not case.estimand.predictors.main_effects_only and not has_form_of_estimand(case)
+    return [case.missing_share() - NEGLIGIBLE_SHARE] if lacks else []
+
+
+def predictions(case: Case) -> list[np.ndarray]:
+    population = case.completed.sample.reference
+    methods = [case.completed.method.for_item(population, item) for item in case.situation.imputed]
+    return [case.missing_share() - NEGLIGIBLE_SHARE] if any(method.properties.predicts for method in methods) else []

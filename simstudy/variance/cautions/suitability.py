@@ -1,0 +1,355 @@
+"""Whether a variance estimator is valid, open to doubt or meaningless, for a method and an estimand.
+
+`auto`, the errors at load and the cautions all come from `judge`. How much a doubt matters depends on the design
+and the data, so it is weighed on the samples themselves (evidence.py).
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from simstudy.methods.properties import Noise, ResponseFit, Smoothness
+from simstudy.methods.situation import Situation
+from simstudy.survey.coefficients import Coefficient
+from simstudy.survey.estimands import Mean, Total
+from simstudy.variance.cautions import doubts
+from simstudy.variance.cautions.doubts import Doubt
+from simstudy.variance.estimators.base import VarianceEstimator
+from simstudy.variance.estimators.linearised import Linearised
+from simstudy.variance.estimators.model_based import ModelBased
+from simstudy.variance.estimators.rubin import Rubin
+from simstudy.variance.resampling.base import Resampling
+
+OF_SAMPLE = 'an estimand of the sample has no sampling variance; use "auto"'
+
+
+@dataclass
+class Verdict:
+    refusal: str = ""  # why it has no meaning
+    doubts: list[Doubt] = field(default_factory=list)
+
+    @property
+    def valid(self) -> bool:
+        return not self.refusal and all(doubt.of_any_estimator for doubt in self.doubts)
+
+
+def judge(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    own_resampling = isinstance(estimator, Resampling) and estimator.kind != "supplied"
+    if own_resampling and situation.supplied and situation.supplied.whole_design:
+        return Verdict('it needs the strata and clusters, and only replicate weights are given; use "supplied"')
+    verdict = _plug_in(situation) if estimator.python else _RULES[estimator.kind](estimator, situation)
+    if not estimator.python:
+        verdict.doubts += _of_any_estimator(estimator, situation)
+    if _beyond_auto(situation):
+        verdict.refusal = re.sub(r'use "auto".*', 'use "bootstrap"', verdict.refusal)
+    return verdict
+
+
+def _beyond_auto(situation: Situation) -> bool:
+    """Whether the estimate has a nonresponse variance that no estimator knows."""
+    return bool(situation.missing) and situation.beyond_nonresponse_variance
+
+
+def doubts_of_estimate(situation: Situation) -> list[Doubt]:
+    method = situation.method
+    return _those_that_apply(
+        (doubts.ZEROS, bool(situation.imputed) and method.logged),
+        (doubts.PREDICTIONS, bool(situation.imputed) and method.predicts and not situation.linear),
+        (doubts.UNRELATED, bool(situation.imputed) and bool(situation.estimand.related_pairs)),
+        (doubts.LACKS_FORM, bool(situation.imputed) and isinstance(situation.estimand, Coefficient)),
+        (doubts.STUCK_CHAIN, bool(situation.imputed) and method.passes > 1),
+        (doubts.ROUGH_TRUTH, not situation.estimand.of_sample and not situation.estimand.stated_truth),
+        (doubts.LOST_WEIGHT, bool(situation.missing) and method.adjusts_weights),
+    )
+
+
+def _those_that_apply(*cases: tuple[Doubt, bool]) -> list[Doubt]:
+    return [doubt for doubt, applies in cases if applies]
+
+
+def _of_any_estimator(estimator: VarianceEstimator, situation: Situation) -> list[Doubt]:
+    estimand = situation.estimand
+    interval = estimator.interval_for(estimand)
+    coefficient = isinstance(estimand, Coefficient)
+    logistic = isinstance(estimand, Coefficient) and estimand.binomial
+    return _those_that_apply(
+        (doubts.THIN_TAIL, not estimand.smooth),
+        (
+            doubts.FEW_DEGREES,
+            interval in ("normal", "percentile") or (interval is None and estimand.smooth),
+        ),
+        (doubts.WITH_REPLACEMENT, not estimand.of_sample),
+        (doubts.SMALL_DOMAIN, situation.of_domain and estimand.smooth and not estimand.of_sample),
+        (doubts.RARE_OUTCOME, (estimand.of_totals and len(estimand.arguments) == 1) or logistic),
+        (doubts.FEW_DECIDE, coefficient and not estimand.of_sample and not _allows_for_leverage(estimator)),
+        (doubts.VERY_FEW_DECIDE, coefficient and isinstance(estimator, Linearised) and _allows_for_leverage(estimator)),
+        (doubts.UNSTABLE_WEIGHTS, situation.method.adjusts_weights and not situation.untouched),
+        (doubts.FEW_UNITS, bool(situation.missing) and situation.linearisable and estimand.smooth),
+        (
+            doubts.LUMPS,
+            bool(situation.imputed) and situation.method.predicts and (situation.jumps or not estimand.smooth),
+        ),
+        (doubts.DISTANT_DONORS, _matched(situation) and estimand.smooth),
+        (doubts.CURVED_ITEM, _matched(situation) and estimand.smooth and estimator.kind == "linearised"),
+    )
+
+
+def _allows_for_leverage(estimator: VarianceEstimator) -> bool:
+    match estimator:
+        case Linearised():
+            return estimator.corrected and estimator.interval == "t"
+        case Rubin():
+            return estimator.within == "model_based"
+    return isinstance(estimator, ModelBased)
+
+
+def _matched(situation: Situation) -> bool:
+    """Whether there is a linearisation after matching."""
+    return bool(situation.imputed) and situation.method.matches and situation.linearisable
+
+
+def _auto(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    """What is left of `auto` where it has found nothing."""
+    if situation.supplied and situation.supplied.whole_design:
+        return Verdict('these replicate weights cannot follow this method; set imputations = 20, with "rubin"')
+    if situation.estimand.python:
+        return Verdict(
+            'no estimator has the nonresponse variance of a plug-in estimand after weighting; use "bootstrap"'
+        )
+    return Verdict(
+        'no estimator is valid for an estimand of the sample after calibration to the population; use "bootstrap"'
+    )
+
+
+def _plug_in(situation: Situation) -> Verdict:
+    if situation.method.bias_adjusted:
+        return Verdict("a bias-adjusted estimate does not follow from the completed sample alone")
+    return Verdict()
+
+
+def _closed_form_refusal(situation: Situation) -> str:
+    if situation.estimand.python:
+        return 'a plug-in estimand has no linearisation; use "auto" or the bootstrap'
+    if situation.estimand.of_sample:
+        return OF_SAMPLE
+    return ""
+
+
+def _naive(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    if refusal := _closed_form_refusal(situation):
+        return Verdict(refusal)
+    if situation.imputed and situation.method.cross_fitted:
+        return Verdict(doubts=[doubts.OMITS_FROM_PSEUDO_VALUES])
+    if situation.untouched:
+        return Verdict(doubts=[doubts.IGNORES_LEVERAGE] if isinstance(situation.estimand, Coefficient) else [])
+    return Verdict(doubts=[doubts.IGNORES_NONRESPONSE])
+
+
+def _linearised(estimator: Any, situation: Situation) -> Verdict:
+    method = situation.method
+    if not situation.linearisable:
+        if situation.imputed and not method.linear:
+            return Verdict(
+                'this method has no linearisation, as with the log scale, a fallback or a plug-in; use "auto"'
+            )
+        return Verdict('this estimand has no linearisation after this method; use "auto"')
+    if situation.untouched:
+        plain_sandwich = isinstance(situation.estimand, Coefficient) and not estimator.corrected
+        return Verdict(doubts=[doubts.IGNORES_LEVERAGE] if plain_sandwich else [])
+    if estimator.refits_response and method.response_fit is ResponseFit.LEARNED:
+        return Verdict('it has no derivative for a scikit-learn model; use "auto"')
+    if estimator.refits_response and method.response_fit is ResponseFit.ITERATED:
+        return Verdict('it has no derivative for the robust iteration; use "auto" or "linearised_fixed_response"')
+    return Verdict(
+        doubts=_those_that_apply(
+            (doubts.FIXED_RESPONSE, not estimator.refits_response),
+            (doubts.UNCORRECTED, estimator.refits_response and not estimator.corrected),
+        )
+    )
+
+
+def _deville_sarndal(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    method = situation.method
+    if refusal := _closed_form_refusal(situation):
+        return Verdict(refusal)
+    if not situation.imputed:
+        return Verdict("it is for imputation") if method.adjusts_weights else _naive(estimator, situation)
+    if len(situation.imputed) > 1:
+        return Verdict("it is for one imputed item")
+    if not method.linear or method.donates or method.calibrated:
+        return Verdict(
+            "it is for regression without a fallback, the optimal coefficient, the log scale or mean weights"
+        )
+    if method.within_classes or method.bias_adjusted or method.noise is not Noise.NONE:
+        return Verdict('it is for one deterministic model, without classes or bias adjustment; use "auto"')
+    if not situation.estimand.linear:
+        return Verdict('after imputation it is for totals, means and ratios of plain variables; use "auto"')
+    return Verdict(doubts=[doubts.RESTS_ON_MODEL])
+
+
+def _two_phase(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    estimand = situation.estimand
+    if not situation.method.calibrated:
+        return Verdict("it is for calibrated_regression")
+    if len(situation.imputed) != 1 or estimand.where or estimand.of_sample or not estimand.linear:
+        return Verdict("it is for a total, mean or ratio over the whole population, with one imputed item")
+    return Verdict(doubts=[doubts.FIXED_RESPONSE])
+
+
+def _model_refusal(situation: Situation) -> str:
+    if isinstance(situation.estimand, Total | Mean | Coefficient):
+        return ""
+    return "a model-based variance is for a total, a mean or a coefficient"
+
+
+def _model_based(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    if refusal := _model_refusal(situation):
+        return Verdict(f'{refusal}; use "auto"')
+    if refusal := _closed_form_refusal(situation):
+        return Verdict(refusal)
+    adjusted = bool(situation.imputed) or (situation.method.adjusts_weights and not situation.untouched)
+    return Verdict(doubts=_those_that_apply((doubts.IGNORES_DESIGN, True), (doubts.IGNORES_NONRESPONSE, adjusted)))
+
+
+def _rubin(estimator: Any, situation: Situation) -> Verdict:
+    method, estimand = situation.method, situation.estimand
+    by_model = estimator.within == "model_based"
+    if estimand.python and not estimand.of_sample:
+        return Verdict(_closed_form_refusal(situation))
+    if not situation.imputed and method.adjusts_weights:
+        return Verdict('it is for imputation; use "auto"')
+    if situation.imputed and method.completions < 2:
+        return Verdict('it needs several imputations, as a method with imputations = 20 makes; for one, use "auto"')
+    if by_model and (refusal := _model_refusal(situation)):
+        return Verdict(f'{refusal}; set within = "design"')
+    if not situation.imputed:
+        return _model_based(estimator, situation) if by_model else _naive(estimator, situation)
+    return Verdict(
+        doubts=_those_that_apply(
+            (doubts.IMPROPER, not method.proper),
+            (doubts.SAME_IMPUTATIONS, method.proper and method.python),
+            (doubts.UNCONGENIAL, method.proper),
+            (doubts.WITHIN_IGNORES_DESIGN, by_model),
+        )
+    )
+
+
+def _resampling(estimator: Any, situation: Situation, *more: tuple[Doubt, bool]) -> Verdict:
+    """What every bootstrap and jackknife needs. `more` are doubts of its own."""
+    if not situation.missing:
+        return Verdict(doubts=_those_that_apply(*more))
+    if situation.beyond_nonresponse_variance:
+        refusal = (
+            "the nonresponse variance of this estimand after weighting is not known; set nonresponse_variance = false"
+        )
+        omission = doubts.OMITS_THE_UNKNOWN
+    elif estimator.interval == "percentile":
+        refusal = 'a percentile interval cannot hold the nonresponse variance; use interval = "t"'
+        omission = doubts.OMITS_FROM_PERCENTILES
+    else:
+        refusal = ""
+        omission = doubts.OMITS_NONRESPONSE
+    if estimator.nonresponse_variance:
+        return Verdict(refusal, _those_that_apply(*more))
+    return Verdict(doubts=[omission, *_those_that_apply(*more)])
+
+
+def _smoothness(situation: Situation) -> Smoothness:
+    return Smoothness.SMOOTH if situation.untouched else situation.method.smoothness
+
+
+def _bootstrap(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    declared_noise = not situation.noise_free and situation.method.noise is not Noise.UNKNOWN
+    if estimator.interval == "percentile" and declared_noise:
+        remedy = 'use interval = "t"' if situation.estimand.of_sample else 'use "shao_sitter"'
+        return Verdict(f"a percentile interval would leave out the variance of the random residuals; {remedy}")
+    smoothness = _smoothness(situation)
+    of_sample = situation.estimand.of_sample
+    return _resampling(
+        estimator,
+        situation,
+        (doubts.ROUGH_METHOD, smoothness is Smoothness.ROUGH),
+        (doubts.ROUGH_PLUG_IN, smoothness is Smoothness.UNKNOWN),
+        (
+            doubts.SHRUNKEN_WEIGHTS,
+            not of_sample and (smoothness is Smoothness.STEPPED or not situation.estimand.smooth),
+        ),
+        (doubts.NOISY_COVARIANCE, not of_sample and not situation.has_expectation),
+    )
+
+
+def _jackknife(estimator: VarianceEstimator, situation: Situation, *more: tuple[Doubt, bool]) -> Verdict:
+    if not situation.has_expectation and situation.method.noise is not Noise.UNKNOWN:
+        return Verdict('it cannot tell the noise of this imputation from the effect of deleting a unit; use "auto"')
+    smoothness = _smoothness(situation)
+    return _resampling(
+        estimator,
+        situation,
+        (doubts.JACKKNIFE_OF_ROUGH, smoothness in (Smoothness.STEPPED, Smoothness.ROUGH)),
+        (doubts.ROUGH_PLUG_IN, smoothness is Smoothness.UNKNOWN),
+        (doubts.JACKKNIFE_OF_QUANTILE, not situation.estimand.smooth),
+        (doubts.JACKKNIFE_OF_JUMPS, situation.method.predicts and situation.jumps),
+        (doubts.NO_CORRECTION, True),
+        *more,
+    )
+
+
+def _supplied(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    if not situation.supplied:
+        return Verdict('it is for apply, with --replicate-weights; otherwise use "auto"')
+    jackknife, smoothness = situation.supplied.like_jackknife, _smoothness(situation)
+    by_woodruff = not situation.estimand.smooth and estimator.interval is None
+    noisy = not situation.has_expectation and not (
+        by_woodruff and situation.linearisable and not situation.method.matches
+    )
+    if jackknife and noisy and situation.method.noise is not Noise.UNKNOWN:
+        return Verdict('jackknife weights cannot tell the noise of this imputation from their own effect; use "auto"')
+    jumps = situation.jumps or not situation.estimand.smooth
+    return _resampling(
+        estimator,
+        situation,
+        (doubts.SUPPLIED_TO_ROUGH, smoothness is Smoothness.ROUGH or (jackknife and smoothness is Smoothness.STEPPED)),
+        (doubts.SUPPLIED_TO_ROUGH_PLUG_IN, smoothness is Smoothness.UNKNOWN),
+        (doubts.JACKKNIFE_OF_QUANTILE, jackknife and not situation.estimand.smooth and not by_woodruff),
+        (doubts.SUPPLIED_TO_JUMPS, jackknife and bool(situation.imputed) and situation.method.predicts and jumps),
+        (doubts.SUPPLIED_TO_NOISY, noisy and situation.method.noise is not Noise.UNKNOWN),
+    )
+
+
+def _rao_shao(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    method, estimand = situation.method, situation.estimand
+    if estimand.of_sample:
+        return Verdict(OF_SAMPLE)
+    random = bool(situation.imputed) and method.noise is not Noise.NONE
+    if random and (method.completions > 1 or not situation.has_expectation or not estimand.of_totals):
+        return Verdict('it is for totals, means and ratios after one hot deck or random regression; use "auto"')
+    return _jackknife(estimator, situation, (doubts.IGNORES_BALANCING, random and method.noise is Noise.BALANCED))
+
+
+def _shao_sitter(estimator: VarianceEstimator, situation: Situation) -> Verdict:
+    if situation.estimand.of_sample:
+        return Verdict(OF_SAMPLE)
+    return _whole_units(estimator, situation, (doubts.NO_CORRECTION, True))
+
+
+def _whole_units(estimator: VarianceEstimator, situation: Situation, *more: tuple[Doubt, bool]) -> Verdict:
+    return _resampling(estimator, situation, (doubts.MATCHED_COPIES, _matched(situation)), *more)
+
+
+_RULES: dict[str, Callable[[VarianceEstimator, Situation], Verdict]] = {
+    "auto": _auto,
+    "naive": _naive,
+    "model_based": _model_based,
+    "linearised": _linearised,
+    "linearised_fixed_response": _linearised,
+    "deville_sarndal": _deville_sarndal,
+    "two_phase": _two_phase,
+    "rubin": _rubin,
+    "bootstrap": _bootstrap,
+    "jackknife": _jackknife,
+    "supplied": _supplied,
+    "rao_shao": _rao_shao,
+    "shao_sitter": _shao_sitter,
+    "pseudo_population": _whole_units,
+}

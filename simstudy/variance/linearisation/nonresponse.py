@@ -1,0 +1,78 @@
+"""The variance that nonresponse adds even to a census: the second term of the reverse approach (Shao and Steel, 1999).
+
+It is Σ f E(ξ − u)² over the sample, where f is the share of a unit's variance that the finite-population correction
+takes out of the sampling variance. That holds under the imputation model and under the response model alike.
+"""
+
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from simstudy.methods.completed import Completed
+from simstudy.survey.estimands import Estimand
+from simstudy.survey.sample import Sample
+from simstudy.variance.linearisation.cells import cells_of, odds_by_prediction, stand_in_shares
+from simstudy.variance.linearisation.terms import ErrorTerm, Form, Linearisation, linearise
+
+
+def nonresponse_terms(
+    completed: Completed, estimand: Estimand, linearisation: Linearisation, fractions: np.ndarray
+) -> np.ndarray:
+    """What each unit adds to it, for itself and for the nonrespondents that it stands in for.
+
+    A square or product of residuals that is not known is taken from the units of its cell that have it, by
+    their odds and in proportion to the model's variances. For an estimand of the sample, a nonrespondent's own
+    error counts whole.
+    """
+    terms = np.zeros(fractions.shape)
+    if not linearisation.errors or not (estimand.of_sample or fractions.any()):
+        return terms
+    cells = cells_of(completed, estimand, linearisation.classes)
+    fractions_if_unknown = 1.0 if estimand.of_sample else fractions
+    for first, second in combinations_with_replacement(linearisation.errors, 2):
+        coefficients = first.coefficients * second.coefficients * (1 if first is second else 2)
+        products = first.residuals * second.residuals
+        terms += fractions * coefficients * products
+        known = first.known & second.known
+        if not known.all():
+            scales = np.sqrt(first.variances * second.variances)
+            needed = fractions_if_unknown * coefficients * scales * ~known
+            weights = known * completed.sample.weights * _odds(completed.sample, second if first.known.all() else first)
+            terms += stand_in_shares(cells, needed, weights * scales) * weights * products
+    return terms
+
+
+def own_nonresponse_terms(completed: Completed, estimand: Estimand, form: Form | None = None) -> np.ndarray:
+    """`nonresponse_terms` at the design's own sampling fractions."""
+    draw = completed.sample.draw
+    fractions = np.ones(draw.weights.shape) if estimand.of_sample else draw.fractions
+    return completed.shared(
+        ("nonresponse terms", estimand.key, form or Form()),
+        lambda: nonresponse_terms(completed, estimand, linearise(completed, estimand, form), fractions),
+    )
+
+
+def _odds(sample: Sample, error: ErrorTerm) -> np.ndarray:
+    """How many nonrespondents each respondent is like, up to a constant in each cell."""
+    if error.odds is not None:
+        return np.maximum(error.odds, 1e-3)
+    assert error.predictions is not None
+    return np.maximum(odds_by_prediction(sample, error.known, error.predictions), 1e-3)
+
+
+def effective_degrees(completed: Completed, estimand: Estimand) -> np.ndarray:
+    """Satterthwaite's (1946) degrees of freedom, were the nonresponse variance the only part that is estimated.
+
+    They are many unless a few units carry it, as in a small take-all stratum.
+    """
+
+    def compute() -> np.ndarray:
+        draw = completed.sample.draw
+        linearisation = linearise(completed, estimand)
+        terms = own_nonresponse_terms(completed, estimand)
+        whole = terms.sum(axis=1) + (0.0 if estimand.of_sample else draw.variance_of_sum(linearisation.terms))
+        squares = (terms**2).sum(axis=1)
+        # The square of a squared normal residual is on average three times that of its mean.
+        return np.where(squares > 0, np.maximum(3 * whole**2 / squares - 2, 1), np.inf)
+
+    return completed.shared(("effective degrees", estimand.key), compute)

@@ -1,0 +1,279 @@
+"""A labelled method with its variance estimators and estimands: what one `[methods.x]` table computes."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simstudy.errors import InputError
+from simstudy.kernels.failures import Failure
+from simstudy.language.identity import identity
+from simstudy.language.options import at
+from simstudy.methods.base import Facts, Method, first_failure
+from simstudy.methods.completed import Completed, Estimate, Recipe
+from simstudy.methods.situation import Situation
+from simstudy.survey.estimands import Estimand, Total
+from simstudy.survey.population import Population
+from simstudy.survey.sample import Sample
+from simstudy.survey.scope import population_within, refuse_values_outside, sample_within, scope_key
+from simstudy.survey.supplied_weights import SuppliedWeights
+from simstudy.variance.cautions.case import Case
+from simstudy.variance.cautions.doubts import Doubt
+from simstudy.variance.cautions.evidence import WEIGHED_REPLICATES
+from simstudy.variance.cautions.remarks import CAUTION, CHOICE, Remark
+from simstudy.variance.cautions.suitability import doubts_of_estimate, judge
+from simstudy.variance.estimators.auto import describe_choice
+from simstudy.variance.estimators.base import VarianceEstimator, degrees_of
+
+
+class Output(NamedTuple):
+    """The labels of one result a replicate. A component of a variance has no interval."""
+
+    estimand: str
+    variance_estimator: str
+    component: bool = False
+    measures: tuple[str, ...] = ()  # the optional ones that it has
+
+
+class OutputValues(NamedTuple):
+    estimate: np.ndarray
+    variance: np.ndarray | None
+    lower: np.ndarray | None
+    upper: np.ndarray | None
+    failure: np.ndarray
+    measures: Facts | None = None  # each replicate's value of the optional ones
+
+
+@dataclass
+class Outcome:
+    rows: list[OutputValues]  # in the order of `Procedure.outputs`
+    facts: Facts
+
+
+@dataclass
+class Procedure:
+    label: str
+    method: Method
+    variances: dict[str, VarianceEstimator]
+    estimands: dict[str, Estimand]
+    level: float
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "label": self.label,
+            "method": self.method,
+            "variance": self.variances,
+            "estimands": self.estimands,
+            "level": self.level,
+        }
+
+    @cached_property
+    def completion_key(self) -> str:
+        """Equal for procedures that complete a sample in the same way."""
+        return identity([self.label, self.method, list(self.estimands.values())])
+
+    def chosen_estimators(self) -> list[VarianceEstimator]:
+        """Those that may do the work. Any of the estimands' variables may turn out to be missing."""
+        situations = [Situation.of(self.method.properties, e, e.variables) for e in self.estimands.values()]
+        chosen = (estimator.chosen_for(situation) for estimator in self.variances.values() for situation in situations)
+        return list({estimator.key: estimator for estimator in chosen}.values())
+
+    @cached_property
+    def slow(self) -> bool:
+        """Whether it works one sample at a time."""
+        return self.method.properties.slow or any(estimator.slow for estimator in self.chosen_estimators())
+
+    @property
+    def python(self) -> bool:
+        """Whether it runs a user's code, or scikit-learn, for each sample."""
+        parts: list[Any] = [self.method.properties, *self.variances.values(), *self.estimands.values()]
+        return any(part.python for part in parts)
+
+    def by_scope(self, population: Population) -> dict[frozenset[str], "Procedure"]:
+        """One for each set of estimands that apply to the same units."""
+        if not population.scopes:
+            return {frozenset(): self}
+        estimands: dict[frozenset[str], dict[str, Estimand]] = defaultdict(dict)
+        for name, estimand in self.estimands.items():
+            estimands[scope_key(population, estimand.needs)][name] = estimand
+        return {
+            key: replace(self, estimands=own, method=self.method.within(population_within(population, key)))
+            for key, own in estimands.items()
+        }
+
+    def _in_population(self, population: Population) -> "Procedure":
+        """With estimands that have taken their levels and scaling from it."""
+        estimands = {name: estimand.in_population(population) for name, estimand in self.estimands.items()}
+        unchanged = all(estimands[name] is estimand for name, estimand in self.estimands.items())
+        return self if unchanged else replace(self, estimands=estimands)
+
+    def check(self, population: Population, sample_size: int, supplied: SuppliedWeights | None = None) -> None:
+        for key, procedure in self.by_scope(population).items():
+            procedure._check(population_within(population, key), sample_size, supplied)
+        for name, estimand in self.estimands.items():
+            for expression in estimand.derived.values():
+                with at(f"estimands.{name}"):
+                    refuse_values_outside(population, expression)
+
+    def _check(self, population: Population, sample_size: int, supplied: SuppliedWeights | None) -> None:
+        for name, estimand in self.estimands.items():
+            with at(f"estimands.{name}"):
+                estimand.check(population)
+        with at(f"methods.{self.label}"):
+            self.method.check_setting(population, sample_size)
+            for name, estimand in self.estimands.items():
+                items = [item for item in estimand.variables if item in population.items]
+                self.method.check_estimand(estimand, items)
+                for item in items:
+                    if self.method.properties.needs_numbers:
+                        population.numeric(item)
+                    self.method.check(population, item)
+                for label, estimator in self.variances.items():
+                    situation = Situation.of(self.method.properties, estimand, population.items, supplied)
+                    if reason := judge(estimator.chosen_for(situation), situation).refusal:
+                        problem = f'"{label}" does not suit this method with the estimand "{name}"'
+                        raise InputError(problem, f"{reason[0].upper()}{reason[1:]}.", "variance")
+
+    def outputs(self) -> Iterator[Output]:
+        of_estimate = () if self.method.properties.imputes else ("weight_cv",)
+        for name, estimand in self.estimands.items():
+            if not self.variances:
+                yield Output(name, "", measures=of_estimate)
+            for label, estimator in self.variances.items():
+                yield Output(name, label, measures=(*of_estimate, *estimator.optional_measures(estimand)))
+                for part in estimator.component_names():
+                    yield Output(name, f"{label}:{part}", component=True)
+
+    def complete(self, sample: Sample) -> Completed:
+        """For one of `by_scope`, on the sample within its scope."""
+        with np.errstate(all="ignore"):
+            estimands = self._in_population(sample.reference).estimands
+            return Recipe(self.method, self.label, list(estimands.values())).complete(sample)
+
+    def shared_completion(self, sample: Sample) -> Completed:
+        """It is kept, for procedures with the same `completion_key`."""
+        return sample.shared((self.completion_key, sample.wanted.tobytes()), lambda: self.complete(sample))
+
+    def run(self, sample: Sample, *, points_only: bool = False, share_completion: bool = False) -> Outcome:
+        if not sample.reference.scopes:
+            return self._run(sample, points_only, share_completion)
+        rows: dict[Output, OutputValues] = {}
+        facts: Facts = {}
+        for key, procedure in self.by_scope(sample.reference).items():
+            outcome = procedure._run(sample_within(sample, key), points_only, share_completion)
+            rows |= zip(procedure.outputs(), outcome.rows, strict=True)
+            facts |= {name: np.fmax(facts.get(name, series), series) for name, series in outcome.facts.items()}
+        return Outcome([rows[output] for output in self.outputs()], facts)
+
+    def _run(self, sample: Sample, points_only: bool, share_completion: bool) -> Outcome:
+        completed = self.shared_completion(sample) if share_completion else self.complete(sample)
+        return self._in_population(sample.reference)._outcome(completed, points_only)
+
+    def _outcome(self, completed: Completed, points_only: bool) -> Outcome:
+        sample = completed.sample
+        with np.errstate(all="ignore"):
+            outcome = Outcome([], completed.facts())
+            if points_only or not self.variances:
+                outcome.rows = self._points(completed)
+            else:
+                self._add_variances(completed, outcome)
+            outcome.facts |= completed.warnings
+            if not points_only and not self.method.properties.imputes:
+                self._add_weight_cv(completed, outcome)
+            if not points_only and sample.place_in_run < WEIGHED_REPLICATES:
+                for name, estimand in self.estimands.items():
+                    outcome.facts |= _weigh(
+                        doubts_of_estimate(completed.situation(estimand)), Case(completed, estimand), name, ""
+                    )
+        return outcome
+
+    def _add_weight_cv(self, completed: Completed, outcome: Outcome) -> None:
+        by_estimand = {name: _weight_cv(completed.weights(estimand)) for name, estimand in self.estimands.items()}
+        for position, output in enumerate(self.outputs()):
+            row = outcome.rows[position]
+            cv = np.where(np.isnan(row.estimate), np.nan, by_estimand[output.estimand])
+            outcome.rows[position] = row._replace(measures=(row.measures or {}) | {"weight_cv": cv})
+
+    def _points(self, completed: Completed) -> list[OutputValues]:
+        estimates = {name: completed.estimate(estimand) for name, estimand in self.estimands.items()}
+        by_output = (estimates[output.estimand] for output in self.outputs())
+        return [OutputValues(estimate.values, None, None, None, estimate.failure) for estimate in by_output]
+
+    def _add_variances(self, completed: Completed, outcome: Outcome) -> None:
+        cases = {label: self._cases(completed, estimator) for label, estimator in self.variances.items()}
+        for name, estimand in self.estimands.items():
+            estimate = completed.estimate(estimand)
+            for label, estimator in self.variances.items():
+                case = cases[label][name]
+                outcome.rows += _variance_rows(case, estimate, self.level)
+                for fact, series in case.variance.facts.items():
+                    outcome.facts[f"{fact} ({label})"] = np.maximum(outcome.facts.get(f"{fact} ({label})", 0), series)
+                if completed.sample.place_in_run < WEIGHED_REPLICATES:
+                    outcome.facts |= _weigh(judge(case.estimator, case.situation).doubts, case, name, label)
+                    if case.estimator is not estimator:
+                        choice = Remark(CHOICE, name, label, describe_choice(case.estimator))
+                        outcome.facts[choice.name] = np.where(case.among_first(WEIGHED_REPLICATES), 1.0, np.nan)
+
+    def _cases(self, completed: Completed, estimator: VarianceEstimator) -> dict[str, Case]:
+        """Each estimand's variance. Those for which the same estimator is chosen are done together."""
+        cases = {
+            name: Case(completed, estimand, estimator.chosen_for(completed.situation(estimand)))
+            for name, estimand in self.estimands.items()
+        }
+        for chosen in {case.estimator.key: case.estimator for case in cases.values()}.values():
+            together = [case for case in cases.values() if case.estimator.key == chosen.key]
+            variances = chosen.estimate_all(completed, [case.estimand for case in together], self.level)
+            for case, variance in zip(together, variances, strict=True):
+                case.variance = variance
+        return cases
+
+
+def _variance_rows(case: Case, estimate: Estimate, level: float) -> Iterator[OutputValues]:
+    """A row that has no variance or no interval always has a reason."""
+    variance = case.variance
+    lone_unit = case.completed.sample.draw.lone() * Failure.LONE_UNIT
+    one_cluster = 0 if case.estimator.python else _in_one_cluster(case.completed, case.estimand) * Failure.ONE_CLUSTER
+    undefined = ~np.isfinite(variance.value) * Failure.NO_VARIANCE
+    no_variance = first_failure(estimate.failure, lone_unit, one_cluster, variance.failure, undefined)
+    limits = case.estimator.limits(case.completed, case.estimand, estimate.values, variance, level)
+    negative = (variance.value < 0) * Failure.NEGATIVE_VARIANCE
+    no_interval = first_failure(no_variance, negative, ~np.isfinite(limits).all(axis=0) * Failure.NO_INTERVAL)
+    lower, upper = np.where(no_interval, np.nan, limits)
+    measures = dict(variance.measures)
+    if "df" in case.estimator.optional_measures(case.estimand):
+        measures["df"] = degrees_of(case.completed, case.estimand, variance)
+    measures = {name: np.where(no_interval, np.nan, series) for name, series in measures.items()}
+    value = np.where(no_variance, np.nan, variance.value)
+    yield OutputValues(estimate.values, value, lower, upper, no_interval, measures)
+    for part in case.estimator.component_names():
+        value = np.where(no_variance, np.nan, variance.components[part])
+        yield OutputValues(estimate.values, value, None, None, no_variance)
+
+
+def _weight_cv(weights: np.ndarray) -> np.ndarray:
+    """In percent, over the units that have a weight."""
+    count = np.count_nonzero(weights, axis=1)
+    mean = weights.sum(axis=1) / count
+    squares = ((weights != 0) * (weights - mean[:, None]) ** 2).sum(axis=1)
+    return 100 * np.sqrt(squares / np.maximum(count - 1, 1)) / mean
+
+
+def _in_one_cluster(completed: Completed, estimand: Estimand) -> np.ndarray | bool:
+    """Whether a domain's mean or the like rests on one random first-stage unit, and so cannot show its variance."""
+    if not (estimand.where or completed.sample.scoped) or estimand.of_sample or isinstance(estimand, Total):
+        return False
+    return completed.sample.draw.in_one_unit(completed.contributing(estimand))
+
+
+def _weigh(doubts: list[Doubt], case: Case, estimand: str, variance_estimator: str) -> Facts:
+    """The evidence for each caution, as diagnostics."""
+    facts = {}
+    weighed = case.among_first(WEIGHED_REPLICATES)
+    for doubt in doubts:
+        for number, evidence in enumerate(doubt.evidence(case)):
+            remark = Remark(CAUTION, estimand, variance_estimator, doubt.text, number)
+            facts[remark.name] = np.where(weighed & np.isfinite(evidence), np.clip(evidence, -1e38, 1e38), np.nan)
+    return facts

@@ -1,0 +1,1 @@
+"""Running a method again on other weights or other units."""

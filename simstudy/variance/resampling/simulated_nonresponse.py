@@ -1,0 +1,159 @@
+"""The nonresponse variance of an imputation method that has no linearisation, by running the method again.
+
+It has two parts. A respondent's residual passes into the imputed values: units are deleted or doubled with a
+chance proportional to f, and the estimate is compared with one whose imputed values stay as they were. And a
+nonrespondent's own residual is lost: respondents stand in for them, are hidden, and are imputed.
+
+Where the method is random or rough, each part is the covariance of two runs whose errors are independent.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from simstudy.methods.completed import Completed, Recipe
+from simstudy.methods.models.linear_fit import LinearFit
+from simstudy.survey.replicate_weights import batches
+from simstudy.survey.sample import Sample
+from simstudy.survey.whole_units import Copies
+from simstudy.variance.linearisation.cells import cells_of, odds_by_prediction, stand_in_shares
+
+CHANGED_SHARE = 0.5  # of the units with the largest f
+HIDDEN_SHARE = 0.25  # of the respondents that stand in for the most
+
+
+@dataclass
+class NonresponseSimulation:
+    """`recipe` is for estimands that are all of the sample, or none."""
+
+    recipe: Recipe
+    sample: Sample
+    fractions: np.ndarray
+    twice: bool
+
+    def __post_init__(self) -> None:
+        runs = [self.recipe.relabelled("first"), self.recipe.relabelled("second")]
+        self._runs = runs if self.twice else runs[:1]
+        self._completed = [run.once(self.sample) for run in self._runs]
+        self._items = list(self._completed[0].imputed)
+
+    def variances(self, r: int, sets: int) -> np.ndarray:
+        """Of each estimand in one replicate; NaN where the method fails on most of the altered samples."""
+        if self.sample.observed(self._items)[r].all():
+            return np.zeros(len(self.recipe.estimands))
+        rng = self.sample.stream(f"nonresponse:{r}")
+        sizes = [len(batch) for batch in batches(sets, self.sample.draw)]
+        total = np.zeros(len(self.recipe.estimands))
+        for part, chances, most in [
+            (self._passed_on, self.fractions[r] * self.sample.present[r], CHANGED_SHARE),
+            (self._lost, self._stand_in_rates[r], HIDDEN_SHARE),
+        ]:
+            if chances.any():
+                scale = most / chances.max()
+                changes = np.concatenate(
+                    [part(r, scale * chances, size, rng, f"{k}") for k, size in enumerate(sizes)], 2
+                )
+                total += _covariance(changes[0], changes[-1]) / scale
+        return total
+
+    def _passed_on(self, r: int, chances: np.ndarray, sets: int, rng: Generator, name: str) -> np.ndarray:
+        """(runs, estimands, sets)."""
+        uniforms = rng.random((sets, len(chances)))
+        counts = 1 + (uniforms > 1 - chances / 2).astype(np.int64) - (uniforms < chances / 2)
+        altered, positions = self.sample.copied(r, Copies(counts, np.ones(counts.shape)), f"passed on:{name}")
+        changes = []
+        for run, completed in zip(self._runs, self._completed, strict=True):
+            redone = run.of_replicate(r).once(altered)
+            as_they_were = {name: values[r][positions] for name, values in _imputed_columns(completed).items()}
+            changes.append(redone.estimates() - _estimates(redone, as_they_were))
+        return np.array(changes)
+
+    @cached_property
+    def _stand_in_rates(self) -> np.ndarray:
+        """How much of the nonrespondents' f w² each complete unit stands in for, over its own w²."""
+        completed, estimand = self._completed[0], self.recipe.estimands[0]
+        squares = completed.base_weights(estimand) ** 2
+        complete = self.sample.observed(self._items) & self.sample.present
+        needed = squares * ~complete * (1.0 if estimand.of_sample else self.fractions)
+        classes = [imputed.fit.grouping for imputed in completed.imputed.values() if imputed.fit]
+        cells = cells_of(completed, estimand, classes)
+        predictions = self._predictions(self._items[0])
+        odds = np.maximum(odds_by_prediction(self.sample, self.sample.observed(self._items), predictions), 1e-3)
+        # On the log scale the errors of a linear estimand grow with the prediction.
+        grow = completed.method.properties.logged and completed.situation(estimand).linear
+        variances = np.nan_to_num(predictions) ** 2 if grow else 1.0
+        offered = complete * odds * squares * variances
+        return complete * odds * stand_in_shares(cells, needed * variances, offered)
+
+    def _predictions(self, item: str) -> np.ndarray:
+        """For every unit. Without a fit to read them from, each half of the respondents is imputed from the other."""
+        completed = self._completed[0]
+        imputed = completed.imputed[item]
+        if imputed.values.dtype.kind != "f":
+            return np.zeros(imputed.values.shape)
+        if isinstance(imputed.fit, LinearFit):
+            return np.exp(imputed.fit.fitted) if completed.method.properties.logged else imputed.fit.fitted
+        even = np.broadcast_to(np.arange(imputed.values.shape[1]) % 2 == 0, imputed.values.shape)
+        recipe = self.recipe.relabelled("halves")
+        from_even, from_odd = (
+            recipe.once(self.sample.hiding({item: kept})).imputed[item].values for kept in (even, ~even)
+        )
+        return np.where(even, from_odd, from_even)
+
+    def _lost(self, r: int, chances: np.ndarray, sets: int, rng: Generator, name: str) -> np.ndarray:
+        """Half of the hidden units count with a minus sign, so that the error of the refitted model cancels."""
+        sample = self.sample
+        shape = (sets, len(chances))
+        uniforms = rng.random(shape)
+        hidden = uniforms < chances
+        added = uniforms < chances / 2
+        complete = sample.observed(self._items)[r]
+        # Each hidden unit loses the items that some nonrespondent lacks.
+        patterns = rng.choice(np.flatnonzero(~complete), shape)
+        kept = {item: ~hidden | sample.response[item][r][patterns] for item in self._items}
+        in_first_half = rng.random(shape) < 0.5
+        changes = []
+        for number, (run, completed) in enumerate(zip(self._runs, self._completed, strict=True)):
+            # Two runs learn from different halves of the other respondents.
+            learns = hidden | (in_first_half if number else ~in_first_half) | (not self.twice)
+            repeated = sample.reweighted(r, np.ones(shape), f"lost:{name}")
+            redone = run.of_replicate(r).once(repeated.hiding({item: kept[item] & learns for item in self._items}))
+            reimputed = _imputed_columns(redone)
+            with_added, with_others = (
+                {
+                    name: np.where(chosen, reimputed[name], values[r])
+                    for name, values in _imputed_columns(completed).items()
+                }
+                for chosen in (added, hidden & ~added)
+            )
+            change = _estimates(redone, with_added, repeated) - _estimates(redone, with_others, repeated)
+            changes.append(np.where(np.isnan(redone.estimates()), np.nan, change))
+        return np.array(changes)
+
+
+def _imputed_columns(completed: Completed) -> dict[Any, np.ndarray]:
+    """Without the pseudo-values of a bias adjustment, which is part of what nonresponse does to the estimate."""
+    return completed.columns | {item: imputed.values for item, imputed in completed.imputed.items()}
+
+
+def _estimates(completed: Completed, columns: dict[Any, np.ndarray], sample: Sample | None = None) -> np.ndarray:
+    """With other values in place of the completed ones."""
+    sample = sample or completed.sample
+    estimates = []
+    for estimand in completed.estimands:
+        weights = completed.weights(estimand)
+        values, _ = estimand.evaluate(columns, weights, sample)
+        estimates.append(completed.method.adjust(sample, estimand, weights, values))
+    return np.array(estimates)
+
+
+def _covariance(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of each row, over the sets in which both are known."""
+    usable = np.isfinite(first) & np.isfinite(second)
+    count = usable.sum(axis=1)
+    first, second = (np.where(usable, values, 0.0) for values in (first, second))
+    products = (first * second).sum(axis=1) - first.sum(axis=1) * second.sum(axis=1) / count
+    return np.where((2 * count > usable.shape[1]) & (count > 1), products / (count - 1), np.nan)
