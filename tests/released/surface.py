@@ -1,5 +1,6 @@
 """The public surface as flat facts, so that a later release can be shown to keep each of them."""
 
+import dis
 import inspect
 
 import typer.main
@@ -24,19 +25,26 @@ def commands():
 def functions():
     """Each public name and member, and each parameter with its position and default."""
     found = {name: getattr(simstudy, name) for name in simstudy.__all__}
-    for name in ("Result", "Check"):
+    for name in ("Result", "Check", "Applied"):
         members = vars(found[name]).items()
         found |= {f"{name}.{member}": value for member, value in members if not member.startswith("_")}
+        found |= {f"{name}.{attribute}": None for attribute in _attributes(found[name])}
     for name, value in found.items():
         yield f"{name}:"
         if inspect.isclass(value):
             yield from (f"{name}: is a {base.__name__}" for base in value.__mro__ if base.__module__ == "builtins")
-            value = value.__init__
+            value = None if name == "Applied" else value.__init__  # Only `apply` makes one.
         parameters = inspect.signature(value).parameters.values() if inspect.isfunction(value) else []
         for position, parameter in enumerate(parameters):
             place = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else position
             default = "required" if parameter.default is parameter.empty else f"default {parameter.default!r}"
             yield f"{name}: {parameter.name}, {place}, {default}"
+
+
+def _attributes(kind):
+    """The public ones that its constructor sets, which the class itself does not list."""
+    steps = dis.get_instructions(kind.__init__)
+    return [step.argval for step in steps if step.opname == "STORE_ATTR" and not step.argval.startswith("_")]
 
 
 def study_keys(schema, place=""):
