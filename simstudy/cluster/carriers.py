@@ -49,10 +49,9 @@ def task_function(version: str) -> Callable[..., Any]:
         worker = dask_worker or get_worker()
         where = f"{worker.name} at {worker.address}"
         try:
-            import simstudy
+            from simstudy._version import __version__ as found
         except ImportError:
             return where, None, None
-        found = getattr(simstudy, "__version__", None)
         if found != version or not request:
             return where, found, None
         from simstudy.cluster.delivery import serve

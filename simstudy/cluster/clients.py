@@ -20,9 +20,9 @@ import dask.config
 from distributed import Client, LocalCluster, Security
 from distributed.comm.core import FatalCommClosedError
 
-from simstudy.cluster.options import usable_cores
+from simstudy.cluster.cores import usable_cores
 from simstudy.errors import InputError, RunError
-from simstudy.plugins.isolation import end_python, start_python
+from simstudy.plugins.processes import end_python, start_python
 
 CONNECT_SECONDS = 10
 CLOSING_SECONDS = 0.7

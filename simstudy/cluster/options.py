@@ -5,14 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from simstudy.cluster.cores import usable_cores
 from simstudy.errors import InputError
-
-
-def usable_cores() -> int:
-    """Within any limit of a container or a batch job."""
-    from dask.system import CPU_COUNT
-
-    return int(CPU_COUNT)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from typing import Any
 
 from distributed import Future, KilledWorker
 
-import simstudy
+from simstudy._version import __version__
 from simstudy.cluster.carriers import job_carrier, sweeper, task_function
 from simstudy.cluster.delivery import Answer, Request, unpack
 from simstudy.cluster.options import Cluster
@@ -46,7 +46,7 @@ class TaskPool:
         self._job = job
         self._blame = blame
         self._name = f"simstudy-{uuid.uuid4().hex}"
-        self._function = task_function(simstudy.__version__)
+        self._function = task_function(__version__)
         self._running: dict[futures.Future[Any], _Submitted] = {}
         self._isolated_groups: set[int] = set()
         self._delivered = False
@@ -178,7 +178,7 @@ class TaskPool:
 
 
 def _require_version(worker: str, found: str | None) -> None:
-    if found != simstudy.__version__:
+    if found != __version__:
         has = f"has simstudy {found}" if found else "does not have simstudy"
         advice = "Install it there, and restart the worker."
-        raise RunError(f"the worker {worker} {has}, but this run needs {simstudy.__version__}. {advice}")
+        raise RunError(f"the worker {worker} {has}, but this run needs {__version__}. {advice}")

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numba
 from threadpoolctl import ThreadpoolController
 
-from simstudy.plugins.isolation import ONE_THREAD
+from simstudy.plugins.processes import ONE_THREAD
 
 
 @lru_cache(maxsize=1)

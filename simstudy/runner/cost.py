@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 from numpy.random import Generator
 
-from simstudy.cluster.options import usable_cores
+from simstudy.cluster.cores import usable_cores
 from simstudy.engine.effort import guessed_seconds, jackknife_sets
 from simstudy.engine.group import Group
 from simstudy.engine.job import Job

@@ -206,7 +206,7 @@ def test_workers_get_one_thread_and_a_large_population_once_and_another_version_
         assert set(result.replicates.error) == {""} and len(list(result.folder.glob("replicates/*"))) > 8
         received = client.run(lambda dask_worker: dask_worker.state.transfer_incoming_count_total)
         assert list(received.values()) == [0]
-        site.worker("stale", "import simstudy; simstudy.__version__ = '0.0.1'")
+        site.worker("stale", "from simstudy import _version; _version.__version__ = '0.0.1'")
         client.wait_for_workers(2, timeout=120)
         with pytest.raises(RunError, match=r"worker stale at tcp://\S+ has simstudy 0.0.1"):
             run(study(), client=client)

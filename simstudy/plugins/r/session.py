@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.errors import InputError, RunError
-from simstudy.plugins.isolation import ONE_THREAD
+from simstudy.plugins.processes import ONE_THREAD
 from simstudy.plugins.r.wire import Answer, answers_in, encode
 
 _thread = threading.local()
