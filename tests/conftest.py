@@ -12,6 +12,8 @@ from simstudy.cluster.clients import embedded
 
 # So that the processes that tests start find this checkout.
 os.environ["PYTHONPATH"] = str(Path(__file__).parents[1])
+# These start daemons and make networks. scripts/cluster-test names the folder, and so does collect it.
+collect_ignore = ["real_clusters"]
 
 
 @pytest.fixture(scope="session")

@@ -61,4 +61,4 @@ def test_the_architecture_page_names_every_package_and_only_files_that_exist():
 
 def test_the_tests_mirror_the_package():
     folders = {path.parent.name for path in ROOT.glob("tests/*/test_*.py")}
-    assert folders - {"released"} == set(PACKAGES[:-2])
+    assert folders - {"released", "real_clusters"} == set(PACKAGES[:-2])
