@@ -49,7 +49,8 @@ PAIRED_MEASURES = {
     "coverage": PairedMeasure(_covered, of_interval=True),
     "length": PairedMeasure(lambda values: values["upper"] - values["lower"], of_interval=True),
 }
-_COLUMNS = ["estimand", "variance_estimator", "measure", "first", "second", "difference", "mcse", "lower", "upper"]
+_NUMBERS = ["first", "second", "difference", "mcse", "lower", "upper", "replicates"]
+COMPARISON_COLUMNS = ["estimand", "variance_estimator", "measure", *_NUMBERS]
 
 
 @dataclass
@@ -133,4 +134,4 @@ def _frame(manifest: Manifest, pairs: list[list[_Pair]]) -> pd.DataFrame:
                 cell = layout.cells[pair.rows[0]]
                 entries = [cell.estimand, pair.estimators, pair.measure, *pair.numbers()]
                 rows.append(ScenarioRow(layout.scenarios[cell.scenario], entries))
-    return in_study_order(rows, manifest["swept"], [*_COLUMNS, "replicates"])
+    return in_study_order(rows, manifest["swept"], COMPARISON_COLUMNS)

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from simstudy.analysis.moments import Z
+from simstudy.analysis.paired import COMPARISON_COLUMNS
 from simstudy.errors import InputError, counted
 from simstudy.report.ideals import error_measures
 from simstudy.report.layouts import varying_factors
 from simstudy.runner.stored import StoredRun
+from simstudy.study.factors import column_for
 from simstudy.study.measures import MEASURE_NAMES
 from simstudy.study.names import listed
 from simstudy.variance.cautions.remarks import CAUTION, KIND
@@ -54,12 +56,8 @@ class _Estimand:
         self.name = self.summary["estimand"].iloc[0]
         self.measures = error_measures(self.summary)
         self.factors = varying_factors(self.run, self.summary)
-        self.summary = self.summary.set_index(self._scenarios(self.summary))
+        self.summary = self.summary.set_index(_scenarios(self.summary[self.factors]))
         self.scenarios = self.summary.index.nunique()
-
-    def _scenarios(self, rows: pd.DataFrame) -> pd.Index:
-        columns = [f"${name}" if f"${name}" in rows else name for name in self.factors]
-        return pd.Index([repr(levels) for levels in rows[columns].to_numpy(object).tolist()])
 
     def rows(self, measure: str, method: str | None = None) -> pd.DataFrame:
         rows = self.summary[self.summary["measure"] == measure]
@@ -117,7 +115,7 @@ class _Estimand:
         if paired is None:
             return (second["value"].abs() - first["value"].abs()) / np.sqrt(variances)
         both = paired[(paired["estimand"] == self.name) & (paired["measure"] == measure)]
-        both = both.set_index(self._scenarios(both))
+        both = both.set_index(_scenarios(both[[column_for(name, COMPARISON_COLUMNS) for name in self.factors]]))
         # Biases of opposite signs differ in size by their sum.
         of_sum = (2 * variances.reindex(both.index) - both["mcse"] ** 2).clip(lower=0)
         error = np.sqrt(of_sum).where(both["first"] * both["second"] < 0, both["mcse"])
@@ -239,6 +237,11 @@ class _Estimand:
             return f": its {figure}"
         scenario = self.run.names.scenario({name: record[name] for name in self.factors})
         return f". At {'worst, with ' * (len(rows) > 1)}{scenario}, its {figure}"
+
+
+def _scenarios(factors: pd.DataFrame) -> pd.Index:
+    """A key for each row, from its levels."""
+    return pd.Index([repr(levels) for levels in factors.to_numpy(object).tolist()])
 
 
 def _margin(rows: pd.DataFrame, limit: pd.Series) -> pd.Series:
