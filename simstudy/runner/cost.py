@@ -104,11 +104,15 @@ def cost_of(load: Callable[[], Plan]) -> Cost:
     cells = np.array([len(group.cells) for group in plan.groups])
     processes = 2 if plan.python else 1  # Only plug-ins need a second.
     seconds, disk = np.full(2, loading + imports * (processes + START_UP + EACH_FILE * files)), 0.0
+    plug_in_loading = np.zeros(2)
     for stretch in np.array_split(np.argsort(guesses, kind="stable"), min(len(guesses), TRIED_GROUPS)):
         tried = stretch[len(stretch) // 2]
         trial = _try(plan, plan.groups[tried], layouts[tried])
-        seconds += trial.loading_seconds + trial.seconds * guesses[stretch].sum() / guesses[tried]
+        # A process loads a plug-in's libraries once, however many groups call it.
+        plug_in_loading = np.maximum(plug_in_loading, trial.loading_seconds)
+        seconds += trial.seconds * guesses[stretch].sum() / guesses[tried]
         disk += trial.disk_bytes * cells[stretch].sum() / cells[tried]
+    seconds += plug_in_loading
     summary_bytes = 1500 * cells.sum() + len(repr(plan.study.data))
     worker_bytes = _peak_bytes() + sum(child.memory_info().rss for child in psutil.Process().children(recursive=True))
     return Cost(

@@ -12,7 +12,7 @@ from support import same, study
 import simstudy
 from simstudy.cluster.pool import TaskPool
 from simstudy.engine.layout import Task
-from simstudy.runner import pacing, tasks
+from simstudy.runner import cost, pacing, tasks
 from simstudy.runner.pacing import Pace
 from simstudy.runner.plan import make_plan
 
@@ -114,10 +114,10 @@ def test_pieces_last_seconds_unless_most_of_their_time_is_their_blocks(shared, e
 
 
 def test_cost_follows_the_replicates_and_foretells_the_disk(command, run):
-    def cost(replicates):
+    def foretold(replicates):
         return json.loads(command(f"cost haziza-rao-2006/table2 --replicates {replicates} --format json")[1])
 
-    small, large = cost(3000), cost(3 * 10**8)
+    small, large = foretold(3000), foretold(3 * 10**8)
     stored = sum(path.stat().st_size for path in run("haziza-rao-2006/table2", replicates=3000).folder.rglob("*"))
     assert small["disk_bytes"] == pytest.approx(stored, rel=0.2) and large["disk_bytes"] > 10**4 * stored
     assert large["cpu_seconds"] > 1000 + small["cpu_seconds"] and small["peak_bytes"] > 10**8
@@ -128,6 +128,14 @@ def test_cost_leaves_out_the_memory_of_the_program_that_launched_it():
     ballast = np.ones(10**8)
     command = [sys.executable, "-m", "simstudy", "cost", "haziza-rao-2006/table2", "--format", "json"]
     assert json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["peak_bytes"] < ballast.nbytes
+
+
+def test_cost_counts_a_plug_ins_first_call_once_however_many_groups_it_tries(monkeypatch):
+    hour = np.full(2, 3600.0)
+    monkeypatch.setattr(cost, "_clocks", lambda: np.zeros(2))
+    monkeypatch.setattr(cost, "_try", lambda *_: cost._Trial(np.ones(2), 0, loading_seconds=hour))
+    three_groups = study(factors={"n": [20, 30, 40]}, sample={"design": "srswor", "size": "$n"})
+    assert cost.cost_of(lambda: make_plan(three_groups)).cpu_seconds == pytest.approx(3603)
 
 
 def careless(size, rng):
