@@ -2,7 +2,7 @@
 
 Of many values only those near the median are kept, and the others are counted. A worker does so for its task, and the
 client for the tasks together. Replicates come in random order, so the final median lies among the kept values.
-Should it not, as in a sorted file, the values are read again.
+Should it not, as in a sorted file, the values are read again, and all those of the estimates concerned are held.
 """
 
 from collections.abc import Callable, Iterable
@@ -77,8 +77,10 @@ class Middle:
         return np.where((positions == inside) & (self.floor <= found) & (found <= self.ceiling), found, np.nan)
 
 
-def for_medians(errors: np.ndarray) -> np.ndarray | Middle:
-    """From a task's (estimates, replicates), with NaN for a failure. Few errors take less room as they are."""
+def for_medians(errors: np.ndarray | Middle) -> np.ndarray | Middle:
+    """What to send of a task's (estimates, replicates), with NaN for a failure. Few take less room as they are."""
+    if isinstance(errors, Middle):
+        return errors
     replicates = errors.shape[1]
     return errors if replicates <= 4 * _reach(replicates) else Middle.whole(errors).narrowed()
 

@@ -11,7 +11,7 @@ import pandas as pd
 from simstudy.analysis.diagnostics import DIAGNOSTIC_COLUMNS, Diagnostics, Tally, tally
 from simstudy.analysis.dominance import dominated_cells
 from simstudy.analysis.measures import Sums, accumulate, measures, merge
-from simstudy.analysis.medians import Medians, Middle, for_medians
+from simstudy.analysis.medians import Medians, Middle
 from simstudy.analysis.moments import Measured, Moments
 from simstudy.analysis.pooling import pool
 from simstudy.analysis.rows import ScenarioRow, in_study_order
@@ -31,7 +31,7 @@ _COLUMNS = [*_LABELS, "value", "mcse", "replicates", "failures"]
 class Share:
     sums: Sums
     tallies: dict[tuple[str, str], Tally]
-    errors: np.ndarray | Middle  # for their medians
+    errors: np.ndarray | Middle  # for their medians; only the middle ones, if the share may have to travel
     limits: np.ndarray  # as `shifted_coverage` takes them
 
 
@@ -48,7 +48,7 @@ def share_of(layout: Layout, results: Results, reference: str | None = None) -> 
             sums[name] = Moments.of([series], ~np.isnan(series))
     shifted = layout.optional.get(SHIFTED_COVERAGE, [])
     limits = results.values[2:4, shifted] - results.values[-1, shifted]
-    return Share(sums, tally(results), for_medians(_errors(layout, results)), limits)
+    return Share(sums, tally(results), _errors(layout, results), limits)
 
 
 def _errors(layout: Layout, results: Results) -> np.ndarray:

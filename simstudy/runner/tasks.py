@@ -8,6 +8,7 @@ from statistics import fmean
 
 import numpy as np
 
+from simstudy.analysis.medians import for_medians
 from simstudy.analysis.summary import Share, share_of
 from simstudy.cluster.delivery import Answer, Request
 from simstudy.cluster.options import Cluster
@@ -42,7 +43,9 @@ class Finished:
 def finish(results: Results, layout: Layout, task: Task) -> Finished:
     """A task's file and its share of the summary. A worker makes them, if it computes the whole task."""
     results.fill_repeated_cells(layout)
-    return Finished(np.frombuffer(encode_results(results, layout, task), np.uint8), share_of(layout, results))
+    share = share_of(layout, results)
+    share.errors = for_medians(share.errors)
+    return Finished(np.frombuffer(encode_results(results, layout, task), np.uint8), share)
 
 
 def _numbers_in_a_row(layout: Layout) -> float:

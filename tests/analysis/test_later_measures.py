@@ -12,6 +12,7 @@ import simstudy
 from simstudy import InputError
 from simstudy.analysis import medians
 from simstudy.analysis.pooling import pool
+from simstudy.analysis.summary import Summary
 
 RUBIN = {"estimator": "rubin", "within": "model_based", "components": True}
 
@@ -69,10 +70,19 @@ def test_a_runs_medians_are_those_of_its_rows_though_workers_send_only_the_middl
     assert len(list((result.folder / "replicates").iterdir())) > 1
 
 
-def test_a_median_of_a_sorted_file_is_exact():
+def test_a_median_of_a_sorted_file_is_exact(monkeypatch):
+    monkeypatch.setattr(medians, "HELD_VALUES", 5000)
     table = pd.DataFrame({"method": "m", "estimate": np.linspace(0, 1, 300_001) ** 2, "truth": 0.0})
     result = simstudy.summarise(table, estimate="estimate", truth="truth", method="method")
     assert cell(result, "median_error").value == 0.25
+
+
+def test_errors_that_are_not_sent_are_read_once_though_they_drift(monkeypatch):
+    monkeypatch.setattr(Summary, "_stored_errors", lambda self: pytest.fail("they were read again"))
+    table = pd.DataFrame({"method": "m", "estimate": np.linspace(0, 1, 300_001), "truth": 0.0})
+    result = simstudy.summarise(table, estimate="estimate", truth="truth", method="method")
+    assert cell(result, "median_error").value == 0.5
+    assert "0.5" in result.table(reference="m", measures=["median_error"])
 
 
 def test_the_error_of_a_median_is_its_spread_over_runs():
