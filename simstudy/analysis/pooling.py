@@ -1,14 +1,17 @@
 """From the measures of several populations to one value for each cell."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from simstudy.analysis.moments import Measured
 from simstudy.study.measures import MEDIANS
 
 # In fewer replicates a median's own error rests on values far out, and under heavy tails is many times too large.
 FEWEST_FOR_A_MEDIAN = 30
+_PLAIN_MEANS = ("estimate_mean", "variance_mean", "coverage")  # of the estimates, the variances and the intervals
 
 
 def average(populations: Sequence[Measured], fewest: int = 0) -> Measured:
@@ -50,3 +53,13 @@ def pool(populations: Sequence[dict[str, Measured]]) -> dict[str, Measured]:
             else:
                 pooled[name] = average(each, FEWEST_FOR_A_MEDIAN if name in MEDIANS else 0)
     return pooled
+
+
+def lost_a_population(summary: pd.DataFrame) -> bool:
+    """Whether pooling left a measure in these rows undefined, because one population had too few replicates for it.
+
+    Only that makes a plain mean undefined though it rests on some replicates. A population with one replicate has an
+    MSE but no SE, whereas errors that overflow leave neither.
+    """
+    undefined = Counter(summary["measure"][summary["value"].isna() & (summary["replicates"] > 0)])
+    return any(undefined[name] for name in _PLAIN_MEANS) or undefined["se"] > undefined["mse"]

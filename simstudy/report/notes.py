@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from simstudy.analysis.diagnostics import FAILED
+from simstudy.analysis.pooling import lost_a_population
 from simstudy.report.remarks import remark_notes, shown_remarks
 from simstudy.runner.stored import StoredRun
 from simstudy.study.names import tidy_numbers
@@ -16,7 +17,8 @@ def run_notes(run: StoredRun, summary: pd.DataFrame) -> Iterator[str]:
     relative_bias = summary[summary["measure"] == "rb"]
     if (relative_bias["value"].isna() & (relative_bias["failures"] == 0)).any():
         yield "Relative measures are undefined where the true value is 0; bias, se, mse and rmse still apply."
-    yield from _on_lost_populations(run, summary)
+    if run.manifest["populations"] > 1 and lost_a_population(summary):
+        yield "A mean over populations is undefined where too few replicates succeed on any one of them."
     yield from _on_heavy_losses(run.names.shown(summary))
     yield from remark_notes(run.names.shown(shown_remarks(run.remarks, summary)))
     yield from _on_diagnostics(run, summary)
@@ -39,13 +41,6 @@ def _on_the_run(run: StoredRun) -> Iterator[str]:
     if manifest["set"]:
         changed = ", ".join(f"{name} = {value}" for name, value in manifest["set"].items())
         yield f"Changed from the study file: {tidy_numbers(changed)}."
-
-
-def _on_lost_populations(run: StoredRun, summary: pd.DataFrame) -> Iterator[str]:
-    rows = summary[summary["measure"].isin(["se", "variance_mean"]) & summary["value"].isna()]
-    lost = (rows["replicates"] > 0) & (rows["failures"] >= max(run.manifest["replicates"] - 1, 1))
-    if run.manifest["populations"] > 1 and lost.any():
-        yield "A mean over populations is undefined where too few replicates succeed on any one of them."
 
 
 def _on_heavy_losses(summary: pd.DataFrame) -> Iterator[str]:

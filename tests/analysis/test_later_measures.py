@@ -11,10 +11,12 @@ from support import cell, study
 import simstudy
 from simstudy import InputError
 from simstudy.analysis import medians
-from simstudy.analysis.pooling import pool
+from simstudy.analysis.pooling import lost_a_population, pool
 from simstudy.analysis.summary import Summary
+from simstudy.engine.group import Group
 
 RUBIN = {"estimator": "rubin", "within": "model_based", "components": True}
+SPARSE = {"sample": {"design": "srswor", "size": 5}, "response": {"y": {"mechanism": "uniform", "rate": 0.1}}}
 
 
 @pytest.mark.parametrize(
@@ -104,11 +106,31 @@ def test_the_error_of_a_mean_of_many_small_medians_is_its_spread_under_heavy_tai
 
 @pytest.mark.parametrize("replicates", [2, 200])
 def test_a_table_says_why_a_mean_over_populations_is_undefined(run, replicates):
-    sparse = {"sample": {"design": "srswor", "size": 5}, "response": {"y": {"mechanism": "uniform", "rate": 0.1}}}
-    result = run(study(**sparse, methods={"m": {"impute": "mean"}}, populations=30, replicates=replicates))
+    result = run(study(**SPARSE, methods={"m": {"impute": "mean"}}, populations=30, replicates=replicates))
     found = cell(result, "bias")
     assert found.replicates and found.failures
     assert np.isnan(found.value) == ("mean over populations is undefined" in result.table()) == (replicates == 2)
+
+
+def test_a_partial_run_says_so_too_though_few_replicates_have_failed(run, monkeypatch):
+    layout = Group.layout
+    monkeypatch.setattr(Group, "layout", lambda self, task_size: layout(self, 2))
+    whole = run(study(**SPARSE, methods={"m": {"impute": "mean"}}, populations=6, replicates=20))
+    assert "mean over populations" not in whole.table()
+    for file in whole.folder.glob("replicates/*"):
+        if not file.name.endswith("-2.parquet"):
+            file.unlink()
+    manifest = whole.folder / "manifest.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"state": "running"}))
+    partial = simstudy.load(whole.folder)
+    found = cell(partial, "se")
+    assert np.isnan(found.value) and found.replicates + found.failures == 12
+    assert "mean over populations is undefined" in partial.table()
+
+
+@pytest.mark.parametrize(("undefined", "lost"), [(["se"], True), (["coverage"], True), (["se", "mse"], False)])
+def test_one_replicate_or_no_interval_loses_a_population_and_overflow_does_not(undefined, lost):
+    assert lost_a_population(pd.DataFrame({"measure": undefined, "value": np.nan, "replicates": 9})) == lost
 
 
 def test_fmi_df_and_weight_cv_follow_from_the_replicates(run):
