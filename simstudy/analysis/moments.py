@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 Z = 1.959963984540054
+ROUNDING = 1e-9  # An error below this share of its value is rounding alone.
+CANCELLED = 1e-13  # So is a variance below this share of the terms that cancel in it.
 
 
 @dataclass
@@ -88,7 +90,10 @@ class Moments:
             value = function(*self.mean)
             steps = 1e-60j * np.eye(len(self.mean))[:, :, None]
             gradient = np.array([function(*(self.mean + step)).imag * 1e60 for step in steps])
-            variance = np.einsum("jc,jkc,kc->c", gradient, self.products, gradient) / (self.count * (self.count - 1))
+            total = np.einsum("jc,jkc,kc->c", gradient, self.products, gradient)
+            # The root of what rounding leaves would be far more than rounding, as in the RE of equal methods.
+            terms = np.einsum("jc,jkc,kc->c", np.abs(gradient), np.abs(self.products), np.abs(gradient))
+            variance = np.where(total / terms < CANCELLED, 0.0, total) / (self.count * (self.count - 1))
         value = np.where((self.count > 0) & np.isfinite(value), value, np.nan)
         error = np.where((self.count > 1) & np.isfinite(value), np.sqrt(np.maximum(variance, 0)), np.nan)
         return Measured(value, error, self.count)

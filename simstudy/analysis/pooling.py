@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from simstudy.analysis.moments import Measured
+from simstudy.analysis.moments import ROUNDING, Measured
 from simstudy.study.measures import MEDIANS
 
 # In fewer replicates a median's own error rests on values far out, and under heavy tails is many times too large.
@@ -36,6 +36,7 @@ def _ratio_of_means(populations: Sequence[Measured]) -> Measured:
     errors = np.array([measured.error for measured in populations])
     ratio = tops.sum(axis=0) / bottoms.sum(axis=0)
     between = (tops - ratio * bottoms).std(axis=0, ddof=1) / np.sqrt(len(tops)) / bottoms.mean(axis=0)
+    between = np.where(between < ROUNDING * np.abs(ratio), 0.0, between)
     within = np.sqrt(((errors * bottoms) ** 2).sum(axis=0)) / bottoms.sum(axis=0)
     error = np.fmax(within, np.abs(function(ratio + between) - function(ratio - between)) / 2)
     counts = np.array([measured.count for measured in populations])

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from simstudy.analysis.moments import ROUNDING
 from simstudy.study.measures import MEASURE_NAMES
 from simstudy.study.schema import QUANTILE
 
@@ -137,12 +138,14 @@ def _ranks(levels: Iterable[Any]) -> dict[Any, int]:
     return {level: rank for rank, level in enumerate(levels)}
 
 
+def _more_than_rounding(record: Record) -> bool:
+    return bool(record["mcse"] > ROUNDING * abs(record["value"]))
+
+
 def _errors_by_kind(records: Sequence[Record | None]) -> dict[Kind, list[float]]:
     errors = defaultdict(list)
     for record in filter(None, records):
-        # The error of RE between equal methods is the root of a rounding error.
-        rounding = 1e-7 if record["measure"] == "re" else 1e-12
-        if rounding * abs(record["value"]) < record["mcse"] < math.inf:
+        if _more_than_rounding(record) and record["mcse"] < math.inf:
             errors[_kind(record)].append(record["mcse"])
     return errors
 
@@ -200,8 +203,7 @@ def _bracketed_error(record: Record, decimals: int) -> str:
     if math.isnan(error):
         return ""
     rounded = f"{error:z.{decimals}f}"
-    more_than_rounding = error > 1e-9 * abs(record["value"])
-    if more_than_rounding and float(rounded) == 0:
+    if _more_than_rounding(record) and float(rounded) == 0:
         return f"(<{10**-decimals:.{decimals}f})"
     return f"({rounded})"
 

@@ -4,6 +4,7 @@ from support import study
 
 import simstudy
 from simstudy.analysis.measures import accumulate, measures, merge
+from simstudy.analysis.pooling import pool
 
 
 def simulated(cells, count):
@@ -73,3 +74,22 @@ def test_each_standard_error_matches_the_spread_over_small_studies_run_by_the_en
     values = {name: rows[name].to_numpy().reshape(250, 400, 2).transpose(0, 2, 1).reshape(500, 400) for name in names}
     for name, (found, errors, _) in measured(values).items():
         assert np.sqrt(np.mean(errors**2)) == pytest.approx(found.std(), rel=0.15, abs=1e-8), name
+
+
+def errors_of_re(difference, count, populations):
+    """Of 40 methods, each against a reference whose estimates differ from its own by about that share."""
+    rng, each = np.random.default_rng(0), []
+    for _ in range(populations):
+        estimate = np.repeat(rng.normal(100, 1, (40, count)), 2, axis=0)
+        estimate[1::2] *= 1 + difference * rng.normal(size=(40, count))
+        values, sums = np.stack([estimate, *[np.nan * estimate] * 3, np.full_like(estimate, 100)]), None
+        for part in np.array_split(values, 4, axis=2):
+            sums = merge(sums, accumulate(part, np.arange(80) // 2 * 2))
+        each.append(measures(sums, None, np.zeros(80, bool)))
+    return pool(each)["re"].error[1::2]
+
+
+@pytest.mark.parametrize(("count", "populations"), [(20, 1), (20_000, 1), (200, 3)])
+def test_re_has_no_error_between_methods_that_differ_by_rounding_alone(count, populations):
+    assert (errors_of_re(1e-15, count, populations) == 0).all()
+    assert (errors_of_re(1e-7, count, populations) > 0).all()

@@ -28,8 +28,9 @@ def table(frame, notes=(), **changes):
     return replace(lay_out(frame, **{"title": "Title", "digits": None, **layout} | changes), notes=list(notes))
 
 
-def test_rounding_in_the_error_of_re_does_not_set_the_digits():
-    laid = table(summary(measure="re", value=1.0, mcse=6e-11).drop_duplicates(), measures=["re"])
+@pytest.mark.parametrize("measure", ["re", "bias"])
+def test_an_error_of_rounding_alone_does_not_set_the_digits(measure):
+    laid = table(summary(measure=measure, value=1.0, mcse=6e-11).drop_duplicates(), measures=[measure])
     assert laid.entries[0][0] == ("1.000", "(0.000)")
 
 
