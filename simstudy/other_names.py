@@ -13,6 +13,8 @@ _ADVICE = {
         "lm linear linear_regression": 'Write impute = "regression".',
         "logreg polyreg multinomial glm logistic_regression": 'Write impute = "logistic".',
         "listwise listwise_deletion deletion cc cca": 'Write impute = "complete_cases".',
+        "raking rake ipf": 'Write impute = "calibration" with distance = "raking".',
+        "poststratification post_stratification poststratify greg": 'Write impute = "calibration".',
         "null": 'Write impute = "none".',
         "mle ml": 'Write impute = "maximum_likelihood".',
         "sample": 'Write impute = "hot_deck".',
@@ -36,7 +38,7 @@ _ADVICE = {
         "srswr": 'Write design = "iid", which draws a file\'s rows with replacement.',
         "ppswor": 'Write design = "pps".',
         "one_stage": 'Write design = "cluster".',
-        "two_phase": "That is not built in.",
+        "two_phase": 'Give the first phase here, and the second in [response] with mechanism = "subsample".',
     },
     "mechanism": {"mcar": 'Write mechanism = "uniform" with a rate.'},
     "estimand": {"median": 'Write "quantile(y, 0.5)".', "sum": 'Write "total(y)".'},
@@ -60,4 +62,11 @@ _ADVICE = {
 
 
 def advice_for(name: str, kind: str) -> str:
-    return next((advice for names, advice in _ADVICE.get(kind, {}).items() if name.lower() in names.split()), "")
+    return next(
+        (
+            advice
+            for names, advice in _ADVICE.get("impute" if kind == "step" else kind, {}).items()
+            if name.lower() in names.split()
+        ),
+        "",
+    )

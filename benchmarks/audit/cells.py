@@ -13,6 +13,7 @@ import pandas as pd
 
 from simstudy.analysis.dominance import WILD_ESTIMATES, WILD_VARIANCES
 from simstudy.cluster.options import Cluster
+from simstudy.engine.population import PreparedPopulation
 from simstudy.language.options import choose
 from simstudy.methods.situation import Situation
 from simstudy.runner.plan import Plan
@@ -22,6 +23,7 @@ from simstudy.study.load import load_study
 from simstudy.study.registry import VARIANCE_ESTIMATORS
 from simstudy.study.schema import Simulation
 from simstudy.survey.estimands import Estimand
+from simstudy.survey.population import Population
 from simstudy.variance.cautions.remarks import cautions_of
 from simstudy.variance.cautions.suitability import judge
 from simstudy.variance.procedure import Procedure
@@ -80,11 +82,10 @@ def audit(part: Part, estimators: dict[str, dict[str, Any]], effort: Effort, clu
         counts = {"populations": effort.populations, "replicates": replicates, "reference_replicates": effort.reference}
         study = load_study(part.study, Simulation, changes, None, **counts)
         (scenario,) = study.scenarios
+        population = PreparedPopulation(Plan(study).groups[0].setting, {}, 1).population
         estimands = {name: scenario.spec.estimands[name] for name in part.estimands or scenario.spec.estimands}
         chosen = [replace(p, estimands=estimands) for p in scenario.procedures if p.label in part.methods]
-        patterns = scenario.spec.response_patterns
-        items = [*scenario.spec.response, *(patterns.items if patterns else [])]
-        scenario.procedures = [one for procedure in chosen for one in _crossed(procedure, estimators, items, slow)]
+        scenario.procedures = [one for procedure in chosen for one in _crossed(procedure, estimators, population, slow)]
         if scenario.procedures:
             frames.append(_run(Plan(study), cluster))
     every = itertools.product([part.design], part.methods, estimands, estimators)
@@ -93,13 +94,13 @@ def audit(part: Part, estimators: dict[str, dict[str, Any]], effort: Effort, clu
 
 
 def _crossed(
-    procedure: Procedure, estimators: dict[str, dict[str, Any]], items: list[str], slow: bool
+    procedure: Procedure, estimators: dict[str, dict[str, Any]], population: Population, slow: bool
 ) -> Iterator[Procedure]:
     """The method's estimands, grouped by the estimators that have a meaning for them and are `slow` or not."""
     parsed = {label: choose(VARIANCE_ESTIMATORS, "estimator", options, {}) for label, options in estimators.items()}
     grouped: dict[tuple[str, ...], dict[str, Estimand]] = defaultdict(dict)
     for name, estimand in procedure.estimands.items():
-        situation = Situation.of(procedure.method.properties, estimand, items)
+        situation = Situation.of(procedure.method, estimand, population)
         chosen = {label: estimator.chosen_for(situation) for label, estimator in parsed.items()}
         suitable = [label for label, one in chosen.items() if one.slow == slow and not judge(one, situation).refusal]
         if suitable:

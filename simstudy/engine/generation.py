@@ -13,6 +13,7 @@ from simstudy.language.expressions import Expression
 from simstudy.language.options import at
 from simstudy.survey.columns import Columns, GuardedColumns, is_gap
 from simstudy.survey.population import Population
+from simstudy.survey.response_tables import items_of
 
 Streams = Callable[[str], Generator]
 
@@ -23,7 +24,7 @@ def generate(setting: Setting, frame: Columns, streams: Streams, reference: Popu
         shape = (setting.block_size, setting.sample_size)
     else:
         shape = (setting.block_size if setting.population.redraw else 1, setting.population_size)
-    items = [*setting.response, *(setting.patterns.items if setting.patterns else [])]
+    items = items_of(setting.response, setting.patterns)
     columns = GuardedColumns(_given_columns(setting, frame, streams, shape, independent=bool(reference)))
     for name, values in columns.items():
         columns.refuse_gaps(name, is_gap(values))

@@ -41,7 +41,7 @@ class Group:
 
     def skips_unwanted(self, reference: bool) -> bool:
         """Whether a part of a block is much cheaper than the whole. A batched plug-in must see the same batches."""
-        if any(getattr(procedure.method, "batched", False) for procedure in self.procedures):
+        if any(getattr(step, "batched", False) for procedure in self.procedures for step in procedure.method.steps):
             return False
         estimators = (estimator for procedure in self.procedures for estimator in procedure.chosen_estimators())
         return self.python or (not reference and any(estimator.slow for estimator in estimators))

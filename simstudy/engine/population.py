@@ -1,7 +1,6 @@
 """A population made ready to sample, and one block of samples from it."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
@@ -12,14 +11,16 @@ from simstudy.engine.streams import stream
 from simstudy.errors import InputError
 from simstudy.kernels.memory import require_memory
 from simstudy.language.options import at
+from simstudy.methods.base import Step
 from simstudy.methods.completed import Completed
 from simstudy.methods.models.options import Classed, FormulaModel
+from simstudy.methods.pipeline import Pipeline
 from simstudy.methods.weighting.full import Full
 from simstudy.survey.columns import Columns
 from simstudy.survey.designs import Sampler
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
-from simstudy.survey.response import Mechanism, Patterns
+from simstudy.survey.response_tables import Responding
 from simstudy.survey.sample import Sample
 from simstudy.survey.scope import population_within, sample_within, scope_key
 from simstudy.variance.procedure import Procedure
@@ -51,34 +52,13 @@ class PreparedPopulation:
             return stream(setting.seed, number, block, stream_prefix + name)
 
         self.population: Population = generate(setting, frame, streams, reference.population if reference else None)
-        for item, mechanism in setting.response.items():
-            with at(f"response.{item}"):
-                self._add_mechanism(item, mechanism)
-        if setting.patterns:
-            with at("response_patterns.items"):
-                self._add_patterns(setting.patterns)
+        self._responding = Responding(setting.response, setting.patterns, self.population)
         with at("sample"):
             self.sampler: Sampler = reference.sampler if reference else setting.design.prepare(self.population)
 
     def _for(self, variables: list[str]) -> Population:
         """The units to which these variables apply."""
         return population_within(self.population, scope_key(self.population, variables))
-
-    def _add_mechanism(self, item: str, mechanism: Mechanism) -> None:
-        population = self._for([item])
-        population.column(item)
-        population.response_probabilities[item] = mechanism.probabilities(population)
-        for name, highest in mechanism.variables().items():
-            if name in population.columns or name in population.drawn:
-                raise InputError(f'there is already a variable "{name}"', "Choose another name.", "variable")
-            population.drawn[name] = highest
-
-    def _add_patterns(self, patterns: Patterns) -> None:
-        for item, rate in patterns.rates().items():
-            self._for([item]).column(item)
-            if item in self.setting.response:
-                raise InputError(f'"{item}" has a mechanism of its own in [response]')
-            self.population.response_probabilities[item] = np.full(self.population.shape, rate)
 
     def check(self, procedures: list[Procedure]) -> None:
         """Find every mistake that needs the data, by building all that the procedures will use."""
@@ -93,14 +73,15 @@ class PreparedPopulation:
                     with at(f"estimands.{name}"):
                         self._truth(estimand)
             with at(f"methods.{procedure.label}"):
-                self._require_room_for_fits(procedure, draw.units.shape[1])
+                for step in procedure.method.steps:
+                    self._require_room_for_fits(step, bool(procedure.variances), draw.units.shape[1])
             if procedure.variances and draw.stages[0].lone.all():
                 problem = "a stratum has one sampled unit and is not take-all, so no variance can be estimated"
                 raise InputError(problem, "Sample two units in it, or merge it with another.", "sample.size")
 
-    def _require_room_for_fits(self, procedure: Procedure, sample_size: int) -> None:
+    def _require_room_for_fits(self, method: Step, with_variances: bool, sample_size: int) -> None:
         """A block's model matrices and, for each class, their cross-products."""
-        method, classes = procedure.method, 1
+        classes = 1
         if not isinstance(method, FormulaModel):
             return
         if isinstance(method, Classed) and method.classes:
@@ -108,7 +89,7 @@ class PreparedPopulation:
             classes = min(method.classes.count * math.prod(levels), sample_size)
         terms = max((self._for([item]).term_count(formula) for item, formula in method.model.items()), default=1)
         what = f"fitting {terms:,} terms" + f" in {classes:,} classes" * (classes > 1)
-        samples = self.setting.block_size if procedure.variances else 1
+        samples = self.setting.block_size if with_variances else 1
         require_memory(8 * terms * (2 * self.setting.block_size * sample_size + 3 * samples * classes * terms), what)
 
     def _truth(self, estimand: Estimand) -> np.ndarray:
@@ -124,7 +105,7 @@ class PreparedPopulation:
             with np.errstate(all="ignore"):
                 in_scope = sample_within(sample, scope_key(self.population, estimand.needs))
                 coded = estimand.in_population(in_scope.reference)
-                return Completed(Full(), "", in_scope, [coded]).estimate(coded).values
+                return Completed(Pipeline((Full(),)), "", in_scope, [coded]).estimate(coded).values
 
         wanted = sample.wanted.tobytes() if estimand.python else None
         return sample.shared(("truth", estimand.key, wanted), compute)
@@ -152,21 +133,8 @@ class PreparedPopulation:
         draw = self.sampler(setting.block_size, streams("sample")).rows(slice(count))
         if setting.population.redraw or setting.independent:
             draw.units = draw.units + self.population.size * np.arange(count)[:, None]
-        response: dict[str, np.ndarray] = {}
-        drawn: dict[str, np.ndarray] = {}
-        if setting.patterns:
-            response = setting.patterns.respond(streams("response_patterns").random(draw.units.shape))
-        for item, mechanism in setting.response.items():
-            asked = self._for([item])
-            of_asked = (
-                draw if asked.inside is None else replace(draw, weights=draw.weights * asked.inside.take(draw.units))
-            )
-            response[item], recorded = mechanism.respond(asked, item, of_asked, streams)
-            drawn |= recorded
-        padding = draw.weights == 0
-        response = {item: responded | padding for item, responded in response.items()}
-        for item in response.keys() & self.population.scopes.keys():
-            response[item] |= ~self.population.scopes[item].applies.take(draw.units)
-        sample = Sample(self.population, draw, response, streams, drawn)
+        responses = self._responding.respond(draw, streams)
+        sample = Sample(self.population, draw, responses.items, streams, responses.drawn)
+        sample.subsamples = responses.subsamples
         sample.place_in_run = block * setting.block_size + POPULATION_PLACES * (self.number - 1)
         return sample

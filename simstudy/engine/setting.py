@@ -10,7 +10,8 @@ from simstudy.language.expressions import Expression
 from simstudy.language.options import at
 from simstudy.study.schema import PopulationSpec
 from simstudy.survey.designs import Design, Independent
-from simstudy.survey.response import Mechanism, Patterns
+from simstudy.survey.response import Patterns
+from simstudy.survey.response_tables import ResponseTable
 from simstudy.variance.procedure import Procedure
 
 # These fix which random numbers a replicate gets, so changing them changes every result.
@@ -33,7 +34,7 @@ class Setting:
     data_digest: str  # of the frame's columns that it uses; empty for a generated population
     population_size: int
     design: Design
-    response: dict[str, Mechanism]
+    response: dict[str, ResponseTable]
     patterns: Patterns | None
     scope: dict[str, Expression]
     declared_levels: DeclaredLevels

@@ -25,6 +25,7 @@ class Failure(IntEnum):
     NOT_BINARY = 17
     UNDEFINED_TERM = 18
     NO_FIXED_POINT = 19
+    NEGATIVE_WEIGHTS = 20
 
 
 REASONS = {
@@ -47,6 +48,7 @@ REASONS = {
     Failure.NOT_BINARY: "an imputed outcome of a logistic model lies outside 0 to 1",
     Failure.UNDEFINED_TERM: "a term of an imputation model is not a number, or no known level, at the imputed values",
     Failure.NO_FIXED_POINT: "the robust iteration did not settle",
+    Failure.NEGATIVE_WEIGHTS: "a step needs positive weights, and calibration made some negative; use raking or bounds",
 }
 _BUILT_IN = [REASONS.get(code, "") for code in Failure]
 

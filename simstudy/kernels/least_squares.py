@@ -179,15 +179,96 @@ def normal_matrices(
 
 
 @kernel
-def quadratic_forms(x: np.ndarray, matrices: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """x' M x for each unit, with the matrix of its class."""
+def inverses(matrices: np.ndarray) -> np.ndarray:
+    """Of what `normal_matrices` gives. A term that `solve` would leave out gets a row and a column of 0."""
+    replicates, count, terms, _ = matrices.shape
+    result, pivoted = matrices.copy(), np.empty(terms, np.bool_)
+    for r in range(replicates):
+        for c in range(count):
+            _invert(result[r, c], pivoted)
+    return result
+
+
+@inlined
+def _invert(matrix: np.ndarray, pivoted: np.ndarray) -> None:
+    """Gauss-Jordan in place, with the pivots of `solve`."""
+    terms = len(pivoted)
+    largest = 0.0
+    for j in range(terms):
+        pivoted[j] = False
+        largest = max(largest, abs(matrix[j, j]))
+    for _ in range(terms):
+        best, size = -1, PIVOT_TOLERANCE * largest
+        for j in range(terms):
+            if not pivoted[j] and abs(matrix[j, j]) > size:
+                best, size = j, abs(matrix[j, j])
+        if best < 0:
+            break
+        pivoted[best] = True
+        scale, matrix[best, best] = 1.0 / matrix[best, best], 1.0
+        for k in range(terms):
+            matrix[best, k] *= scale
+        for j in range(terms):
+            if j != best:
+                multiple, matrix[j, best] = matrix[j, best], 0.0
+                for k in range(terms):
+                    matrix[j, k] -= multiple * matrix[best, k]
+    for j in range(terms):
+        for k in range(terms):
+            if not (pivoted[j] and pivoted[k]):
+                matrix[j, k] = 0.0
+
+
+@kernel
+def through_matrices(
+    at: np.ndarray, matrices: np.ndarray, x: np.ndarray, right: np.ndarray, classes: np.ndarray
+) -> np.ndarray:
+    """at' M Σ right x for each unit, with the matrix and the sum of its class."""
+    replicates, terms, units = x.shape
+    count = matrices.shape[1]
+    values, sums, solved = np.zeros((replicates, units)), np.empty((count, terms)), np.empty((count, terms))
+    for r in range(replicates):
+        sums[:] = 0.0
+        for j in range(terms):
+            if count == 1:
+                total = 0.0
+                for i in range(units):
+                    total += right[r, i] * x[r, j, i]
+                sums[0, j] = total
+            else:
+                for i in range(units):
+                    sums[np.uint64(classes[r, i]), j] += right[r, i] * x[r, j, i]
+        for c in range(count):
+            for j in range(terms):
+                solved[c, j] = 0.0
+                for k in range(terms):
+                    solved[c, j] += matrices[r, c, j, k] * sums[c, k]
+        for j in range(terms):
+            if count == 1:
+                coefficient = solved[0, j]
+                for i in range(units):
+                    values[r, i] += coefficient * at[r, j, i]
+            else:
+                for i in range(units):
+                    values[r, i] += solved[np.uint64(classes[r, i]), j] * at[r, j, i]
+    return values
+
+
+@kernel
+def quadratic_forms(z: np.ndarray, matrices: np.ndarray, x: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """z' M x for each unit, with the matrix of its class."""
     replicates, terms, units = x.shape
     forms = np.zeros((replicates, units))
     for r in range(replicates):
         for j in range(terms):
             for k in range(terms):
-                for i in range(units):
-                    forms[r, i] += x[r, j, i] * matrices[r, np.uint64(classes[r, i]), j, k] * x[r, k, i]
+                if matrices.shape[1] == 1:
+                    entry = matrices[r, 0, j, k]
+                    for i in range(units):
+                        forms[r, i] += z[r, j, i] * entry * x[r, k, i]
+                else:
+                    for i in range(units):
+                        forms[r, i] += z[r, j, i] * matrices[r, np.uint64(classes[r, i]), j, k] * x[r, k, i]
     return forms
 
 

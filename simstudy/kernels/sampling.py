@@ -74,6 +74,20 @@ def group_sums(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray
 
 
 @kernel
+def first_of_groups(groups: np.ndarray, count: int, counted: np.ndarray) -> np.ndarray:
+    """For each unit that is `counted`, the position of the first such unit of its group; for the others, their own."""
+    firsts, seen = np.empty(groups.shape, np.int64), np.full(count, -1)
+    for r in range(len(groups)):
+        for i in range(groups.shape[1]):
+            if counted[r, i] and seen[groups[r, i]] < 0:
+                seen[groups[r, i]] = i
+            firsts[r, i] = seen[groups[r, i]] if counted[r, i] else i
+        for i in range(groups.shape[1]):
+            seen[groups[r, i]] = -1
+    return firsts
+
+
+@kernel
 def spread(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Each unit's entry of its replicate's row of `values`: `take_along_axis`, several times faster."""
     result = np.empty(groups.shape, values.dtype)

@@ -12,6 +12,7 @@ import numpy as np
 from simstudy.errors import InputError, unknown
 from simstudy.files.column import shown
 from simstudy.kernels.memory import require_memory
+from simstudy.language.expressions import Expression
 from simstudy.language.formulas import Formula, TermForm
 
 MAX_LEVELS, MAX_MATRIX = 500, 500_000_000
@@ -103,6 +104,15 @@ class Coding:
         choices = [[(t, k) for k in range(len(self._parts[t].names)) if level in (None, k)] for t, level in product]
         return list(itertools.product(*choices))
 
+    def spelled_names(self) -> list[str]:
+        """As in "sex = f", where R has "sexf"."""
+
+        def spelled(term: int, part: int) -> str:
+            name, label = self._parts[term].names[part], self.formula.readings[term].label
+            return name if self._parts[term].levels is None else f"{label} = {name.removeprefix(label)}"
+
+        return [" and ".join(spelled(*factor) for factor in column) or INTERCEPT for column in self.columns]
+
     def position(self, name: str) -> int:
         """Of the column that R calls so, or of a term's only column. Spaces and the order of a product do not count."""
 
@@ -123,6 +133,11 @@ class Coding:
             if (name in variables or set(used).intersection(variables)) and used != [name]:
                 return False
         return len(set(self.names)) == len(self.names)
+
+    def categories(self) -> Iterator[tuple[Expression, np.ndarray]]:
+        """The terms that have levels, with those."""
+        pairs = zip(self.formula.terms, self._parts, strict=True)
+        return ((term, parts.levels) for term, parts in pairs if parts.levels is not None)
 
     def at_unknown_levels(self, values: list[np.ndarray]) -> Iterator[tuple[str, np.ndarray]]:
         """Each category, with the units whose value is none of its levels."""

@@ -3,7 +3,7 @@
 import ast
 import operator
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from keyword import iskeyword
@@ -276,6 +276,10 @@ class Expression:
             raise InputError(
                 f'cannot compute "{self.text}"', "Is text, a list or a huge value used as a number?"
             ) from None
+
+
+def joined(operator: ast.boolop, conditions: Sequence[Expression]) -> Expression:
+    return conditions[0] if len(conditions) == 1 else Expression(ast.BoolOp(operator, [own.tree for own in conditions]))
 
 
 @dataclass

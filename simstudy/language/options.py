@@ -42,12 +42,12 @@ class Options(BaseModel):
         """Equal for parts that compute the same thing."""
         return identity(self)
 
-    def given(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in type(self).model_fields}
 
     def changed(self, **changes: Any) -> Self:
         """A copy with other values, which are not checked. Unlike `model_copy`, it leaves cached properties behind."""
-        return self.model_construct(self.model_fields_set | changes.keys(), **self.given() | changes)
+        return self.model_construct(self.model_fields_set | changes.keys(), **self.as_dict() | changes)
 
     @classmethod
     def parse(cls, data: Any, factors: Factors) -> Self:

@@ -1,17 +1,20 @@
-"""What every method takes and returns."""
+"""A step, the state that it changes, and the task that it has in a pipeline."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from simstudy.kernels.failures import Failure
 from simstudy.language.options import Options
+from simstudy.methods.derivative import Derivative
 from simstudy.methods.properties import Properties
-from simstudy.survey.estimands import Estimand
+from simstudy.methods.reading import variables_in
+from simstudy.survey.gaps import Gaps
 from simstudy.survey.population import Population
-from simstudy.survey.replicate_weights import Sets
 from simstudy.survey.sample import Sample
+from simstudy.survey.scope import population_within, sample_within
 
 Facts = dict[str, np.ndarray]  # diagnostics, one value a replicate
 
@@ -39,97 +42,100 @@ class Imputed:
     second_moments: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)  # of noise that is left out
 
 
-@dataclass
-class Reweighting:
-    """Factors on the design weights, 0 for nonrespondents."""
-
-    factors: np.ndarray
-    failure: np.ndarray
-    facts: Facts = field(default_factory=dict)
-    regression: Any = None  # the ImplicitRegression of an adjustment
-    population_totals: np.ndarray | None = None  # of its terms, where those are its targets
-
-
-class Method(Options):
-    """A method imputes each item that an estimand needs, or weights the respondents.
-
-    Its fields are its keys in the study file, and `kind` is its name there.
-    """
+class Step(Options):
+    """It takes a state to a state. Its fields are its keys in the study file, and `kind` is its name there."""
 
     @property
     def properties(self) -> Properties:
         raise NotImplementedError
 
-    def for_estimands(self, estimands: Iterable[Estimand]) -> "Method":
-        """With the defaults that depend on them."""
-        return self
+    def check_task(self, task: "Task", sample_size: int) -> None:
+        """Refuse, before any work, what has no meaning in this population or at this size."""
 
-    def within(self, population: Population) -> "Method":
-        """For the units of one scope."""
-        return self
-
-    def as_step(self) -> "Method":
-        """The method as one item's step of chained equations, where it draws as it does for several imputations."""
-        return self
-
-    def check_setting(self, population: Population, sample_size: int) -> None:
-        """Refuse, before any work, settings that have no meaning in this population or at this size."""
-
-    def check(self, population: Population, item: str) -> None:
-        """Refuse settings that have no meaning for this item."""
-
-    def check_estimand(self, estimand: Estimand, items: list[str]) -> None:
-        """Refuse an estimand that the method cannot serve. `items` are its variables that go missing."""
-
-    def view(self, sample: Sample) -> Sample:
-        """The sample that the method works on."""
-        return sample
-
-    def impute(self, sample: Sample, item: str, label: str) -> Imputed:
+    def run(self, state: "State", task: "Task", label: str) -> "State":
+        """`label` keys its random streams."""
         raise NotImplementedError
 
-    def impute_all(self, sample: Sample, items: list[str], label: str) -> dict[str, Imputed]:
-        """Methods that impute items together override this instead of `impute`."""
-        return {item: self.impute(sample, item, label) for item in items}
+    @cached_property
+    def covariates(self) -> list[str]:
+        """The variables that its options name, other than those that it fills or that say who responds."""
+        return variables_in(self)
 
-    def for_item(self, population: Population, item: str) -> "Method":
-        """The method that imputes this item."""
-        return self
-
-    def predictors(self, item: str) -> set[str] | None:
-        """The variables that the item is imputed from. None stands for all, or for not known."""
-        return None
-
-    def imputed_apart(self, sample: Sample, item: str, other: str, items: list[str]) -> np.ndarray:
-        """The units whose item is imputed without regard to the other variable, when all the `items` are imputed."""
-        predictors = self.predictors(item)
-        return sample.recipients(item) & (predictors is not None and other not in predictors)
-
-    def reweight(self, sample: Sample, variables: list[str]) -> Reweighting | None:
-        """Methods that do not impute may weight the units that have all of an estimand's variables."""
-        return None
-
-    def adjust(self, sample: Sample, estimand: Estimand, weights: np.ndarray, estimates: np.ndarray) -> np.ndarray:
-        """A correction made at the estimation stage."""
-        return estimates
-
-    def expected(self) -> "Method":
-        """The method without its noise; the method itself if it has none, or cannot leave it out."""
-        return self
-
-    def resample(
-        self, sample: Sample, replicate: int, sets: Iterable[Sets], estimands: Sequence[Estimand]
-    ) -> np.ndarray | None:
-        """A quick way to one sample's estimates under each set of weights, where there is one."""
-        return None
-
-    def takes_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> bool:
-        """False for code that ignores them, and gets repeated rows under resampling."""
-        return True
-
-    def under_replicate_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> "Method":
-        return self
-
-    def in_papers_setting(self, sample: Sample, item: str) -> bool:
-        """Whether Haziza and Rao (2006) derive their (36) for it: a response model, and a variance among the terms."""
+    def follows_smoothly(self, variable: str) -> bool:
+        """Whether its state pulls a derivative back to a covariate that an earlier step has imputed."""
         return False
+
+    @property
+    def takes_negative_weights(self) -> bool:
+        return self.properties.refits_by_sums
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """What one step has to do, given the steps around it and the estimands."""
+
+    step: Step
+    number: int  # in the pipeline, from 1
+    gaps: Gaps  # that it meets
+    left: Gaps  # that it leaves
+    items: tuple[str, ...]  # that it fills; or, for a weighting step, that a unit must have to keep its weight
+    fed: tuple[str, ...]  # that it reads, and earlier steps have imputed
+    scope: frozenset[str] | None = None  # where it works on fewer units than the pipeline does
+
+    @property
+    def filled(self) -> list[str]:
+        """Its `items` if it imputes, and any others that it fills on the way."""
+        return [item for item in self.gaps.items if item not in self.left.items and self.step.properties.imputes]
+
+    @cached_property
+    def population(self) -> Population:
+        """As the step finds it, for its checks."""
+        whole = self.gaps.population
+        return self.gaps.seen_in(whole if self.scope is None else population_within(whole, self.scope))
+
+
+class State:
+    """A block of samples with its current weights and values. This class is the state before any step."""
+
+    before: "State | None" = None
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        self.imputed: dict[str, Imputed] = {}
+        self.factors: np.ndarray | None = None  # on the design weights, of all the steps so far
+        self.kept: np.ndarray | None = None  # the units that no step has dropped
+        self.failure: np.ndarray | int = 0  # of the weights; each imputed item has its own
+
+    def pull_back(self, derivative: Derivative) -> None:
+        """From an estimate's derivative by this state to that by the state before it, in place."""
+
+    def history(self) -> list["Stepped"]:
+        """The states that steps have made, from the first to this one."""
+        return []
+
+
+class Stepped(State):
+    """The state after a step, which was given the samples `reached`."""
+
+    before: State
+
+    def __init__(self, before: State, task: Task) -> None:
+        self.before, self.task = before, task
+        self.imputed, self.factors, self.kept = before.imputed, before.factors, before.kept
+        self.failure = before.failure
+        self.facts: Facts = {}
+        self.reached = before.sample if task.scope is None else sample_within(before.sample, task.scope)
+        # Whatever the step makes of these replicates is a failure.
+        self.spoilt = first_failure(*(before.imputed[name].failure for name in task.fed), 0)
+        factors = before.factors
+        if factors is not None and not task.step.takes_negative_weights and (factors < 0).any():
+            negative = (factors < 0) & self.reached.present
+            self.spoilt = first_failure(self.spoilt, negative.any(axis=1) * Failure.NEGATIVE_WEIGHTS)
+            self.reached = self.reached.with_weights(np.where(negative, -1.0, 1.0), (), frozenset())
+
+    def undefined_terms(self) -> np.ndarray | int:
+        """A failure code, once the step has built its model matrices."""
+        return self.reached.undefined_terms * Failure.UNDEFINED_TERM if self.task.fed else 0
+
+    def history(self) -> list["Stepped"]:
+        return [*self.before.history(), self]

@@ -11,7 +11,7 @@ from pydantic import Field
 from simstudy.plugins.calling import one_number, recording, refusing, unit_tables, with_weights
 from simstudy.plugins.function import BadResult, Plugin, PluginOptions
 from simstudy.plugins.r.function import WARNINGS, Batch, RPlugin, levels_for
-from simstudy.survey.estimands import Columns, Estimand
+from simstudy.survey.estimands import Columns, Estimand, Evaluated
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
@@ -75,7 +75,7 @@ class EstimandPlugin(Estimand):
     def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
         return self._call_each(columns, weights, 1, np.ones(len(weights), bool), lambda plugin, r: refusing(plugin))
 
-    def evaluate(self, columns: Columns, weights: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, columns: Columns, weights: np.ndarray, sample: Sample) -> Evaluated:
         """Replicate weights would not move a function that ignores them, so it gets repeated rows instead."""
         repeats: np.ndarray | int = 1
         if sample.weights is not sample.draw.weights and not self.takes_weights(columns, weights, 0):
@@ -85,4 +85,4 @@ class EstimandPlugin(Estimand):
         values = self._call_each(
             columns, weights, repeats, sample.wanted, lambda plugin, r: recording(plugin, sample, failure, r), sample
         )
-        return values, failure
+        return Evaluated(values, failure)

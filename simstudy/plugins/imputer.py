@@ -1,6 +1,6 @@
 """A user's imputation function, one sample at a time or a block at a time."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -8,17 +8,16 @@ import pandas as pd
 from pydantic import model_validator
 
 from simstudy.errors import InputError
-from simstudy.methods.base import Imputed, Method
-from simstudy.methods.completed import Completed
+from simstudy.methods.abilities import MayIgnoreWeights
+from simstudy.methods.base import Imputed
+from simstudy.methods.imputation.base import Imputer
 from simstudy.methods.models.options import Repeatable
 from simstudy.methods.properties import Noise, Properties, Smoothness
 from simstudy.plugins.calling import in_order, recording, unit_tables, with_weights
 from simstudy.plugins.function import BadResult, PluginOptions
 from simstudy.plugins.r.function import WARNINGS, Batch, RPlugin, columns_in, kinds_of, levels_for, seeds_for
 from simstudy.survey.columns import is_gap
-from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
-from simstudy.survey.replicate_weights import Sets, factors_of
 from simstudy.survey.sample import Sample
 
 
@@ -40,7 +39,7 @@ class Generators:
         return self._made[r]
 
 
-class MethodPlugin(PluginOptions, Repeatable):
+class MethodPlugin(PluginOptions, Repeatable, MayIgnoreWeights):
     """A function of your own: `impute(sample, rng, **options)` returns the completed sample."""
 
     batched: bool = False
@@ -166,39 +165,33 @@ class MethodPlugin(PluginOptions, Repeatable):
             for rows in wanted[:, None]:
                 attempt(rows)
 
-    def takes_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> bool:
+    def takes_weights(self, sample: Sample, replicate: int, items: Sequence[str]) -> bool:
         """Whether other weights, with the same random numbers, give other imputed values."""
 
         def imputed_under(factors: np.ndarray) -> list[np.ndarray]:
-            trial = Completed(self, "", sample.reweighted(replicate, factors[None]), [], variables)
-            return [item.values for item in trial.imputed.values()]
+            trial = self.impute_all(sample.reweighted(replicate, factors[None]), list(items), "")
+            return [item.values for item in trial.values()]
 
         def probe() -> bool:
             wave = 0.9 * np.sin(np.arange(sample.weights.shape[1]))
             return not all(map(np.array_equal, imputed_under(np.ones(len(wave))), imputed_under(1 + wave)))
 
-        complete = sample.observed(list(variables))[replicate].all()
-        return complete or sample.shared(("takes weights", self.key, replicate, tuple(variables)), probe)
+        complete = sample.observed(list(items))[replicate].all()
+        return complete or sample.shared(("takes weights", self.key, replicate, tuple(items)), probe)
 
-    def under_replicate_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> Method:
-        """A function that ignores the weights would never be refitted, so it gets repeated rows instead."""
-        if self.takes_weights(sample, replicate, variables):
-            return self
-        return _Repeating.model_construct(**self.given())
-
-    def resample(
-        self, sample: Sample, replicate: int, sets: Iterable[Sets], estimands: Sequence[Estimand]
-    ) -> np.ndarray | None:
-        """A batch has no room for repeated rows, so a batched function that ignores the weights has no variance."""
-        variables = [name for estimand in estimands for name in estimand.variables]
-        if self.batched and not self.takes_weights(sample, replicate, variables):
-            return np.full((len(estimands), sum(map(len, factors_of(sets)))), np.nan)
-        return None
+    def on_repeated_rows(self) -> Imputer:
+        return _Repeating.model_construct(**self.as_dict())
 
 
 class _Repeating(MethodPlugin):
     kind = "repeating"
     repeats_rows = True
+
+    def _in_one_batch(
+        self, sample: Sample, label: str, given: dict[str, Any], filled: dict[str, Any], failure: np.ndarray
+    ) -> None:
+        """A batch has no room for repeated rows, so a batched function that ignores the weights has no variance."""
+        failure[:] = sample.reasons.code(f"{self.function.name} is batched, and ignores the weights")
 
 
 def _column(result: Any, item: str, kind: np.dtype, shape: tuple[int, ...]) -> np.ndarray:

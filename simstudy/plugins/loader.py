@@ -20,7 +20,15 @@ from simstudy.plugins.travelling_files import NO_FILES
 
 REFERENCE = re.compile(r"([^\n]+\.py):(\w+)", re.IGNORECASE)
 R_REFERENCE = re.compile(r"([^\n]+\.R):([\w.]+)", re.IGNORECASE)
-R_KEYS = ("impute", "variance", "estimator", "function", "mechanism", "generator")  # where that names a function
+R_KEYS = (
+    "impute",
+    "step",
+    "variance",
+    "estimator",
+    "function",
+    "mechanism",
+    "generator",
+)  # where that names a function
 _SOURCED = re.compile(r"""^[^#\n]*?\bsource\(\s*(?:file\s*=\s*)?["']([^"']+)["']""", re.MULTILINE)
 
 

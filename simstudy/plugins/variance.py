@@ -29,8 +29,10 @@ class VariancePlugin(PluginOptions, VarianceEstimator):
 
     def estimate_all(self, completed: Completed, estimands: Sequence[Estimand], level: float) -> list[Variance]:
         sample = completed.sample
-        columns = sample.all_columns() | {name: item.values for name, item in completed.imputed.items()}
-        columns |= {f"{name}_imputed": ~sample.response[name] for name in completed.imputed}
+        columns = sample.all_columns()
+        flags = {name: ~completed.imputation(name).reached.response[name] for name in completed.imputed}
+        columns |= {name: np.where(flags[name], item.values, columns[name]) for name, item in completed.imputed.items()}
+        columns |= {f"{name}_imputed": flag for name, flag in flags.items()}
         variances = []
         for estimand in estimands:
             values = np.full(len(sample.weights), np.nan)
@@ -82,5 +84,6 @@ def _estimate(estimand: Estimand, frame: pd.DataFrame) -> float:
     columns = {name: v.to_numpy(float if v.dtype.kind in "biuf" else str)[None] for name, v in series.items()}
     weights = frame["weight"].to_numpy()[None] if estimand.weighted else np.ones((1, len(frame)))
     columns |= {name: expression.evaluate(columns, weights.shape) for name, expression in estimand.derived.items()}
-    inside = estimand.where.evaluate(columns, weights.shape) if estimand.where else 1.0
+    columns |= {domain.key: domain.evaluate(columns, weights.shape) for domain in estimand.domains}
+    inside = columns[estimand.where.key] if estimand.where else 1.0
     return float(estimand.estimate(columns, weights * inside)[0])

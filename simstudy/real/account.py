@@ -8,6 +8,7 @@ from simstudy.errors import counted
 from simstudy.files.column import Column
 from simstudy.real.completion import imputed_counts
 from simstudy.real.sample import Prepared, RealSample
+from simstudy.real.step_account import step_lines
 from simstudy.study.roles import uses_of
 from simstudy.survey.columns import is_gap
 
@@ -28,6 +29,7 @@ def account(sample: RealSample) -> list[str]:
                     for item, count in imputed_counts(prepared, procedure).items()
                 ]
                 lines.append(f"{procedure.label} imputed {' and '.join(counts) or 'nothing'}.")
+            lines += step_lines(prepared, procedure)
     return list(dict.fromkeys(lines))
 
 

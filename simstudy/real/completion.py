@@ -8,10 +8,11 @@ import pandas as pd
 
 from simstudy.errors import InputError
 from simstudy.files.completed import Additions
+from simstudy.methods.base import first_failure
+from simstudy.methods.completed import Completed
 from simstudy.real.sample import Prepared, RealSample
 from simstudy.study.factors import column_for
 from simstudy.survey.columns import blanked, is_gap
-from simstudy.survey.scope import sample_within
 from simstudy.variance.procedure import Procedure
 
 
@@ -32,7 +33,9 @@ def additions(sample: RealSample) -> Additions:
         weights = {name: values for one in procedures for name, values in _adjusted_weights(prepared, one).items()}
         imputed = [copy for one in procedures if one.method.properties.imputes for copy in _imputed(prepared, one)]
         for copy in imputed or [_Copy(_labels(prepared))] * bool(weights):
-            copy.columns = _new_variables(prepared, copy, sample.table.header) | weights
+            # Weights that follow an imputed variable differ from one imputation to the next.
+            own = {name: copy.columns.get(name, values) for name, values in weights.items()}
+            copy.columns = _new_variables(prepared, copy, sample.table.header) | own
             copies.append(copy)
     if not copies:
         raise InputError("no method of this study imputes or adjusts the weights", place="--completed")
@@ -53,6 +56,12 @@ def additions(sample: RealSample) -> Additions:
 def imputed_counts(prepared: Prepared, procedure: Procedure) -> dict[str, int]:
     (first,) = _imputed(prepared, procedure, most=1)
     return {item: int(_with_gaps(values).count()) for item, values in first.imputed.items()}
+
+
+def completions(prepared: Prepared, procedure: Procedure) -> list[tuple[Procedure, Completed]]:
+    """For each scope of its estimands."""
+    parts = procedure.by_scope(prepared.data).items()
+    return [(part, part.shared_completion(part.sample_within(prepared.sample, key))) for key, part in parts]
 
 
 def _labels(prepared: Prepared) -> dict[str, Any]:
@@ -76,12 +85,14 @@ def _imputed(prepared: Prepared, procedure: Procedure, most: int | None = None) 
     labels = _labels(prepared) | {"method": procedure.label}
     count = procedure.method.properties.completions
     copies = [_Copy(labels | ({"imputation": number + 1} if count > 1 else {})) for number in range(count)][:most]
-    parts = [(sample_within(prepared.sample, key), part) for key, part in procedure.by_scope(prepared.data).items()]
-    for sample, part in sorted(parts, key=lambda pair: pair[0].present.sum()):
-        for copy, member in zip(copies, part.shared_completion(sample).members(), strict=False):
+    for _, completed in sorted(completions(prepared, procedure), key=lambda pair: pair[1].sample.present.sum()):
+        for copy, member in zip(copies, completed.members(), strict=False):
             for item, imputed in member.imputed.items():
-                filled = sample.recipients(item)[0] & (imputed.failure[0] == 0)
+                state = member.imputation(item)
+                filled = state.reached.recipients(item)[0] & (first_failure(state.failure, imputed.failure)[0] == 0)
                 copy.imputed[item] = _in_all_rows(prepared, blanked(imputed.values[0], filled))
+    for number, copy in enumerate(copies):
+        copy.columns = _adjusted_weights(prepared, procedure, number)
     return copies
 
 
@@ -94,18 +105,16 @@ def _new_variables(prepared: Prepared, copy: _Copy, header: list[str]) -> dict[s
     return columns
 
 
-def _adjusted_weights(prepared: Prepared, procedure: Procedure) -> dict[str, np.ndarray]:
+def _adjusted_weights(prepared: Prepared, procedure: Procedure, member: int = 0) -> dict[str, np.ndarray]:
     """One column for the method, or one for each estimand where they differ. Outside a scope nothing is adjusted."""
     if not procedure.method.properties.adjusts_weights:
         return {}
     by_estimand = {}
-    for key, part in procedure.by_scope(prepared.data).items():
-        sample = sample_within(prepared.sample, key)
-        completed = part.shared_completion(sample)
+    for part, completed in completions(prepared, procedure):
         for name, estimand in zip(part.estimands, completed.estimands, strict=True):
-            reweighting = completed.reweighting(estimand)
-            assert reweighting
-            factors = np.where(reweighting.failure[0], np.nan, np.where(sample.present, reweighting.factors, 1.0))
+            state = completed.members()[member].state(estimand)
+            adjusted = np.where(completed.start.sample.present, completed.members()[member].factors(estimand), 1.0)
+            factors = np.where(np.any(state.failure), np.nan, adjusted)
             weights = _in_all_rows(prepared, (prepared.sample.weights * factors)[0])
             by_estimand[name] = np.where(prepared.design.kept, weights, 0.0)
     first, *others = by_estimand.values()

@@ -19,6 +19,7 @@ from simstudy.language.expressions import Expression
 from simstudy.language.identity import identity
 from simstudy.language.options import at
 from simstudy.real.declared_design import DeclaredDesign, DesignColumns
+from simstudy.study.domains import settle_domains
 from simstudy.study.load import Scenario, Study
 from simstudy.study.roles import Uses, uses_of
 from simstudy.study.schema import Application
@@ -83,7 +84,7 @@ def _variables_to_add(scenario: Scenario[Application], roles: Roles, header: lis
 
 def _like_skip_patterns(data: Population, estimands: Iterable[Estimand]) -> Iterator[str]:
     for estimand in estimands:
-        if not estimand.where or not data.scopes.keys().isdisjoint(estimand.needs):
+        if not estimand.where or estimand.domain_items or not data.scopes.keys().isdisjoint(estimand.needs):
             continue
         outside = data.values(estimand.where) == 0
         for item in estimand.variables:
@@ -129,6 +130,7 @@ class RealSample:
         self._notes += [note for name, note in prepared.data.notes.items() if name in uses.roles.names]
         self._notes += unmatched_levels([*uses.comparisons, *of_file.comparisons], prepared.data.columns)
         with self.study.blame(scenario.labels):
+            settle_domains(scenario, prepared.data.items, lambda: prepared.data)
             for procedure in scenario.procedures:
                 procedure.check(prepared.data, prepared.data.size, prepared.design.draw.supplied)
         self._notes += _like_skip_patterns(prepared.data, scenario.spec.estimands.values())

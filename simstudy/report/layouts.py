@@ -45,11 +45,15 @@ def parts(run: StoredRun, summary: pd.DataFrame, changes: dict[str, Any]) -> Ite
         stored = [spec | {"rows": [name for name in spec["rows"] if name != "estimand"]} for spec in stored]
     specs = [_rearranged(run, stored[0], changes)] if changes.keys() - {"digits"} else stored
     free = not has_own_tables(run) and not changes.keys() & {"rows", "columns"} and len(run.swept) > 1
+    # The levels of an estimand with `by` share a table.
+    families = summary["estimand"].astype(object).replace(run.manifest.get("families", {}))
     for estimand_free, given in ((_lacks_estimand(spec | changes), spec) for spec in specs):
         spec = TableSpec.parse(given | changes, {})
-        apart = estimand_free and summary["estimand"].nunique() > 1
-        for estimand, rows in summary.groupby("estimand", sort=False) if apart else [(None, summary)]:
-            part = Part(spec, rows, {"estimand": estimand} if apart else {})
+        apart = estimand_free and families.nunique() > 1
+        for estimand, rows in summary.groupby(families, sort=False) if apart else [(None, summary)]:
+            by_level = estimand_free and rows["estimand"].nunique() > 1
+            own = spec.changed(rows=["estimand", *spec.rows]) if by_level else spec
+            part = Part(own, rows, {"estimand": estimand} if apart else {})
             yield from _with_factors_across(run, part) if free else [part]
 
 

@@ -182,7 +182,7 @@ def _with_fewer_sets(group: Group) -> Group:
         if isinstance(estimator, Jackknife):
             sets = max(int(share * jackknife_sets(estimator, group.setting)), FEWEST_SETS)
             return (type(estimator) if estimator.groups else _FirstUnits).model_construct(
-                **estimator.given() | {"groups": sets}
+                **estimator.as_dict() | {"groups": sets}
             )
         if isinstance(estimator, Auto | Bootstrap | ByWholeUnits):
             return estimator.changed(replicates=max(int(share * estimator.replicates), FEWEST_SETS))

@@ -43,7 +43,7 @@ def make_manifest(plan: Plan, store: Store, replicates: int) -> Manifest:
         "versions": {"simstudy": __version__} | {name: version(name) for name in PACKAGES},
         "layouts": [layout_to_json(layout) for layout in plan.layouts(replicates * header.populations)],
     }
-    return Manifest(content)
+    return Manifest(content | ({"families": study.families} if study.families else {}))
 
 
 def input_digests(plan: Plan) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Mapping
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -21,12 +22,14 @@ from simstudy.errors import InputError
 from simstudy.language.identity import digest_of, identity
 from simstudy.plugins.conformance import population_problem
 from simstudy.plugins.r.session import keeping_r
+from simstudy.study.domains import settle_domains
 from simstudy.study.load import Scenario, Source, Study, load_study, plain
 from simstudy.study.measures import SHIFTED_COVERAGE, measures_in
 from simstudy.study.roles import Uses, uses_of_file, uses_of_setting
 from simstudy.study.schema import Simulation
 from simstudy.survey.columns import Columns
 from simstudy.survey.population import Population
+from simstudy.survey.response_tables import items_of
 
 TASK_BLOCKS = 64
 TASK_SECONDS = 10  # by a guess
@@ -62,17 +65,26 @@ class Plan:
         self.frames = {frame.digest: frame.columns for frame in sources.frames}
         self.data_digests = sorted(sources.digests)
         self._notes_on_files = sources.notes
+        self._last_made: tuple[str, Population] | None = None
         open_groups: dict[str, Group] = {}
         for number, (scenario, frame) in enumerate(zip(study.scenarios, sources.frames, strict=True)):
             setting = self._setting(scenario.spec, frame)
             with study.blame(scenario.labels if number else {}):
                 setting.check_memory(scenario.procedures)
-            key = identity([setting, frame.digest])
+                key = identity([setting, frame.digest])
+                items = items_of(setting.response, setting.patterns)
+                settle_domains(scenario, items, partial(self._first_population, key, setting, frame))
             if key not in open_groups or len(open_groups[key].cells) >= GROUP_CELLS:
                 open_groups[key] = Group(setting)
                 self.groups.append(open_groups[key])
             data = [frame.digest and frame.digest_for(Uses().add(one).roles) for one in scenario.procedures]
             open_groups[key].add(self._labels(number, scenario), scenario.procedures, data)
+        self._last_made = None
+
+    def _first_population(self, key: str, setting: Setting, frame: Frame) -> Population:
+        if not self._last_made or self._last_made[0] != key:
+            self._last_made = key, PreparedPopulation(setting, frame.columns, 1).population
+        return self._last_made[1]
 
     def _setting(self, spec: Simulation, frame: Frame) -> Setting:
         return Setting(

@@ -42,6 +42,14 @@ def _part(opening: str, table: Any, key: str, names: dict[str, str]) -> str:
     return f"{opening} {names.get(kind, kind)}{f', with {rest}' if rest else ''}."
 
 
+def _method(name: str, table: Any, uses: dict[str, str]) -> list[str]:
+    if not isinstance(table, dict) or "impute" in table or not isinstance(table.get("pipeline"), list):
+        return [_part(f"{name} uses", table, "impute", uses)]
+    rest = _settings(table, "pipeline")
+    steps = [_part(f"Step {number} of {name} is", own, "step", uses) for number, own in enumerate(table["pipeline"], 1)]
+    return [f"{name} is a pipeline{f', with {rest}' if rest else ''}.", *steps]
+
+
 def describe(study: Study[Any], population_sizes: list[int]) -> dict[str, list[str]]:
     """Sentences under headings."""
     data, header = study.data, study.header
@@ -62,7 +70,7 @@ def describe(study: Study[Any], population_sizes: list[int]) -> dict[str, list[s
             levels = study.swept.get(name) or [study.changes.get(name, given)]
             factors.append(f"${name} is {listed([_text(level) for level in levels], 'or')}.")
     mechanisms = {name: f"a {name} mechanism" for name in ("uniform", "logistic", "probit")}
-    mechanisms |= {"sources": "several sources acting in turn", "": "an expression"}
+    mechanisms |= {"sources": "several sources acting in turn", "subsample": "a second phase", "": "an expression"}
     response = [
         _part(f"Response to {item} follows", table, "mechanism", mechanisms)
         for item, table in _table(data.get("response", {})).items()
@@ -74,6 +82,7 @@ def describe(study: Study[Any], population_sizes: list[int]) -> dict[str, list[s
         "sklearn": "a scikit-learn model",
         "propensity_weighting": "propensity weighting",
         "calibration": "calibration",
+        "trim": "trimming",
         "complete_cases": "the complete cases",
         "chained": "chained equations",
     }
@@ -90,8 +99,9 @@ def describe(study: Study[Any], population_sizes: list[int]) -> dict[str, list[s
         ],
         "Stated truths": [f"{name} = {_text(value)}" for name, value in _table(data.get("truth", {})).items()],
         "Methods": [
-            _part(f"{shown('method', label)} uses", table, "impute", uses)
+            sentence
             for label, table in _table(data["methods"]).items()
+            for sentence in _method(shown("method", label), table, uses)
         ],
         "Factors": [f"There are {len(study.scenarios):,} scenarios."] * bool(study.swept) + factors,
     }

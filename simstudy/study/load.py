@@ -19,8 +19,9 @@ from simstudy.plugins.r.session import keeping_r
 from simstudy.study.bundled import locate
 from simstudy.study.factors import combinations, read_factors, substitute
 from simstudy.study.measures import OPTIONAL_MEASURES, POINT_MEASURES, SHIFTED_COVERAGE, measures_in
-from simstudy.study.names import resolve_names
+from simstudy.study.names import resolve_names, with_families
 from simstudy.study.schema import COUNTS, Analysis, Header, Published, Simulation, TableSpec, default_tables
+from simstudy.study.totals import TotalsReader
 from simstudy.variance.procedure import Procedure
 
 Source = str | Path | Mapping[str, Any]
@@ -32,6 +33,7 @@ class Scenario(Generic[Spec]):
     labels: dict[str, Any]
     spec: Spec
     procedures: list[Procedure]
+    families: dict[str, str] = field(default_factory=dict)  # for each level of a `by`, the label that it comes from
 
 
 @dataclass
@@ -79,7 +81,13 @@ class Study(Generic[Spec]):
             name: self.swept.get(name) or [self.changes.get(name, given)] for name, given in self.header.factors.items()
         }
         levels |= {name: list(dict.fromkeys(own)) for name, own in labels.items()} if self.header.names else {}
-        return resolve_names(self.header.names, levels, partial=bool(self.changes))
+        unsettled = any(estimand.by for procedure in procedures for estimand in procedure.estimands.values())
+        names = with_families(self.header.names, self.families)
+        return resolve_names(names, levels, partial=bool(self.changes) or unsettled)
+
+    @property
+    def families(self) -> dict[str, str]:
+        return {label: family for scenario in self.scenarios for label, family in scenario.families.items()}
 
     def tables(self) -> list[TableSpec]:
         own = list(self.header.tables.values())
@@ -157,11 +165,11 @@ def load_study(
         counts = {key: shared[key] for key in COUNTS if key in shared}
         study.header = Header.parse(shared | substitute(counts, constants), {})
         study.swept = {name: factor.labels for name, factor in factors.items() if factor.swept}
-        loader = Loader(folder, study.header.files)
+        loader, with_totals = Loader(folder, study.header.files), TotalsReader(folder)
     body = {key: data[key] for key in data if key in kind.model_fields}
     for labels, values in combinations(factors):
         with study.blame(labels if study.scenarios else {}):
-            spec = kind.parse(loader(kind.own_keys(substitute(body, values))), values)
+            spec = kind.parse(with_totals(loader(kind.own_keys(substitute(body, values)))), values)
             if isinstance(spec, Simulation) and spec.reference not in (None, *spec.methods):
                 raise unknown("method", str(spec.reference), spec.methods, "reference")
         procedures = [
@@ -169,7 +177,7 @@ def load_study(
             for label, (method, variances) in spec.methods.items()
         ]
         study.scenarios.append(Scenario(labels, spec, procedures))
-    study.plugins = loader.digests()
+    study.plugins = loader.digests() | with_totals.digests
     with study.blame({}):
         _check_tables(study)
         study.display_names()

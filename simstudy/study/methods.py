@@ -5,8 +5,11 @@ from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.language.options import Factors, at, choose
-from simstudy.methods.base import Method
-from simstudy.methods.imputation.chained import Chained, Step
+from simstudy.methods.base import Step
+from simstudy.methods.imputation.base import Imputer
+from simstudy.methods.imputation.chained import Chained, ItemStep
+from simstudy.methods.models.options import parse_variables
+from simstudy.methods.pipeline import Pipeline
 from simstudy.plugins.function import Plugin
 from simstudy.plugins.imputer import MethodPlugin
 from simstudy.plugins.learners.building import EstimatorObject
@@ -21,39 +24,66 @@ def names_plugin(data: Any, key: str) -> bool:
     return isinstance(data, dict) and isinstance(data.get(key), Plugin)
 
 
-def parse_method_table(data: Any, factors: Factors) -> tuple[Method, dict[str, VarianceEstimator]]:
+def parse_method_table(data: Any, factors: Factors) -> tuple[Pipeline, dict[str, VarianceEstimator]]:
     listed = []
     if isinstance(data, dict):
         data = dict(data)
         listed = data.pop("variance", [])
-    method = _parse_method(data, factors, also=["variance"])
+    if isinstance(data, dict) and "pipeline" in data and not names_plugin(data, "impute"):
+        method = _parse_pipeline(data, factors)
+    else:
+        method = Pipeline((_parse_method(data, factors, also=["variance", "pipeline"]),))
     with at("variance"):
         return method, _parse_estimators(listed if isinstance(listed, list) else [listed], factors)
 
 
-def _parse_method(data: Any, factors: Factors, also: list[str]) -> Method:
-    if isinstance(data, dict) and isinstance(data.get("impute"), EstimatorObject):
-        data = data | {"impute": "sklearn", "estimator": data["impute"]}
-    if names_plugin(data, "impute"):
-        return MethodPlugin.parse_call("impute", data, factors)
+def _parse_pipeline(data: dict[str, Any], factors: Factors) -> Pipeline:
+    for key in data.keys() - {"pipeline"}:
+        raise InputError("beside a pipeline a method has only variance", "Move this key into one of the steps.", key)
+    example = 'Write pipeline = [{ step = "none", response = "interview" }, { step = "mean" }].'
+    if not isinstance(data["pipeline"], list) or not data["pipeline"]:
+        raise InputError("expected a list of steps", example, "pipeline")
+    steps, items = [], {}
+    for number, entry in enumerate(data["pipeline"], 1):
+        with at(f"pipeline[{number}]"):
+            if not isinstance(entry, dict) or "step" not in entry:
+                raise InputError('expected a table with the key "step"', example)
+            if "variance" in entry:
+                raise InputError("the whole pipeline has one variance", "Move this key up to the method.", "variance")
+            steps.append(
+                _parse_method({key: entry[key] for key in entry if key != "items"}, factors, ["items"], "step")
+            )
+            if "items" in entry:
+                with at("items"):
+                    if not isinstance(steps[-1], Imputer):
+                        raise InputError("only a step that imputes has items", "A weighting step has response.")
+                    items[number] = parse_variables(entry["items"], factors)
+    return Pipeline(tuple(steps), items)
+
+
+def _parse_method(data: Any, factors: Factors, also: list[str], key: str = "impute") -> Step:
+    if isinstance(data, dict) and isinstance(data.get(key), EstimatorObject):
+        data = data | {key: "sklearn", "estimator": data[key]}
+    if names_plugin(data, key):
+        return MethodPlugin.parse_call(key, data, factors)
     if isinstance(data, dict):
         data = dict(data)
-        _refuse_path(str(data.get("impute")))
+        _refuse_path(str(data.get(key)), key)
         if _names_learner(data.get("response_model")):
             with at("response_model"):
                 data["response_model"] = ResponseLearner.parse(data["response_model"], factors)
-        if data.get("impute") == "chained" and isinstance(data.get("steps"), dict):
+        if data.get(key) == "chained" and isinstance(data.get("steps"), dict):
             using = "regression" if data.get("using") == "regression" else "pmm"
             data["steps"] = {item: _parse_step(item, step, using, factors) for item, step in data["steps"].items()}
-    method = choose(METHODS, "impute", data, factors, also)
+    method = choose(METHODS, key, data, factors, also)
     return method.resolved() if isinstance(method, LearnedImputation) else method
 
 
-def _refuse_path(given: str) -> None:
+def _refuse_path(given: str, key: str) -> None:
     if re.search(r":|\.(py|R)$|^sklearn\.", given):
         hint = 'A plug-in is "file.py:function" or "file.R:function".'
         hint += ' For scikit-learn, write impute = "sklearn" and estimator = "...".'
-        raise InputError(f'unknown value "{given}"', hint, "impute")
+        raise InputError(f'unknown value "{given}"', hint, key)
 
 
 def _names_learner(data: Any) -> bool:
@@ -64,12 +94,12 @@ def _names_learner(data: Any) -> bool:
     )
 
 
-def _parse_step(item: str, given: Any, using: str, factors: Factors) -> Step:
+def _parse_step(item: str, given: Any, using: str, factors: Factors) -> ItemStep:
     data = given if isinstance(given, dict) else {"impute": given}
 
-    def parse(table: dict[str, Any]) -> Method:
+    def parse(table: dict[str, Any]) -> Imputer:
         method = _parse_method({"model": f"`{item}` ~ 1"} | table if _lacks_model(table) else table, factors, [])
-        if not method.properties.can_be_step or isinstance(method, Chained):
+        if not isinstance(method, Imputer) or not method.properties.can_be_step or isinstance(method, Chained):
             raise InputError("a step must impute one item, and adjust nothing else", place="impute")
         return method
 
@@ -80,11 +110,11 @@ def _parse_step(item: str, given: Any, using: str, factors: Factors) -> Step:
             )
         if "impute" in data:
             method = parse(data)
-            return Step(for_numbers=method, for_categories=method, own_model=not _lacks_model(data))
+            return ItemStep(for_numbers=method, for_categories=method, own_model=not _lacks_model(data))
         for_numbers = parse(data | {"impute": using})
         suits_categories = data.keys() <= METHODS["logistic"].model_fields.keys()
         for_categories = parse(data | {"impute": "logistic"}) if suits_categories else None
-        return Step(for_numbers=for_numbers, for_categories=for_categories, own_model="model" in data)
+        return ItemStep(for_numbers=for_numbers, for_categories=for_categories, own_model="model" in data)
 
 
 def _lacks_model(table: dict[str, Any]) -> bool:

@@ -43,6 +43,16 @@ def resolve_names(
     return resolved
 
 
+def with_families(given: Mapping[str, DisplayName], families: Mapping[str, str]) -> Mapping[str, DisplayName]:
+    """The name of an estimand with `by` passes to its levels, unless they have their own."""
+    if "estimand" not in given or not families:
+        return given
+    named = given["estimand"].levels
+    inherited = {label: named[own] + label.removeprefix(own) for label, own in families.items() if own in named}
+    levels = inherited | {label: text for label, text in named.items() if label not in families.values()}
+    return {**given, "estimand": given["estimand"].changed(levels=levels)}
+
+
 def _key(level: Any) -> str:
     """Equal for 1 and 1.0, since a whole number among fractions is stored as a float."""
     return str(level).removesuffix(".0") if isinstance(level, float) else str(level)

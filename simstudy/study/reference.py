@@ -19,9 +19,12 @@ from simstudy.study.registry import METHODS, VARIANCE_ESTIMATORS
 from simstudy.study.schema import MECHANISMS, Header, Simulation
 from simstudy.survey.designs import DESIGNS
 from simstudy.survey.response import FreeForm
+from simstudy.survey.response_tables import StageOptions
 
 FACTOR = {"type": "string", "pattern": r"^\$\w+$"}
 PLUGIN = {"type": "string", "pattern": r"\.(py|R|r):[\w.]+$"}
+CLOSING = """Either may also be a plug-in, "file.py:function" or "file.R:function".
+In a pipeline, step = takes the values of impute =, with the same options."""
 BOUNDS = {"ge": "minimum", "le": "maximum", "gt": "exclusiveMinimum", "lt": "exclusiveMaximum"}
 
 
@@ -55,9 +58,7 @@ def listing(name: str | None) -> str:
                 blocks.append(
                     "\n".join([f'{key} = "{own}"', text, *map(_option, part.model_fields, part.model_fields.values())])
                 )
-    return "\n\n".join(
-        blocks + ['Either may also be a plug-in, "file.py:function" or "file.R:function".'] * (name is None)
-    )
+    return "\n\n".join(blocks + [CLOSING] * (name is None))
 
 
 def _type(annotation: Any) -> dict[str, Any]:
@@ -98,6 +99,7 @@ def _table(part: type[Options], **more: Any) -> dict[str, Any]:
             "response_model": {"anyOf": [{"type": "array"}, own]},
             "missing": {"type": ["array", "object"]},
             "steps": {"type": "object"},
+            "totals": {"anyOf": [{"enum": ["sample", "population"]}, {"type": ["string", "object"]}]},
             "generator": {"type": ["string", "object"]},
             "measures": {"type": "array", "items": {"anyOf": [{"enum": MEASURES}, {"type": "string"}]}},
         }
@@ -132,11 +134,19 @@ def json_schema() -> dict[str, Any]:
     def each(schema: dict[str, Any]) -> dict[str, Any]:
         return _or_factor({"type": "object", "additionalProperties": _or_factor(schema)})
 
+    stage = _table(StageOptions)["properties"]
+    step = _choice("step", METHODS, True, items={"type": "array", "items": {"type": "string"}})
+    pipeline = {
+        "type": "object",
+        "properties": {"pipeline": _or_factor({"type": "array", "items": _or_factor(step)}), "variance": variance},
+        "required": ["pipeline"],
+        "additionalProperties": False,
+    }
     parts = {
         "sample": _or_factor(_choice("design", DESIGNS, False)),
-        "response": each({"anyOf": [_choice("mechanism", MECHANISMS, True), _table(FreeForm)]}),
+        "response": each({"anyOf": [_choice("mechanism", MECHANISMS, True, **stage), _table(FreeForm, **stage)]}),
         "estimands": each({"type": ["string", "object"]}),
-        "methods": each(_choice("impute", METHODS, True, variance=variance)),
+        "methods": each({"anyOf": [_choice("impute", METHODS, True, variance=variance), pipeline]}),
     }
     whole = _table(Simulation, **_table(Header)["properties"], **parts)
     header = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "A simstudy study file"}

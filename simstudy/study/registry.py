@@ -3,7 +3,7 @@
 from pkgutil import resolve_name
 from typing import Any
 
-from simstudy.methods.base import Method
+from simstudy.methods.base import Step
 from simstudy.variance.estimators.base import VarianceEstimator
 
 
@@ -14,7 +14,7 @@ def _by_kind(*paths: str) -> dict[str, Any]:
     return registry
 
 
-METHODS: dict[str, type[Method]] = _by_kind(
+METHODS: dict[str, type[Step]] = _by_kind(
     "methods.weighting.full:Full",
     "methods.weighting.respondents:RespondentsOnly",
     "methods.weighting.complete_cases:CompleteCases",
@@ -33,6 +33,7 @@ METHODS: dict[str, type[Method]] = _by_kind(
     "methods.imputation.chained:Chained",
     "methods.weighting.propensity:PropensityWeighting",
     "methods.weighting.calibration:Calibration",
+    "methods.weighting.trim:Trim",
     "plugins.learners.imputation:LearnedImputation",
 )
 

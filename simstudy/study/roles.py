@@ -10,14 +10,16 @@ from simstudy.language.formulas import Formula
 from simstudy.language.inspection import Comparison, comparisons, ranked_together, used_as_numbers
 from simstudy.language.options import Options
 from simstudy.language.variable_blocks import VariableBlock
+from simstudy.methods.pipeline import Pipeline
 from simstudy.plugins.function import PluginOptions
 from simstudy.study.schema import Simulation
 from simstudy.survey.coefficients import Coefficient
 from simstudy.survey.estimands import Estimand
+from simstudy.survey.response_tables import ResponseTable, drawn_variables
 from simstudy.variance.procedure import Procedure
 
 # The options that name columns.
-_OF_GROUPS = {"strata", "clusters", "classes_of", "mean_within"}
+_OF_GROUPS = {"strata", "clusters", "classes_of", "mean_within", "same_within"}
 _OF_NUMBERS = {"proportional_to", "allocation_by"}
 _OF_ANY = {"variables", "items", "sources"}
 
@@ -38,10 +40,14 @@ class Uses:
                 self._add_estimand(part)
             case Procedure():
                 self.add([part.method, part.variances, part.estimands])
+            case Pipeline():
+                self.add(part.steps).add(list(part.items.values()), "items")
+            case ResponseTable():
+                self.add(part.mechanism).add(part.items, "items").add(part.by, "clusters")
             case PluginOptions():
                 self.roles.everything = True
             case Options():
-                for name, value in part.given().items():
+                for name, value in part.as_dict().items():
                     self.add(value, name)
                 self.roles.names.discard(getattr(part, "solve_for", None))  # type: ignore[arg-type]
             case Mapping():
@@ -94,7 +100,10 @@ class Uses:
 
     def _add_estimand(self, estimand: Estimand) -> None:
         self.roles.names.update(estimand.variables)
-        self.add([estimand.where, estimand.derived, estimand.stated_truth])
+        self.add([estimand.stated_truth, *([part.where, part.derived] for part in estimand.parts)])
+        for expression in estimand.by:
+            self._add_expression(expression, may_give_text=True)
+            self.roles.identifiers.update(expression.variables if expression.is_variable else [])
         numbers = [] if estimand.python else estimand.arguments
         if isinstance(estimand, Coefficient):
             self._add_formula(estimand.predictors)
@@ -113,8 +122,7 @@ def uses_of(procedures: list[Procedure], scope: Mapping[str, Expression]) -> Use
 def uses_of_setting(spec: Simulation, procedures: list[Procedure]) -> Uses:
     """Of the variables of a simulated population, whether they are read or generated."""
     uses = uses_of(procedures, spec.scope).add([spec.sample, spec.response, spec.response_patterns])
-    drawn = [name for mechanism in spec.response.values() for name in mechanism.variables()]
-    return uses.add(list(spec.response), "variables").without(drawn)
+    return uses.add(list(spec.response), "variables").without(drawn_variables(spec.response))
 
 
 def uses_of_file(spec: Simulation, procedures: list[Procedure]) -> Uses:

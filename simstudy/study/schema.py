@@ -13,7 +13,8 @@ from simstudy.files.reading import Markers, Reading, parse_markers
 from simstudy.language.expressions import Expression
 from simstudy.language.options import Factors, Options, RequiredExpression, at, choose, parsed_by
 from simstudy.language.variable_blocks import VariableBlock, parse_variable
-from simstudy.methods.base import Method
+from simstudy.methods.models.options import parse_variables
+from simstudy.methods.pipeline import Pipeline
 from simstudy.plugins.estimand import EstimandOptions, EstimandPlugin
 from simstudy.plugins.function import Plugin
 from simstudy.plugins.population import MechanismPlugin, PopulationPlugin
@@ -22,8 +23,10 @@ from simstudy.study.methods import names_plugin, parse_method_table
 from simstudy.study.names import DisplayName, parse_display_name
 from simstudy.survey.coefficients import parse_coefficient
 from simstudy.survey.designs import DESIGNS, Design, Independent
-from simstudy.survey.estimands import Estimand, parse_estimand
-from simstudy.survey.response import FreeForm, Logistic, Mechanism, Patterns, Probit, Uniform
+from simstudy.survey.estimand_calls import parse_estimand
+from simstudy.survey.estimands import Estimand
+from simstudy.survey.response import FreeForm, Logistic, Mechanism, Patterns, Probit, Subsample, Uniform
+from simstudy.survey.response_tables import ResponseTable, StageOptions, drawn_variables
 from simstudy.survey.sources import Sources
 from simstudy.variance.estimators.base import VarianceEstimator
 
@@ -32,7 +35,7 @@ QUANTILE = "quantile"  # a dimension of a table that summarises scenarios
 COUNTS = ["seed", "replicates", "populations", "reference_replicates"]
 EVERY_READING = "all"
 MISSING = "the markers of a gap, in place of the usual ones: a list, or a table of lists by column"
-MECHANISMS: dict[str, type[Mechanism]] = {part.kind: part for part in (Uniform, Logistic, Probit, Sources)}
+MECHANISMS: dict[str, type[Mechanism]] = {part.kind: part for part in (Uniform, Logistic, Probit, Sources, Subsample)}
 
 
 def _parse_generator(data: Any, factors: Factors) -> PopulationPlugin:
@@ -132,12 +135,27 @@ def default_tables(factors: Iterable[str], estimands: int, variances: bool, meas
     return [TableSpec(rows=rows, measures=measures), *[second] * variances]
 
 
-def _parse_response(data: Any, factors: Factors) -> Mechanism:
+def _parse_response(data: Any, factors: Factors) -> ResponseTable:
+    if not isinstance(data, dict):
+        return ResponseTable(_parse_mechanism(data, factors))
+    keys = data.keys() & StageOptions.model_fields.keys()
+    if names_plugin(data, "mechanism") and keys:
+        # A function that takes such an option keeps it.
+        keywords = data["mechanism"].keywords(len(MechanismPlugin.arguments_given))
+        keys = set() if keywords.any_other else keys - set(keywords.names)
+    stage = StageOptions.parse({key: data[key] for key in keys}, factors)
+    mechanism = _parse_mechanism({key: value for key, value in data.items() if key not in keys}, factors)
+    with at("items"):
+        items = stage.items and parse_variables(stage.items, factors)
+    return ResponseTable(mechanism, items, stage.by, stage.given)
+
+
+def _parse_mechanism(data: Any, factors: Factors) -> Mechanism:
     if names_plugin(data, "mechanism"):
         return MechanismPlugin.parse_call("mechanism", data, factors)
     if isinstance(data, dict) and "probability" in data and "mechanism" not in data:
         return FreeForm.parse(data, factors)
-    return choose(MECHANISMS, "mechanism", data, factors)
+    return choose(MECHANISMS, "mechanism", data, factors, also=list(StageOptions.model_fields))
 
 
 class Claim(Options):
@@ -217,7 +235,7 @@ class Analysis(Options):
     """The keys that a simulation and `apply` share."""
 
     estimands: dict[str, Annotated[Estimand, parsed_by(_parse_estimand)]] = Field(min_length=1)
-    methods: dict[str, Annotated[tuple[Method, dict[str, VarianceEstimator]], parsed_by(parse_method_table)]] = Field(
+    methods: dict[str, Annotated[tuple[Pipeline, dict[str, VarianceEstimator]], parsed_by(parse_method_table)]] = Field(
         min_length=1
     )
     level: float = Field(default=0.95, gt=0, lt=1)
@@ -255,7 +273,7 @@ class Simulation(Analysis):
 
     population: Annotated[PopulationSpec, parsed_by(PopulationSpec.parse)]
     sample: Annotated[Design, parsed_by(partial(choose, DESIGNS, "design"))]
-    response: dict[str, Annotated[Mechanism, parsed_by(_parse_response)]] = {}
+    response: dict[str, Annotated[ResponseTable, parsed_by(_parse_response)]] = {}
     response_patterns: Annotated[Patterns | None, parsed_by(Patterns.parse)] = None
     reference: str | None = None
     variance_target: Literal["variance", "mse"] = "variance"
@@ -269,14 +287,16 @@ class Simulation(Analysis):
 
     @model_validator(mode="after")
     def _judge_drawn_domains_by_their_sample(self) -> Self:
-        drawn = {name for mechanism in self.response.values() for name in mechanism.variables()}
+        drawn = set(drawn_variables(self.response))
         for estimand in self.estimands.values():
-            estimand.of_sample |= bool(estimand.where and drawn.intersection(estimand.where.variables))
+            estimand.of_sample |= any(drawn.intersection(own.variables) for own in [*estimand.domains, *estimand.by])
         return self
 
     @model_validator(mode="after")
     def _state_true_values(self) -> Self:
         for name, expression in self.truth.items():
+            if name not in self.estimands and any(own.by for own in self.estimands.values()):
+                continue  # It may name one level, and is judged once those are known.
             if name not in self.estimands:
                 raise unknown("estimand", name, self.estimands, "truth")
             if self.estimands[name].of_sample:

@@ -17,7 +17,8 @@ from simstudy.language.expressions import Expression, parse_tree
 from simstudy.language.formulas import Formula
 from simstudy.language.functions import NAME_IT_FIRST, OVER_THE_POPULATION
 from simstudy.language.options import Factors, OptionalExpression, Options, at
-from simstudy.survey.estimands import Columns, Estimand, weighted_sum
+from simstudy.survey.estimand_calls import parse_by
+from simstudy.survey.estimands import Columns, Estimand, Evaluated, weighted_sum
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
@@ -30,14 +31,6 @@ class ModelFit(NamedTuple):
     x: np.ndarray
     rank: np.ndarray
     failure: np.ndarray
-
-
-class FitSummary(NamedTuple):
-    """Small enough to keep for each of many imputations."""
-
-    coefficient: np.ndarray
-    failure: np.ndarray
-    model_variance: np.ndarray
 
 
 class _Coded(NamedTuple):
@@ -70,7 +63,8 @@ class Coefficient(Estimand):
 
     def linear_in(self, items: Collection[str]) -> bool:
         linear_outcome = all(expression.linear_in(items) for expression in self.derived.values())
-        return not self.binomial and linear_outcome and set(items).isdisjoint(self.predictors.variables)
+        fixed = [*self.predictors.variables, *self.domain_items]
+        return not self.binomial and linear_outcome and set(items).isdisjoint(fixed)
 
     def in_population(self, population: Population) -> "Coefficient":
         return population.shared(("coded", self.key), lambda: self._coded(population))
@@ -139,9 +133,9 @@ class Coefficient(Estimand):
     def estimate(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
         return self.fit(columns, weights).coefficient
 
-    def evaluate(self, columns: Columns, weights: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, columns: Columns, weights: np.ndarray, sample: Sample) -> Evaluated:
         fit = self.fit(columns, weights)
-        return fit.coefficient, fit.failure
+        return Evaluated(fit.coefficient, fit.failure, self._model_variance(fit, weights))
 
     def _size(self, columns: Columns, weights: np.ndarray) -> np.ndarray:
         return weighted_sum(weights, np.abs(self.fit(columns, weights).loadings * columns[self.arguments[0]]))
@@ -149,10 +143,6 @@ class Coefficient(Estimand):
     def linearise(self, columns: Columns, weights: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         fit = self.fit(columns, weights)
         return fit.loadings * fit.residuals, {self.arguments[0]: fit.loadings}
-
-    def summary(self, columns: Columns, weights: np.ndarray) -> FitSummary:
-        fit = self.fit(columns, weights)
-        return FitSummary(fit.coefficient, fit.failure, self._model_variance(fit, weights))
 
     def _model_variance(self, fit: ModelFit, weights: np.ndarray) -> np.ndarray:
         """That of `lm` and `glm`, with the weights scaled to a mean of 1."""
@@ -168,6 +158,7 @@ class CoefficientOptions(Options):
     term: str
     family: Literal["gaussian", "binomial"] = "gaussian"
     where: OptionalExpression = None
+    by: OptionalExpression = None
     of: Literal["population", "sample"] = "population"
 
 
@@ -189,6 +180,7 @@ def parse_coefficient(data: dict[str, Any], factors: Factors) -> Coefficient:
         options.where,
         derived={} if outcome.is_variable else {name: outcome},
         of_sample=options.of == "sample",
+        by=parse_by(options.by.tree) if options.by else [],
         predictors=predictors,
         term=options.term,
         binomial=options.family == "binomial",

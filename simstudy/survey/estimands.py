@@ -1,20 +1,19 @@
 """Estimands. One function gives the estimate from a weighted sample and the truth from the population."""
 
 import ast
-import json
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import permutations
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from simstudy.errors import InputError, unknown
-from simstudy.language.expressions import Expression, parse_tree
+from simstudy.errors import InputError
+from simstudy.language.expressions import Expression, joined
 from simstudy.language.functions import NAME_IT_FIRST, OVER_THE_POPULATION
 from simstudy.language.identity import identity
-from simstudy.language.options import Factors
+from simstudy.survey.columns import is_gap
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
@@ -24,6 +23,14 @@ Columns = Mapping[Any, np.ndarray]
 
 def weighted_sum(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.vecdot(weights, values)
+
+
+class Evaluated(NamedTuple):
+    """Small enough to keep for each of many imputations."""
+
+    values: np.ndarray
+    failure: np.ndarray | int = 0  # of the estimand's own
+    model_variance: np.ndarray | None = None  # where the same fit gives it
 
 
 @dataclass
@@ -40,6 +47,9 @@ class Estimand:
     of_sample: bool = False
     weighted: bool = True
     stated_truth: Expression | None = None
+    # These two are settled before anything is computed, in study/domains.py.
+    by: list[Expression] = field(default_factory=list, compare=False)
+    domain_items: list[str] = field(default_factory=list, compare=False)  # its domains' variables that go missing
     kind: ClassVar[str]  # its name in the study file
     usage: ClassVar[str]
     arity: ClassVar[int] = 1
@@ -57,14 +67,33 @@ class Estimand:
         return identity(self)
 
     @cached_property
-    def variables(self) -> list[str]:
+    def argument_variables(self) -> list[str]:
         lists = (self.derived[name].variables if name in self.derived else [name] for name in self.arguments)
         return list(dict.fromkeys(name for names in lists for name in names))
 
+    @cached_property
+    def variables(self) -> list[str]:
+        """Those that a unit must have, or be given, to count in it."""
+        return list(dict.fromkeys([*self.argument_variables, *self.domain_items]))
+
+    @property
+    def parts(self) -> list["Estimand"]:
+        """The estimands that it is computed from."""
+        return [self]
+
+    @cached_property
+    def domains(self) -> list[Expression]:
+        return [self.where] if self.where else []
+
     @property
     def needs(self) -> list[str]:
-        """Its variables and its domain's."""
-        return [*self.variables, *(self.where.variables if self.where else [])]
+        """Its variables and its domains'."""
+        return [*self.variables, *(name for own in [*self.domains, *self.by] for name in own.variables)]
+
+    def within(self, condition: Expression) -> "Estimand":
+        """For one level of `by`."""
+        where = joined(ast.And(), [self.where, condition]) if self.where else condition
+        return replace(self, where=where, by=[])
 
     @property
     def linear(self) -> bool:
@@ -75,7 +104,7 @@ class Estimand:
     def related_pairs(self) -> list[tuple[str, str]]:
         """The variables, in both orders, whose joint distribution it depends on."""
         joint = [own.variables for own in self.derived.values() if not own.linear_in(own.variables)]
-        lists = [self.variables] if self.relates else joint
+        lists = [self.argument_variables] if self.relates else joint
         return [pair for names in lists for pair in permutations(dict.fromkeys(names), 2)]
 
     @property
@@ -85,7 +114,8 @@ class Estimand:
 
     def linear_in(self, items: Collection[str]) -> bool:
         """Whether it is a function of totals that are linear in these items."""
-        return self.of_totals and all(expression.linear_in(items) for expression in self.derived.values())
+        fixed_domain = set(items).isdisjoint(self.domain_items)
+        return self.of_totals and fixed_domain and all(own.linear_in(items) for own in self.derived.values())
 
     def in_population(self, population: Population) -> "Estimand":
         """With what it takes from a population, such as the levels of a category."""
@@ -98,9 +128,9 @@ class Estimand:
         """For one that is `of_totals`: from its arguments' weighted sums, and the sum of the weights."""
         raise NotImplementedError
 
-    def evaluate(self, columns: Columns, weights: np.ndarray, sample: Sample) -> tuple[np.ndarray, np.ndarray | int]:
-        """`estimate` on a block of samples, with failure codes of its own."""
-        return self.estimate(columns, weights), 0
+    def evaluate(self, columns: Columns, weights: np.ndarray, sample: Sample) -> Evaluated:
+        """`estimate` on a block of samples."""
+        return Evaluated(self.estimate(columns, weights))
 
     def of_replicate(self, replicate: int) -> "Estimand":
         """For samples that are made from one replicate. It differs where a setting was estimated in each."""
@@ -123,7 +153,9 @@ class Estimand:
         if not self.where:
             return
         fixed = [name for name in self.where.variables if name not in population.drawn]
-        population.require_complete(fixed, "A domain must be known for every unit.")
+        gaps = np.any([np.zeros(population.shape, bool), *(is_gap(population.column(name)) for name in fixed)], axis=0)
+        if self.domain_items and not self.where.pointwise:
+            raise InputError(f"{OVER_THE_POPULATION} cannot share a domain with an item", NAME_IT_FIRST)
         if len(fixed) < len(self.where.variables):
             if not self.where.pointwise:
                 raise InputError(f"{OVER_THE_POPULATION} cannot share a domain with a variable of the response")
@@ -131,7 +163,7 @@ class Estimand:
             inside = self.where.evaluate(population.columns | stand_ins, population.shape)
         elif not (inside := population.values(self.where)).any(axis=1).all():
             raise InputError(f"no unit has {self.where.text}")
-        if not np.isin(inside, [0, 1]).all():
+        if not np.isin(inside[~gaps], [0, 1]).all():
             raise InputError(f'where={self.where.text} is not a condition, such as region == "north"')
 
     def _columns(self, population: Population) -> dict[str, np.ndarray]:
@@ -270,41 +302,18 @@ class Quantile(Estimand):
         found = values[rows, order[rows, (passed >= targets).argmax(axis=2)]]
         return np.where((passed[:, -1] > 0) & ~np.isnan(shares), found, np.nan)
 
+    def linearise(self, columns: Columns, weights: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """For arithmetic on quantiles: the distribution function's derivative, over the density (Deville, 1999).
+
+        The density is that over the 95% interval which the share would have with Kish's effective sample size.
+        """
+        size = weights.sum(axis=1)
+        half = 1.96 * np.sqrt(self.p * (1 - self.p) * weighted_sum(weights, weights)) / size
+        low, high = np.maximum(self.p - half, 0), np.minimum(self.p + half, 1)
+        lower, middle, upper = self.inverse(columns, weights, [low, np.full(len(size), self.p), high])
+        below = columns[self.arguments[0]] <= middle[:, None]
+        centred = below - (weighted_sum(weights, below) / size)[:, None]
+        return -centred * ((upper - lower) / (high - low) / size)[:, None], {}
+
 
 ESTIMANDS: dict[str, type[Estimand]] = {part.kind: part for part in (Total, Mean, Ratio, Correlation, Quantile)}
-
-
-_SWITCHES: dict[str, list[Any]] = {"weighted": [True, False], "of": ["population", "sample"]}  # default first
-
-
-def parse_estimand(text: Any, factors: Factors) -> Estimand:
-    call = parse_tree(str(text), factors)
-    if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
-        raise InputError(f'expected a call such as "total(y)", not {text!r}')
-    if call.func.id not in ESTIMANDS:
-        error = unknown("estimand", call.func.id, ESTIMANDS)
-        raise InputError(error.problem, f'{error.hint} A coefficient is {{ model = "y ~ x", term = "x" }}.')
-    kind = ESTIMANDS[call.func.id]
-    named = {keyword.arg: keyword.value for keyword in call.keywords}
-    where = Expression(named.pop("where")) if "where" in named else None
-    options: dict[str, Any] = {}
-    if kind is Quantile:
-        p = named.pop("p", None) or (call.args.pop() if call.args else None)
-        if not (isinstance(p, ast.Constant) and isinstance(p.value, float) and 0 < p.value < 1):
-            raise InputError(f'a quantile needs a share between 0 and 1, as in "{kind.usage}"')
-        options["p"] = p.value
-    for key, choices in _SWITCHES.items():
-        given = named.pop(key, ast.Constant(choices[0]))
-        if not isinstance(given, ast.Constant) or given.value not in choices:
-            raise InputError(f"{key}= takes {' or '.join(map(json.dumps, choices))}")
-        if given.value == choices[1]:
-            options |= {"of_sample": True} | ({"weighted": False} if key == "weighted" else {})
-    names = [node.id if isinstance(node, ast.Name) else f"({ast.unparse(node)})" for node in call.args]
-    if named or not len(set(names)) == len(call.args) == kind.arity:
-        hint = "Its arguments must differ. The further options are where=, of= and weighted=."
-        raise InputError(f'expected the form "{kind.usage}", not "{text}"', hint)
-    pairs = zip(names, call.args, strict=True)
-    derived = {name: Expression(node) for name, node in pairs if not isinstance(node, ast.Name)}
-    if not all(expression.pointwise for expression in derived.values()):
-        raise InputError(f"{OVER_THE_POPULATION} cannot stand inside an estimand", NAME_IT_FIRST)
-    return kind(names, where, derived, **options)

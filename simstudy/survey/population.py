@@ -18,6 +18,8 @@ from simstudy.language.formulas import Formula
 from simstudy.survey.columns import Columns, is_gap
 
 T = TypeVar("T")
+# For each item and stage, the tables of [response] that a unit must still pass to have it.
+Gates = dict[str, frozenset[str]]
 
 
 class Memo:
@@ -64,7 +66,10 @@ class Population(Memo):
         self._hint_for_gaps: Callable[[str], str] | None = None
         self.columns, self.shape, self.items = columns, shape, items
         self.size = shape[1]
-        self.response_probabilities: dict[str, np.ndarray] = {}
+        self.response_probabilities: dict[str, np.ndarray] = {}  # by the name of a table of [response]
+        self.gates: Gates = {}
+        self.subsamples: set[str] = set()  # the tables that are a second phase of fixed size
+        self.responding_together: list[str] = []  # the variables whose clusters respond as one
         self.drawn: dict[str, int] = {}  # variables that a response mechanism records, and their highest values
         self.declared_levels: DeclaredLevels = {}
         self.real = False  # a real sample, whose population is not known
@@ -80,7 +85,9 @@ class Population(Memo):
     def reference(self) -> "Population":
         return self._reference or self
 
-    def taking_as_complete(self, names: Collection[str], hint_for_others: Callable[[str], str]) -> "Population":
+    def taking_as_complete(
+        self, names: Collection[str], hint_for_others: Callable[[str], str] | None = None
+    ) -> "Population":
         """For checking a method that is given values for these items."""
         population = copy(self)
         population._hint_for_gaps = hint_for_others
@@ -167,7 +174,7 @@ class Population(Memo):
 
         return self.shared(("values", expression.key, text), compute)
 
-    def _known(self, names: Sequence[str]) -> np.ndarray:
+    def known(self, names: Sequence[str]) -> np.ndarray:
         """The units that have all these variables, flat."""
         known = np.ones(self.shape[0] * self.size, bool) if self.inside is None else self.inside.flatten()
         for name in names:
@@ -176,7 +183,7 @@ class Population(Memo):
 
     def coding(self, formula: Formula, full_rank: bool = True) -> Coding:
         def compute() -> Coding:
-            values = [self.values(term, text=True).ravel()[self._known(term.variables)] for term in formula.terms]
+            values = [self.values(term, text=True).ravel()[self.known(term.variables)] for term in formula.terms]
             if not all(map(len, values)):
                 raise InputError(f'no unit has all the variables of "{formula.text}"')
             return Coding(formula, values, full_rank, self.declared_levels)
@@ -190,12 +197,12 @@ class Population(Memo):
         codings = (own for own in self._memo.values() if isinstance(own, Coding) and own.formula.key == formula.key)
         return max((len(coding.columns) for coding in codings), default=1)
 
-    def _matrix(self, formula: Formula, full_rank: bool) -> np.ndarray:
+    def model_matrix(self, formula: Formula, full_rank: bool = True) -> np.ndarray:
         """(columns, copies × units); zero where a term has a gap."""
         coding = self.coding(formula, full_rank)
         values = [self.values(term, text=True).reshape(1, -1) for term in formula.terms]
         (matrix,) = coding.matrix(values, (1, self.shape[0] * self.size))
-        matrix[:, ~self._known(formula.variables)] = 0.0
+        matrix[:, ~self.known(formula.variables)] = 0.0
         return matrix
 
     def whitening(self, formula: Formula) -> Whitening:
@@ -210,10 +217,14 @@ class Population(Memo):
             return self.reference.whitening(formula)
         return self.shared(("whitening", formula.key), compute)
 
+    def whitened(self, formula: Formula) -> np.ndarray:
+        """The model matrix in the basis of `whitening`, shaped as `basis` is."""
+        return self.whitening(formula).apply(self.model_matrix(formula)[None])[0]
+
     def _without_gaps(self, term: Expression) -> np.ndarray:
         """Other units' values stand in. The complete units alone might make a column look aliased."""
         values = self.values(term, text=True).flatten()
-        known = self._known(term.variables)
+        known = self.known(term.variables)
         if not known.all():
             values[~known] = np.random.default_rng(0).choice(values[known], (~known).sum())
         return values
@@ -228,16 +239,16 @@ class Population(Memo):
         """An orthonormal basis (terms, copies × units) of the model matrix; zero where a term has a gap."""
 
         def compute() -> np.ndarray:
-            if not self._known(formula.variables).any():
+            if not self.known(formula.variables).any():
                 raise InputError(f'no unit has all the variables of "{formula.text}"')
-            return orthonormal(self._matrix(formula, True))
+            return orthonormal(self.model_matrix(formula))
 
         self.coding(formula)
         return self.shared(("basis", formula.key), compute)
 
     def features(self, formula: Formula) -> np.ndarray:
         """The terms as they are, with a row for every level of a category and no intercept."""
-        return self.shared(("features", formula.key), lambda: self._matrix(formula.through_origin(), False))
+        return self.shared(("features", formula.key), lambda: self.model_matrix(formula.through_origin(), False))
 
     def levels(self, name: str) -> np.ndarray:
         """The distinct values of a column, in order."""

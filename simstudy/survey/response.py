@@ -161,6 +161,44 @@ class FreeForm(Mechanism):
         return np.ascontiguousarray(values)
 
 
+class Subsample(Mechanism):
+    """A second phase: `size` of the sampled units, by simple random or by systematic sampling in random order."""
+
+    kind = "subsample"
+
+    size: int = Field(ge=1)
+    proportional_to: str | None = None
+
+    def measure(self, population: Population) -> np.ndarray:
+        if self.proportional_to is None:
+            return np.ones(population.shape)
+        with at("proportional_to"):
+            measure = population.numeric(self.proportional_to)
+            if wrong := (measure <= 0).sum():
+                raise InputError(f'"{self.proportional_to}" is zero or negative for {wrong} units')
+        return measure
+
+    def draw(self, measure: np.ndarray, rng: Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Who is drawn in each sample, and with what probability. Units whose `measure` is 0 are not eligible."""
+        probabilities = 1.0 * (measure > 0)
+        certain = np.zeros(measure.shape, bool)
+        more_than_size = (probabilities.sum(axis=1) > self.size)[:, None]
+        while more_than_size.any():
+            rest = measure * ~certain
+            left = self.size - certain.sum(axis=1, keepdims=True)
+            shared = np.where(certain, 1.0, left * rest / np.maximum(rest.sum(axis=1, keepdims=True), 1e-300))
+            probabilities = np.where(more_than_size, shared, probabilities)
+            if not (probabilities > 1).any():
+                break
+            certain |= probabilities >= 1
+        uniforms = rng.random((len(measure), measure.shape[1] + 1))
+        order = uniforms[:, 1:].argsort(axis=1)
+        passed = np.take_along_axis(probabilities, order, 1).cumsum(axis=1) + uniforms[:, :1]
+        chosen = np.empty(measure.shape, bool)
+        np.put_along_axis(chosen, order, np.diff(np.floor(passed), axis=1, prepend=0) > 0, 1)
+        return chosen | (probabilities == 1), probabilities
+
+
 class Patterns(Options):
     """Joint response to several items. A pattern has one letter an item: r if observed, m if missing."""
 

@@ -1,8 +1,9 @@
 """A block of samples after nonresponse: all that a method may see."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -14,17 +15,24 @@ from simstudy.language.coding import Coding
 from simstudy.language.expressions import Expression
 from simstudy.language.formulas import Formula
 from simstudy.language.functions import OVER_THE_POPULATION
-from simstudy.survey.columns import blanked
+from simstudy.survey.columns import blanked, is_gap, with_stand_ins
 from simstudy.survey.population import Memo, Population
 from simstudy.survey.stages import Draw
 from simstudy.survey.whole_units import Copies
 
 
+class Subsampled(NamedTuple):
+    """A second phase of fixed size."""
+
+    probabilities: np.ndarray
+    shares: np.ndarray  # of each unit in the count that is fixed: 1, or less where whole clusters are drawn
+
+
 class Sample(Memo):
     """Arrays are (replicates, units). Padding has weight 0 and counts as having responded.
 
-    `draw.weights` are always the design's own; `weights` are replicate weights under resampling.
-    `drawn` holds the variables that a response mechanism records. Code that works one replicate at a
+    `draw.weights` are the design's, times the factors of any steps so far. `weights` are those times the `counts`
+    of resampling. `drawn` holds the variables that a response mechanism records. Code that works one replicate at a
     time may skip those that are not `wanted`.
     """
 
@@ -39,6 +47,10 @@ class Sample(Memo):
         super().__init__()
         self._population, self.draw, self.response, self.stream = population, draw, response, stream
         self.weights, self.drawn = draw.weights, drawn or {}
+        self.gates = population.gates
+        self.subsamples: dict[str, Subsampled] = {}
+        self.by_counts = False  # `unweighted` made it
+        self.whole: Sample | None = None  # the same with all its units, for steps that ignore its scope
         self.wanted, self.reasons = np.ones(len(draw.units), bool), Reasons()
         self.place_in_run = 0  # roughly how many replicates come before its first; only early ones decide the cautions
         self.rounds_at_random = False
@@ -67,6 +79,11 @@ class Sample(Memo):
         return self.weights != 0
 
     @cached_property
+    def inverse_weights(self) -> np.ndarray:
+        """0 where the weight is."""
+        return self.present / (self.weights + ~self.present)
+
+    @cached_property
     def intercept(self) -> np.ndarray:
         """The model matrix of a constant."""
         return np.ones((len(self.weights), 1, self.weights.shape[1]))
@@ -74,7 +91,7 @@ class Sample(Memo):
     @cached_property
     def counts(self) -> np.ndarray:
         """How often each unit counts in an unweighted fit: 1, or its factor under resampling."""
-        return self.weights / np.where(self.draw.weights > 0, self.draw.weights, 1)
+        return self.weights / np.where(self.draw.weights != 0, self.draw.weights, 1)
 
     @cached_property
     def repeats(self) -> np.ndarray:
@@ -122,7 +139,8 @@ class Sample(Memo):
     def response_rates(self) -> dict[str, np.ndarray]:
         """Unweighted, among those who are asked; NaN where there are none."""
         rates = {}
-        for item, responded in self.response.items():
+        stages = {name: (passed != 0) | ~self.present for name, passed in self.drawn.items() if name in self.gates}
+        for item, responded in (stages | self.response).items():
             scope = self._population.scopes.get(item)
             asked = (self.present & self.take(scope.applies) if scope else self.present).sum(axis=1, dtype=np.int32)
             gaps = self.weights.shape[1] - responded.sum(axis=1, dtype=np.int32)
@@ -169,7 +187,7 @@ class Sample(Memo):
         """A basis of the model matrix, (replicates, terms, units)."""
 
         def compute() -> np.ndarray:
-            if self._as_in_population(formula):
+            if self.as_in_population(formula):
                 return gather(self._population.basis(formula), self.draw.units)
             return self._population.whitening(formula).apply(self.model_columns(self._population.coding(formula)))
 
@@ -179,41 +197,58 @@ class Sample(Memo):
         """The terms as they are, with a column for every level of a category and no intercept."""
 
         def compute() -> np.ndarray:
-            if self._as_in_population(formula):
+            if self.as_in_population(formula):
                 return gather(self._population.features(formula), self.draw.units)
             return self.model_columns(self._population.coding(formula.through_origin(), full_rank=False))
 
         return self.shared(("features", formula.key), compute)
 
-    def _as_in_population(self, formula: Formula) -> bool:
+    def as_in_population(self, formula: Formula) -> bool:
         """Then the columns are gathered from the population's, which is quick."""
         return not self.independent and self._current.keys().isdisjoint(formula.variables)
 
     def model_columns(self, coding: Coding) -> np.ndarray:
         """The model matrix as R has it, (replicates, columns, units)."""
         values = [self.values(term, text=True) for term in coding.formula.terms]
+        lacking = (
+            None
+            if self.response.keys().isdisjoint(coding.formula.variables)
+            else ~self.observed(coding.formula.variables)
+        )
         for term, unknown_level in coding.at_unknown_levels(values):
             if unknown_level.any() and not self._current:
                 raise InputError(f'"{term}" has a level that no unit of the population has', "Raise population.size.")
-            self.undefined_terms |= (unknown_level & self.present).any(axis=1)
+            self.undefined_terms |= (unknown_level & self.present & (lacking is None or ~lacking)).any(axis=1)
         columns = coding.matrix(values, self.weights.shape)
+        if lacking is not None:
+            columns = np.where(lacking[:, None], 0.0, columns)
         if not all(term.is_variable for term in coding.formula.terms) and (wrong := ~np.isfinite(columns)).any():
             self.undefined_terms |= (wrong.any(axis=1) & self.present).any(axis=1)
             columns[wrong] = 0.0
         return columns
 
+    def slope_by(self, name: str, compute: Callable[["Sample"], Any]) -> np.ndarray:
+        """The derivative of something that each unit has, such as its row of `matrix`, by its value of a variable."""
+        values = self.column(name)
+        step = 1e-5 * (np.abs(values) + 0.01 * np.abs(values).mean(axis=1, keepdims=True)) + 1e-300
+        above, below = (compute(self.with_values({name: values + sign * step})) for sign in (1, -1))
+        return (above - below) / (2 * step if np.ndim(above) < 3 else 2 * step[:, None])
+
+    def matrix_slope(self, formula: Formula, name: str) -> np.ndarray:
+        return self.shared(("slope", formula.key, name), lambda: self.slope_by(name, lambda one: one.matrix(formula)))
+
+    def population_matrix(self, formula: Formula) -> np.ndarray:
+        """`matrix` for the units of `reference`, (terms, copies × units); zero where a term has a gap."""
+        population = self.reference
+        return population.basis(formula) if self.as_in_population(formula) else population.whitened(formula)
+
     def population_totals(self, formula: Formula) -> np.ndarray:
         """The totals of `matrix` over each replicate's population, (replicates, terms)."""
         population = self.reference
-
-        def compute() -> np.ndarray:
-            if not self.independent:
-                return population.basis(formula).reshape(-1, *population.shape).sum(axis=2).T
-            values = [population.values(term, text=True) for term in formula.terms]
-            columns = population.coding(formula).matrix(values, population.shape)
-            return np.vecdot(population.whitening(formula).apply(columns), population.unit_weights[:, None])
-
-        totals = population.shared(("totals", formula.key), compute)
+        totals = population.shared(
+            ("totals", formula.key, self.as_in_population(formula)),
+            lambda: self.population_matrix(formula).reshape(-1, *population.shape).sum(axis=2).T,
+        )
         copies = self.draw.units[:, 0] // self._population.size
         return totals[0 * copies if self.independent else copies]
 
@@ -223,19 +258,26 @@ class Sample(Memo):
         return population.shared(key, lambda: population.spans(formula, expression))
 
     def known_probabilities(self, item: str) -> np.ndarray:
-        return self.take(self._population.response_probabilities[item])
+        """Of passing the tables of [response] that no earlier step has dealt with."""
+        tables = self._population.response_probabilities
+        return np.prod([np.ones(self.weights.shape), *(self.take(tables[own]) for own in sorted(self.gates[item]))], 0)
 
-    def _with_response(self, response: dict[str, np.ndarray]) -> "Sample":
-        sample = Sample(self._population, self.draw, response, self.stream, self.drawn)
-        sample.weights = self.weights
-        sample.wanted = self.wanted
-        sample.reasons = self.reasons
-        sample.place_in_run = self.place_in_run
-        sample.rounds_at_random = self.rounds_at_random
-        sample.scoped = self.scoped
-        sample._current = self._current
-        sample.undefined_terms = self.undefined_terms
+    def _changed(self, **changes: Any) -> "Sample":
+        """A copy that has computed nothing yet."""
+        sample = object.__new__(Sample)
+        vars(sample).update(vars(self), _memo={}, warnings={}, _before=None, whole=None, by_counts=False)
+        for cached in ("present", "inverse_weights", "intercept", "counts", "repeats"):
+            vars(sample).pop(cached, None)
+        vars(sample).update(changes)
         return sample
+
+    def _with_factors(self, factors: np.ndarray, **changes: Any) -> "Sample":
+        """A unit that loses its weight becomes padding."""
+        draw = replace(self.draw, weights=self.draw.weights * factors)
+        weights = draw.weights if self.weights is self.draw.weights else self.weights * factors
+        gone = draw.weights == 0
+        response = {item: responded | gone for item, responded in self.response.items()}
+        return self._changed(draw=draw, weights=weights, response=response, **changes)
 
     def within(self, restrict: Callable[[Population], Population]) -> "Sample":
         """The same samples, in which the units outside the restricted population have weight 0."""
@@ -244,45 +286,75 @@ class Sample(Memo):
             return self
 
         def make() -> "Sample":
-            weights = self.draw.weights * self.take(population.unit_weights)
-            response = {
-                item: self.response[item] | (weights == 0) for item in self.response if item in population.items
-            }
-            sample = Sample(population, replace(self.draw, weights=weights), response, self.stream, self.drawn)
+            inside = self.take(population.inside)  # type: ignore[arg-type]
+            current = {name: with_stand_ins(values, inside) for name, values in self._current.items()}
+            sample = self._with_factors(1.0 * inside, _population=population, _current=current)
+            sample.response = {item: mask for item, mask in sample.response.items() if item in population.items}
             sample.scoped = not population.reference.unit_weights.all()
+            sample.undefined_terms = np.zeros(len(inside), bool)
             return sample
 
         sample = self.shared(("within", id(population)), make)
         sample.wanted, sample.reasons, sample.place_in_run = self.wanted, self.reasons, self.place_in_run
         return sample
 
+    def remembering_whole(self, restrict: Callable[[Population], Population]) -> "Sample":
+        """`within`, for a method that also has steps on all the units."""
+        return self.within(restrict)._changed(whole=self)
+
+    def _like(self, whole: "Sample") -> "Sample":
+        """Another whole sample, within this one's scope."""
+        return whole.remembering_whole(lambda _: self._population)
+
     def before_nonresponse(self) -> "Sample":
-        return self._with_response({})
+        return self._like(self.whole.before_nonresponse()) if self.whole else self._changed(response={})
 
     def hiding(self, kept: dict[str, np.ndarray]) -> "Sample":
         """The same samples, in which only the units that are `kept` still have these items."""
-        return self._with_response(
-            self.response | {item: self.response[item] & (kept[item] | ~self.present) for item in kept}
-        )
+        if self.whole:
+            return self._like(self.whole.hiding(kept))
+        hidden = {item: self.response[item] & (kept[item] | ~self.present) for item in kept}
+        return self._changed(response=self.response | hidden)
 
     def with_values(self, columns: dict[str, np.ndarray]) -> "Sample":
         """The same samples, in which these variables are complete and have these values. Formulas follow them."""
-        sample = self._with_response({item: mask for item, mask in self.response.items() if item not in columns})
-        sample._current = self._current | columns
-        sample.undefined_terms = np.zeros(len(self.weights), bool)
-        sample.present = self.present
-        sample._before = self
+        return self._changed(
+            response={item: mask for item, mask in self.response.items() if item not in columns},
+            _current=self._current | columns,
+            undefined_terms=np.zeros(len(self.weights), bool),
+            present=self.present,
+            _before=self,
+        )
+
+    def with_weights(self, factors: np.ndarray, complete: Collection[str], passed: frozenset[str]) -> "Sample":
+        """After a step that has put these factors on the weights.
+
+        The units that keep a weight have all the items in `complete`, and have `passed` those tables of [response].
+        """
+        current = {item: self._with_stand_ins(item) for item in self.response}
+        gates = {name: tables - passed for name, tables in self.gates.items()}
+        sample = self._with_factors(factors, _current=self._current | current, gates=gates)
+        sample.response = {item: mask for item, mask in sample.response.items() if item not in complete}
+        sample.undefined_terms = np.zeros(len(factors), bool)
         return sample
+
+    def _with_stand_ins(self, item: str) -> np.ndarray:
+        """The value of a respondent of the same replicate takes the place of each gap."""
+        stored = dict(self._population.columns.items())[item]  # which may have a scope
+        values = self._current[item] if item in self._current else self.take(stored)
+        known = self.response[item] & self.present & ~is_gap(values)
+        stand_ins = values[np.arange(len(values)), known.argmax(axis=1)]
+        if not known.any(axis=1).all():
+            stand_ins = np.where(known.any(axis=1), stand_ins, stored.flat[np.argmin(is_gap(stored))])
+        return np.where(self.response[item] & ~is_gap(values), values, stand_ins[:, None])
+
+    def with_indicator(self, name: str, responded: np.ndarray, tables: frozenset[str]) -> "Sample":
+        """With an item that has no values, so that a model of its response can be fitted."""
+        return self._changed(response=self.response | {name: responded}, gates=self.gates | {name: tables})
 
     def unweighted(self) -> "Sample":
         """The same samples, as a fit without the design weights sees them."""
-
-        def make() -> "Sample":
-            sample = self._with_response(self.response)
-            sample.weights = sample.counts = self.counts
-            return sample
-
-        return self.shared("unweighted", make)
+        return self.shared("unweighted", lambda: self._changed(weights=self.counts, counts=self.counts, by_counts=True))
 
     def _of_one(self, replicate: int, arrange: Callable[[np.ndarray], np.ndarray], name: str) -> "Sample":
         """A block that `arrange` makes from one replicate's row of each array. `name` keys its streams."""
@@ -295,18 +367,26 @@ class Sample(Memo):
 
         draw = Draw(arrange(self.draw.units[replicate]), arrange(self.draw.weights[replicate]), [])
         sample = Sample(self._population, draw, each(self.response), stream, each(self.drawn))
-        sample.reasons = self.reasons
+        sample.reasons, sample.gates = self.reasons, self.gates
         sample._current = each(self._current)
+        sample.subsamples = {table: Subsampled(**each(own._asdict())) for table, own in self.subsamples.items()}
         return sample
 
-    def reweighted(self, replicate: int, factors: np.ndarray, name: str = "") -> "Sample":
+    def reweighted(
+        self, replicate: int, factors: np.ndarray, name: str = "", rounds_at_random: bool = False
+    ) -> "Sample":
         """One replicate's sample, once for each row of factors on its weights."""
+        if self.whole:
+            return self._like(self.whole.reweighted(replicate, factors, name, rounds_at_random))
         sample = self._of_one(replicate, lambda values: np.tile(values, (len(factors), 1)), name)
-        sample.weights = sample.weights * factors
+        sample.weights, sample.rounds_at_random = sample.weights * factors, rounds_at_random
         return sample
 
     def copied(self, replicate: int, copies: Copies, name: str) -> tuple["Sample", np.ndarray]:
         """Samples made of whole copies of one replicate's units, and the position of each copy's original."""
+        if self.whole:
+            whole, positions = self.whole.copied(replicate, copies, name)
+            return self._like(whole), positions
         counts = copies.counts * self.present[replicate]
         sizes = counts.sum(axis=1)
         filled = np.arange(max(sizes.max(), 1)) < sizes[:, None]

@@ -31,6 +31,15 @@ def sample_within(sample: Sample, key: frozenset[str]) -> Sample:
     return sample.within(lambda population: population_within(population, key))
 
 
+def whole_sample_within(sample: Sample, key: frozenset[str]) -> Sample:
+    """`sample_within`, with all the units in its `whole`."""
+    whole = sample_within(sample, frozenset())
+    return whole.shared(
+        ("remembering", key, whole.wanted.tobytes()),
+        lambda: whole.remembering_whole(lambda population: population_within(population, key)),
+    )
+
+
 def refuse_values_outside(population: Population, expression: Expression) -> None:
     """An argument such as `where(employed == 1, wage, 0)` asks for units that its estimand would leave out."""
     outside = {name: ~population.scopes[name].applies for name in expression.variables if name in population.scopes}

@@ -12,13 +12,20 @@ from simstudy.errors import InputError
 from simstudy.kernels.failures import Failure
 from simstudy.language.identity import identity
 from simstudy.language.options import at
-from simstudy.methods.base import Facts, Method, first_failure
+from simstudy.methods.base import Facts, first_failure
 from simstudy.methods.completed import Completed, Estimate, Recipe
+from simstudy.methods.pipeline import Pipeline
 from simstudy.methods.situation import Situation
 from simstudy.survey.estimands import Estimand, Total
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
-from simstudy.survey.scope import population_within, refuse_values_outside, sample_within, scope_key
+from simstudy.survey.scope import (
+    population_within,
+    refuse_values_outside,
+    sample_within,
+    scope_key,
+    whole_sample_within,
+)
 from simstudy.survey.supplied_weights import SuppliedWeights
 from simstudy.variance.cautions.case import Case
 from simstudy.variance.cautions.doubts import Doubt
@@ -56,7 +63,7 @@ class Outcome:
 @dataclass
 class Procedure:
     label: str
-    method: Method
+    method: Pipeline
     variances: dict[str, VarianceEstimator]
     estimands: dict[str, Estimand]
     level: float
@@ -77,7 +84,7 @@ class Procedure:
 
     def chosen_estimators(self) -> list[VarianceEstimator]:
         """Those that may do the work. Any of the estimands' variables may turn out to be missing."""
-        situations = [Situation.of(self.method.properties, e, e.variables) for e in self.estimands.values()]
+        situations = [Situation.supposed(self.method, estimand) for estimand in self.estimands.values()]
         chosen = (estimator.chosen_for(situation) for estimator in self.variances.values() for situation in situations)
         return list({estimator.key: estimator for estimator in chosen}.values())
 
@@ -100,7 +107,7 @@ class Procedure:
         for name, estimand in self.estimands.items():
             estimands[scope_key(population, estimand.needs)][name] = estimand
         return {
-            key: replace(self, estimands=own, method=self.method.within(population_within(population, key)))
+            key: replace(self, estimands=own, method=self.method.within(population, key))
             for key, own in estimands.items()
         }
 
@@ -112,33 +119,31 @@ class Procedure:
 
     def check(self, population: Population, sample_size: int, supplied: SuppliedWeights | None = None) -> None:
         for key, procedure in self.by_scope(population).items():
-            procedure._check(population_within(population, key), sample_size, supplied)
+            procedure._check(population, key, sample_size, supplied)
         for name, estimand in self.estimands.items():
             for expression in estimand.derived.values():
                 with at(f"estimands.{name}"):
                     refuse_values_outside(population, expression)
 
-    def _check(self, population: Population, sample_size: int, supplied: SuppliedWeights | None) -> None:
+    def _check(
+        self, population: Population, scope: frozenset[str], sample_size: int, supplied: SuppliedWeights | None
+    ) -> None:
         for name, estimand in self.estimands.items():
             with at(f"estimands.{name}"):
-                estimand.check(population)
+                _check_one_scope(estimand, population)
+                estimand.check(population_within(population, scope))
+        start = population_within(population, scope if self.method.scope is None else frozenset())
         with at(f"methods.{self.label}"):
-            self.method.check_setting(population, sample_size)
+            self.method.check(start, sample_size, self.estimands.values())
             for name, estimand in self.estimands.items():
-                items = [item for item in estimand.variables if item in population.items]
-                self.method.check_estimand(estimand, items)
-                for item in items:
-                    if self.method.properties.needs_numbers:
-                        population.numeric(item)
-                    self.method.check(population, item)
+                situation = Situation.of(self.method, estimand, start, supplied)
                 for label, estimator in self.variances.items():
-                    situation = Situation.of(self.method.properties, estimand, population.items, supplied)
                     if reason := judge(estimator.chosen_for(situation), situation).refusal:
                         problem = f'"{label}" does not suit this method with the estimand "{name}"'
                         raise InputError(problem, f"{reason[0].upper()}{reason[1:]}.", "variance")
 
     def outputs(self) -> Iterator[Output]:
-        of_estimate = () if self.method.properties.imputes else ("weight_cv",)
+        of_estimate = ("weight_cv",) if self._has_weights_of_its_own else ()
         for name, estimand in self.estimands.items():
             if not self.variances:
                 yield Output(name, "", measures=of_estimate)
@@ -146,6 +151,14 @@ class Procedure:
                 yield Output(name, label, measures=(*of_estimate, *estimator.optional_measures(estimand)))
                 for part in estimator.component_names():
                     yield Output(name, f"{label}:{part}", component=True)
+
+    @property
+    def _has_weights_of_its_own(self) -> bool:
+        return self.method.properties.adjusts_weights or not self.method.properties.imputes
+
+    def sample_within(self, sample: Sample, key: frozenset[str]) -> Sample:
+        """For one of `by_scope`."""
+        return sample_within(sample, key) if self.method.scope is None else whole_sample_within(sample, key)
 
     def complete(self, sample: Sample) -> Completed:
         """For one of `by_scope`, on the sample within its scope."""
@@ -163,7 +176,7 @@ class Procedure:
         rows: dict[Output, OutputValues] = {}
         facts: Facts = {}
         for key, procedure in self.by_scope(sample.reference).items():
-            outcome = procedure._run(sample_within(sample, key), points_only, share_completion)
+            outcome = procedure._run(procedure.sample_within(sample, key), points_only, share_completion)
             rows |= zip(procedure.outputs(), outcome.rows, strict=True)
             facts |= {name: np.fmax(facts.get(name, series), series) for name, series in outcome.facts.items()}
         return Outcome([rows[output] for output in self.outputs()], facts)
@@ -181,7 +194,7 @@ class Procedure:
             else:
                 self._add_variances(completed, outcome)
             outcome.facts |= completed.warnings
-            if not points_only and not self.method.properties.imputes:
+            if not points_only and self._has_weights_of_its_own:
                 self._add_weight_cv(completed, outcome)
             if not points_only and sample.place_in_run < WEIGHED_REPLICATES:
                 for name, estimand in self.estimands.items():
@@ -191,7 +204,7 @@ class Procedure:
         return outcome
 
     def _add_weight_cv(self, completed: Completed, outcome: Outcome) -> None:
-        by_estimand = {name: _weight_cv(completed.weights(estimand)) for name, estimand in self.estimands.items()}
+        by_estimand = {name: weight_cv(completed.weights(estimand)) for name, estimand in self.estimands.items()}
         for position, output in enumerate(self.outputs()):
             row = outcome.rows[position]
             cv = np.where(np.isnan(row.estimate), np.nan, by_estimand[output.estimand])
@@ -231,6 +244,12 @@ class Procedure:
         return cases
 
 
+def _check_one_scope(estimand: Estimand, population: Population) -> None:
+    if len({scope_key(population, part.needs) for part in estimand.parts}) > 1:
+        hint = "Estimate each on its own, or make a variable that all units have in [population.variables]."
+        raise InputError("its parts apply to different units, by their scopes", hint)
+
+
 def _variance_rows(case: Case, estimate: Estimate, level: float) -> Iterator[OutputValues]:
     """A row that has no variance or no interval always has a reason."""
     variance = case.variance
@@ -253,7 +272,7 @@ def _variance_rows(case: Case, estimate: Estimate, level: float) -> Iterator[Out
         yield OutputValues(estimate.values, value, None, None, no_variance)
 
 
-def _weight_cv(weights: np.ndarray) -> np.ndarray:
+def weight_cv(weights: np.ndarray) -> np.ndarray:
     """In percent, over the units that have a weight."""
     count = np.count_nonzero(weights, axis=1)
     mean = weights.sum(axis=1) / count
@@ -263,9 +282,12 @@ def _weight_cv(weights: np.ndarray) -> np.ndarray:
 
 def _in_one_cluster(completed: Completed, estimand: Estimand) -> np.ndarray | bool:
     """Whether a domain's mean or the like rests on one random first-stage unit, and so cannot show its variance."""
-    if not (estimand.where or completed.sample.scoped) or estimand.of_sample or isinstance(estimand, Total):
-        return False
-    return completed.sample.draw.in_one_unit(completed.contributing(estimand))
+    lone = [
+        completed.sample.draw.in_one_unit(units)
+        for part, units in completed.contributing_to_parts(estimand)
+        if (part.where or completed.sample.scoped) and not isinstance(part, Total)
+    ]
+    return np.any(lone, axis=0) if lone and not estimand.of_sample else False
 
 
 def _weigh(doubts: list[Doubt], case: Case, estimand: str, variance_estimator: str) -> Facts:

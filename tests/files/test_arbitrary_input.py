@@ -21,7 +21,7 @@ from simstudy.language.formulas import Formula
 from simstudy.language.functions import FUNCTIONS
 from simstudy.language.inspection import comparisons, unknown_units, used_as_numbers
 from simstudy.language.options import parse_expression
-from simstudy.survey.estimands import parse_estimand
+from simstudy.survey.estimand_calls import parse_estimand
 from simstudy.survey.population import Population
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)

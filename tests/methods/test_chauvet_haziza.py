@@ -70,7 +70,7 @@ def test_bootstrap_replicates_equal_a_direct_refit():
     sample, factors = real(DATA, JOINT, RHO), np.random.default_rng(0).gamma(2, 0.5, (3, 300))
     procedure = sample.study.scenarios[0].procedures[0]
     rho = procedure.estimands["e"]
-    found = Completed(procedure.method.expected(), "m", sample.sample.reweighted(0, factors), [rho]).estimate(rho)[0]
+    found = Completed(procedure.method.expected, "m", sample.sample.reweighted(0, factors), [rho]).estimate(rho)[0]
     direct = [twins.correlation(twins.expected_totals(X, Y, Z, S, 1 + T, w), w.sum()) for w in W * factors]
     np.testing.assert_allclose(found, direct, rtol=1e-10)
 

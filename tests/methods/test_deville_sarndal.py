@@ -6,6 +6,7 @@ from support import applied, unequal_sample
 
 from simstudy.engine.streams import stream
 from simstudy.language.options import choose
+from simstudy.methods.pipeline import Pipeline
 from simstudy.study.registry import METHODS
 from simstudy.survey.estimands import Total
 from simstudy.survey.population import Population
@@ -25,7 +26,7 @@ def results(x, ys, method, fraction, strata=0, independent=False, sigma="unbiase
     stage = Stage(np.zeros(ys.shape, int) + strata, np.zeros(ys.shape) + fraction, independent=independent)
     draw = Draw(np.arange(ys.size).reshape(ys.shape), 1 / stage.fraction, [stage])
     variances = {"v": DevilleSarndal(components=True, sigma=sigma)}
-    procedure = Procedure("m", choose(METHODS, "impute", method, {}), variances, {"t": Total(["y"])}, 0.95)
+    procedure = Procedure("m", Pipeline((choose(METHODS, "impute", method, {}),)), variances, {"t": Total(["y"])}, 0.95)
     rows = procedure.run(Sample(population, draw, {"y": ~np.isnan(ys)}, stream)).rows
     return rows[0].estimate, *(row.variance for row in rows), draw
 

@@ -4,7 +4,8 @@ import twins
 from scipy.optimize import minimize_scalar
 from support import applied, real, study, unequal_sample
 
-from simstudy.variance.linearisation.terms import Form, linearise
+from simstudy.methods.derivative import Form
+from simstudy.variance.linearisation.terms import linearise
 
 DATA = unequal_sample()
 A, Y, W, C, D = (np.array(v) for v in (DATA.y.notna(), DATA.y, DATA.w, DATA.x + DATA.z, DATA.d))

@@ -37,8 +37,8 @@ def test_auto_is_right_and_a_named_estimator_is_right_or_cautioned(client, part)
 def test_the_audit_fails_without_the_nonresponse_variance_or_without_the_cautions(client, monkeypatch, tmp_path):
     cluster = Cluster(client=client)
     census = Part(TAKE_ALL.study, "census", TAKE_ALL.methods, ("total",))
-    terms = linearised.own_nonresponse_terms
-    monkeypatch.setattr(linearised, "own_nonresponse_terms", lambda *arguments: 0 * terms(*arguments))
+    terms = linearised.own_nonresponse_variance
+    monkeypatch.setattr(linearised, "own_nonresponse_variance", lambda *arguments: 0 * terms(*arguments))
     cells = audit(census, AUTO, FOR_AUTO, cluster)
     assert set(cells.verdict) == {"FAILS"}
     monkeypatch.undo()

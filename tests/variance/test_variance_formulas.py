@@ -8,7 +8,8 @@ import twins
 from scipy import stats
 from support import applied, real, study, unequal_sample
 
-from simstudy.variance.linearisation.terms import Form, linearise
+from simstudy.methods.derivative import Form
+from simstudy.variance.linearisation.terms import linearise
 
 DATA = unequal_sample(n=80)
 A, W, Y = DATA.y.notna().to_numpy(), DATA.w.to_numpy(), DATA.y.to_numpy()

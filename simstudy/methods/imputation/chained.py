@@ -1,7 +1,7 @@
 """Multiple imputation by chained equations (van Buuren, Brand, Groothuis-Oudshoorn and Rubin, 2006)."""
 
 import json
-from collections.abc import Container
+from collections.abc import Collection, Container
 from functools import cached_property
 from typing import Annotated, Any, Literal, Self
 
@@ -13,7 +13,8 @@ from simstudy.kernels.chain import from_any_donors, listed
 from simstudy.kernels.failures import Failure
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, Options, at, parsed_by
-from simstudy.methods.base import Imputed, Method, first_failure
+from simstudy.methods.base import Imputed, first_failure
+from simstudy.methods.imputation.base import Imputer
 from simstudy.methods.imputation.logistic import LogisticImputation
 from simstudy.methods.imputation.normal_steps import whole_chain
 from simstudy.methods.imputation.pmm import PredictiveMeanMatching
@@ -28,11 +29,11 @@ from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
 
-class Step(Options):
+class ItemStep(Options):
     """What the study says of one item. The study file's reader makes it, since it may name any method."""
 
-    for_numbers: Method
-    for_categories: Method | None
+    for_numbers: Imputer
+    for_categories: Imputer | None
     own_model: bool  # or else the method takes all the other variables
 
     def settings(self) -> dict[str, Any]:
@@ -41,13 +42,13 @@ class Step(Options):
         return super().settings() | {"given": [sorted(method.model_fields_set) for method in methods]}
 
 
-def _parse_steps(value: Any, factors: Factors) -> dict[str, Step]:
-    if not isinstance(value, dict) or not all(isinstance(step, Step) for step in value.values()):
+def _parse_steps(value: Any, factors: Factors) -> dict[str, ItemStep]:
+    if not isinstance(value, dict) or not all(isinstance(step, ItemStep) for step in value.values()):
         raise InputError('expected a table for each item, as in steps = { y = { impute = "regression" } }')
     return value
 
 
-class Chained(OnVariables, Fitted):
+class Chained(OnVariables, Fitted, Imputer):
     """Each incomplete variable is imputed from the current values of the others, in turn and several times over.
 
     The chain starts from random respondents' values. Text, and an item of only 0 and 1, is imputed by `logistic`.
@@ -59,7 +60,7 @@ class Chained(OnVariables, Fitted):
     iterations: int = Field(default=5, ge=1, le=1000, description="passes over the variables in each")
     neighbours: int = Field(default=5, ge=1, le=1000, description=NEIGHBOURS)
     parameter_draw: Draws = "posterior"
-    steps: Annotated[dict[str, Step], parsed_by(_parse_steps)] = Field(
+    steps: Annotated[dict[str, ItemStep], parsed_by(_parse_steps)] = Field(
         default={}, description="a method of its own for an item, as a table like this one"
     )
 
@@ -67,13 +68,13 @@ class Chained(OnVariables, Fitted):
     def _steps_can_draw(self) -> Self:
         for item, step in self.steps.items():
             with at(f"steps.{item}"):
-                self._inheriting(step.for_numbers).as_step()
+                self._inheriting(step.for_numbers).in_chain()
         return self
 
     @cached_property
     def properties(self) -> Properties:
         named = [
-            self._inheriting(method).as_step().properties
+            self._inheriting(method).in_chain().properties
             for step in self.steps.values()
             for method in (step.for_numbers, step.for_categories)
             if method
@@ -102,41 +103,46 @@ class Chained(OnVariables, Fitted):
     def _passed_on(self) -> set[str]:
         return {"neighbours", "parameter_draw", "fit_weights"} & self.model_fields_set
 
-    def _inheriting(self, method: Method) -> Method:
+    def _inheriting(self, method: Imputer) -> Imputer:
         """With the chain's options, where it has them too and was not given its own."""
         names = self._passed_on - method.model_fields_set
         shared = {name: getattr(self, name) for name in names & type(method).model_fields.keys()}
         return method.changed(**shared)
 
-    def within(self, population: Population) -> Method:
+    @property
+    def own_items(self) -> Collection[str]:
+        return self.variables
+
+    def within(self, population: Population) -> Self:
         """Without the variables that some of these units are not asked."""
         outside = {name for name in self.variables if not population.applies_to_all(name)}
         steps = {item: step for item, step in self.steps.items() if item not in outside}
         return self.changed(variables=[name for name in self.variables if name not in outside], steps=steps)
 
-    def for_item(self, population: Population, item: str) -> Method:
+    def for_item(self, population: Population, item: str) -> Imputer:
+        """The step that imputes it."""
         return population.shared(("step", self.key, item), lambda: self._step(population, item))
 
-    def _step(self, population: Population, item: str) -> Method:
+    def _step(self, population: Population, item: str) -> Imputer:
         formula = {item: Formula.additive(item, [name for name in self.variables if name != item])}
         category = population.is_category(item)
         if item not in self.steps:
-            default: type[Method] = PredictiveMeanMatching if self.using == "pmm" else Regression
+            default: type[Imputer] = PredictiveMeanMatching if self.using == "pmm" else Regression
             if category:
                 default = LogisticImputation
-            return self._inheriting(default.model_construct(model=formula)).as_step()
+            return self._inheriting(default.model_construct(model=formula)).in_chain()
         step = self.steps[item]
         method = step.for_categories if category else step.for_numbers
         if method is None:
             raise InputError("these options do not suit the item's default method", "Name its method with impute.")
         method = self._inheriting(method)
-        return (method if step.own_model else method.changed(model=formula)).as_step()
+        return (method if step.own_model else method.changed(model=formula)).in_chain()
 
     def _incomplete(self, items: Container[str]) -> list[str]:
         return [name for name in self.variables if name in items]
 
     def check_setting(self, population: Population, sample_size: int) -> None:
-        super().check_setting(population, sample_size)
+        self.check_variables(population)
         for name in self.steps:
             with at("steps"):
                 population.column(name)
@@ -208,7 +214,7 @@ def _count_collinearity(new: Imputed) -> None:
     new.failure = np.where(singular, 0, new.failure)
 
 
-def _update(so_far: Imputed, new: Imputed, sample: Sample, step: Method, failure: np.ndarray) -> None:
+def _update(so_far: Imputed, new: Imputed, sample: Sample, step: Imputer, failure: np.ndarray) -> None:
     """Where the step gave nothing, the earlier values stay, so that every variable remains complete."""
     values = new.values
     if values.dtype.kind == "f":

@@ -10,6 +10,7 @@ from pydantic import Field
 from simstudy.errors import InputError
 from simstudy.kernels.failures import Failure
 from simstudy.language.options import at
+from simstudy.methods.abilities import CorrectsEstimates, HasExpectation
 from simstudy.methods.base import Imputed, first_failure
 from simstudy.methods.models.classes import ScoreClasses
 from simstudy.methods.models.donor_fit import DonorPool, DonorPools
@@ -31,7 +32,7 @@ class _Round:
     common: bool
 
 
-class HotDeck(Classed, Drawing, Fitted):
+class HotDeck(Classed, Drawing, Fitted, HasExpectation, CorrectsEstimates):
     """A random donor, with probability proportional to its weight.
 
     `marginal` imputes each item from its own respondents, and `common` takes all of a unit's missing
@@ -83,7 +84,7 @@ class HotDeck(Classed, Drawing, Fitted):
             if isinstance(self.classes, ScoreClasses) and self.donors != "marginal":
                 raise InputError("score classes differ by item, so they need marginal donors")
 
-    def check_estimand(self, estimand: Estimand, items: list[str]) -> None:
+    def check_estimand(self, estimand: Estimand) -> None:
         if self.bias_adjusted and (not isinstance(estimand, Correlation) or estimand.derived):
             raise InputError("the adjustment (7) is for the correlation of two variables", place="bias_adjusted")
 
@@ -106,11 +107,10 @@ class HotDeck(Classed, Drawing, Fitted):
             self._donate(sample, donation, weights, label, imputed)
         return imputed
 
-    def imputed_apart(self, sample: Sample, item: str, other: str, items: list[str]) -> np.ndarray:
-        """Two values from one donor keep their relation, and (7) corrects for the others."""
+    def keeps_relation(self, sample: Sample, other: str, items: list[str]) -> np.ndarray:
+        """The recipients whose values keep it with `other`: they are from one donor, or (7) corrects for them."""
         last = self._rounds(sample, items)[-1]
-        together = last.recipients & ~sample.observed([other]) & last.common
-        return super().imputed_apart(sample, item, other, items) & ~together & (not self.bias_adjusted)
+        return last.recipients & ~sample.observed([other]) & last.common | self.bias_adjusted
 
     def _rounds(self, sample: Sample, items: list[str]) -> list[_Round]:
         if self.donors == "marginal":
@@ -136,7 +136,7 @@ class HotDeck(Classed, Drawing, Fitted):
             donated = np.take_along_axis(sample.zero_filled(item), donors, 1)
             imputed[item].values = np.where(takes, donated, imputed[item].values)
 
-    def adjust(self, sample: Sample, estimand: Estimand, weights: np.ndarray, estimates: np.ndarray) -> np.ndarray:
+    def correct(self, sample: Sample, estimand: Estimand, weights: np.ndarray, estimates: np.ndarray) -> np.ndarray:
         """(7): divide by the weighted share of units whose pair comes from one unit. Cut at −1 as well as 1."""
         if not self.bias_adjusted:
             return estimates

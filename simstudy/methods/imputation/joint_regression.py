@@ -11,6 +11,7 @@ from simstudy.kernels.bivariate import conditional_moments
 from simstudy.kernels.failures import Failure
 from simstudy.language.expressions import Expression
 from simstudy.language.options import Factors, parse_expression, parsed_by
+from simstudy.methods.abilities import HasExpectation, ResamplesQuickly
 from simstudy.methods.base import Imputed, first_failure
 from simstudy.methods.models.grouping import one_class
 from simstudy.methods.models.joint_moments import JointSums
@@ -30,7 +31,7 @@ def _parse_variances(value: Any, factors: Factors) -> list[Expression]:
     return [parse_expression(text, factors) for text in (value if isinstance(value, list) else [value, value])]
 
 
-class JointRegression(LinearModel, Fitted):
+class JointRegression(LinearModel, Fitted, HasExpectation):
     """Two items together, so as to keep their correlation.
 
     A missing item is its conditional mean given the other, plus a scaled donor residual.
@@ -118,7 +119,7 @@ class JointRegression(LinearModel, Fitted):
         return {name: Imputed(mean + noise, conditional.failure) for name, mean, noise in by_item}
 
 
-class ExpectedJointRegression(JointRegression):
+class ExpectedJointRegression(JointRegression, ResamplesQuickly):
     """The expected totals (20) to (22), which the bootstrap of section 4 recomputes without imputing."""
 
     kind = "expected joint_regression"
@@ -143,7 +144,7 @@ class ExpectedJointRegression(JointRegression):
     ) -> np.ndarray | None:
         names = list(self.model)
         needs_units = any(
-            e.where or e.of_sample or not e.of_moments or not set(e.arguments) <= set(names) for e in estimands
+            e.domains or e.of_sample or not e.of_moments or not set(e.arguments) <= set(names) for e in estimands
         )
         if needs_units or self.fit_weights != "design":
             return None

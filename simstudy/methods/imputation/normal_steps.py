@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from simstudy.kernels.chain import Chain, normal_chain, prepare_chain
-from simstudy.methods.base import Imputed, Method, first_failure
+from simstudy.methods.base import Imputed, first_failure
+from simstudy.methods.imputation.base import Imputer
 from simstudy.methods.models.options import Bounded, Fitted, FormulaModel
 from simstudy.methods.models.quick_posterior import quick_posterior, record_fits
 from simstudy.methods.properties import Noise, Properties
@@ -29,7 +30,7 @@ class NormalStep(FormulaModel, Fitted, Bounded):
 
 
 def whole_chain(
-    sample: Sample, steps: dict[str, Method], start: dict[str, np.ndarray], iterations: int, stream: str
+    sample: Sample, steps: dict[str, Imputer], start: dict[str, np.ndarray], iterations: int, stream: str
 ) -> dict[str, Imputed] | None:
     """In one kernel, where all the steps are normal ones without bounds, and no term is derived from an item."""
     normal = {item: step for item, step in steps.items() if isinstance(step, NormalStep) and not step.bounds}

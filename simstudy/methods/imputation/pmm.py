@@ -7,7 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from simstudy.kernels.matching_on_a_line import matched_values
-from simstudy.methods.base import Facts, Imputed, Method, first_failure
+from simstudy.methods.base import Facts, Imputed, first_failure
+from simstudy.methods.imputation.base import Imputer
 from simstudy.methods.models.category_fit import check_level_count
 from simstudy.methods.models.linear_fit import WeightedItem
 from simstudy.methods.models.matching import NEIGHBOURS, Matching
@@ -41,10 +42,10 @@ class PredictiveMeanMatching(Matching, LinearModel, Drawing, Fitted):
     def properties(self) -> Properties:
         return self.matching_properties(self.imputations, self.draws)
 
-    def as_step(self) -> Method:
+    def in_chain(self) -> Imputer:
         if self.classes or self.model_variance or self.parameter_draw not in (None, "posterior"):
-            return super().as_step()
-        return _MatchingStep.model_construct(**self.given() | {"parameter_draw": "posterior"})
+            return super().in_chain()
+        return _MatchingStep.model_construct(**self.as_dict() | {"parameter_draw": "posterior"})
 
     def check(self, population: Population, item: str) -> None:
         super().check(population, item)

@@ -84,6 +84,12 @@ class _RatioOfSums(LinearFit):
     def leverage(self, coefficients: np.ndarray) -> np.ndarray:
         return self.counted * self.grouping.ratio(coefficients * self.x[:, 0], self.counted * self.x[:, 0])
 
+    def by_covariate(
+        self, coefficients: np.ndarray, slope: np.ndarray, variance_slope: np.ndarray | float
+    ) -> np.ndarray:
+        ratio = self.grouping.ratio(self.counted * self.y, self.counted * self.x[:, 0])
+        return (coefficients - self.leverage(coefficients)) * ratio * slope[:, 0]
+
 
 def _with_zero_covariates(fit: LinearFit, weights: np.ndarray, at_zero: np.ndarray) -> LinearFit:
     """They have no model variance, so they stay out of what estimates it."""

@@ -12,7 +12,9 @@ from simstudy.kernels.sampling import select
 from simstudy.language.formulas import Formula
 from simstudy.language.identity import identity
 from simstudy.language.options import at, parse_formula, parsed_by
-from simstudy.methods.base import Imputed, Method, first_failure
+from simstudy.methods.abilities import HasExpectation
+from simstudy.methods.base import Imputed, first_failure
+from simstudy.methods.imputation.base import Imputer
 from simstudy.methods.imputation.normal_steps import NormalStep
 from simstudy.methods.models.classes import check_covariates
 from simstudy.methods.models.fit_weights import FitWeights, MeanWeights, parse_fit_weights, respondent_weights
@@ -24,6 +26,7 @@ from simstudy.methods.models.residuals import donor_residuals
 from simstudy.methods.models.response import Propensity, is_robust, with_response_model
 from simstudy.methods.models.scale import Scale, check_scale, half_variance, on_scale
 from simstudy.methods.properties import Noise, Properties
+from simstudy.methods.reading import moves_in_jumps
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
@@ -40,7 +43,7 @@ class Submodel:
     imputes: np.ndarray | None = None
 
 
-class Regression(WeightedModel, Drawing, Bounded):
+class Regression(WeightedModel, Drawing, Bounded, HasExpectation):
     """Weighted least squares.
 
     Equations are Haziza and Rao's (2006). It imputes x'γ.
@@ -117,7 +120,7 @@ class Regression(WeightedModel, Drawing, Bounded):
             return self
         return self.changed(residuals=None, parameter_draw=None, imputations=1)
 
-    def as_step(self) -> Method:
+    def in_chain(self) -> Imputer:
         draws = self.parameter_draw or ("none" if self.residuals == "none" else "posterior")
         step = self.changed(residuals=self.residuals or "normal", parameter_draw=draws)
         step._refuse_clashes()
@@ -137,8 +140,26 @@ class Regression(WeightedModel, Drawing, Bounded):
         terms = Formula.additive(item, complete).text.partition("~")[2]
         return f'{hint} Or leave it as it is, and add fallback = "~{terms}".'
 
-    def in_papers_setting(self, sample: Sample, item: str) -> bool:
-        return self.response_model is not None and sample.spans(self.formula(item), self.variance_function(item))
+    def follows_smoothly(self, variable: str) -> bool:
+        return not moves_in_jumps(self, variable)
+
+    def by_covariate(
+        self,
+        sample: Sample,
+        item: str,
+        name: str,
+        fit: LinearFit,
+        by_fitted: np.ndarray,
+        by_log_odds: np.ndarray | None,
+    ) -> np.ndarray:
+        """An estimate's derivative by a covariate, from those by the fitted values and by the log odds."""
+        variance_slope = sample.slope_by(name, lambda moved: self.variances(moved, item))
+        slopes = fit.by_covariate(by_fitted, sample.matrix_slope(self.formula(item), name), variance_slope)
+        if by_log_odds is not None and isinstance(self.response_model, Formula):
+            assert fit.propensity and fit.propensity.equations
+            slope = sample.matrix_slope(self.response_model, name)
+            slopes += fit.propensity.equations.by_covariate(by_log_odds, fit.responded, slope)
+        return slopes
 
     @model_validator(mode="after")
     def _check_options(self) -> Self:
@@ -182,7 +203,7 @@ class Regression(WeightedModel, Drawing, Bounded):
                 if is_robust(self.response_model, item):
                     raise InputError("the robust iteration fits one model, so it takes no fallback")
 
-    def check_estimand(self, estimand: Estimand, items: list[str]) -> None:
+    def check_estimand(self, estimand: Estimand) -> None:
         if self.bias_adjusted and not estimand.linear:
             raise InputError("the adjustment is for totals, means and ratios", place="bias_adjusted")
 

@@ -34,7 +34,7 @@ class TwoPart(LinearModel, Drawing, Fitted, Bounded):
 
     @cached_property
     def _amounts(self) -> Regression:
-        given = self.given() | {"residuals": "normal", "parameter_draw": self.draws, "imputations": 1, "bounds": None}
+        given = self.as_dict() | {"residuals": "normal", "parameter_draw": self.draws, "imputations": 1, "bounds": None}
         return Regression.model_construct(**given)
 
     def check(self, population: Population, item: str) -> None:

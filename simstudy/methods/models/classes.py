@@ -14,8 +14,8 @@ from simstudy.kernels.logistic import fit_odds
 from simstudy.kernels.sampling import spread
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, Options, parse_formula, parsed_by
+from simstudy.methods.models.equations import ResponseEquations
 from simstudy.methods.models.grouping import Grouping, one_class
-from simstudy.methods.models.implicit_regression import ResponseEquations
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
@@ -125,7 +125,7 @@ class ScoreClasses(Options):
         if self.score == "response":
             odds, failure = logistic_odds(sample, self.model, item)
             scores = 1 / (1 + odds)
-            equations = ResponseEquations(odds, sample.matrix(self.model), single)
+            equations = ResponseEquations(odds, sample.matrix(self.model), single, sample.weights, sample.by_counts)
         else:
             weights = sample.weights * sample.response[item]
             right = weights * sample.zero_filled(item)

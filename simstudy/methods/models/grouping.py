@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.kernels.least_squares import PIVOT_TOLERANCE, normal_matrices, project, quadratic_forms
+from simstudy.kernels.least_squares import normal_matrices, project
 from simstudy.kernels.sampling import group_sums, spread
 from simstudy.methods.base import Facts
 from simstudy.survey.sample import Sample
@@ -55,12 +55,6 @@ class Grouping:
     def ranks(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Of the weighted fit in each class, which may lack some of the model's categories."""
         return normal_matrices(x, weights, self.codes, self.count)[1]
-
-    def hat_values(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Each unit's share in its own fitted value."""
-        matrices, _ = normal_matrices(x, np.nan_to_num(weights), self.codes, self.count)
-        inverses = np.linalg.pinv(np.nan_to_num(matrices), rcond=PIVOT_TOLERANCE, hermitian=True)
-        return weights * quadratic_forms(x, inverses, self.codes)
 
     def project(
         self, x: np.ndarray, weights: np.ndarray, right: np.ndarray, needed: np.ndarray | None = None

@@ -7,6 +7,7 @@ import numpy as np
 
 from simstudy.kernels.failures import Failure
 from simstudy.kernels.sampling import masked, spread
+from simstudy.methods.models.equations import Equations
 from simstudy.methods.models.grouping import Grouping
 from simstudy.methods.models.response import Propensity
 
@@ -45,8 +46,12 @@ class LinearFit:
         return self.grouping.ranks(self.x, self.weights)
 
     @cached_property
+    def equations(self) -> Equations:
+        return Equations(self.x, self.grouping, self.weights)
+
+    @property
     def hat_values(self) -> np.ndarray:
-        return self.grouping.hat_values(self.x, self.weights)
+        return self.equations.hat_values
 
     @cached_property
     def residuals(self) -> np.ndarray:
@@ -54,7 +59,14 @@ class LinearFit:
 
     def leverage(self, coefficients: np.ndarray) -> np.ndarray:
         """The derivative of Σ coefficients × fitted by each respondent's y."""
-        return self.weights * self.grouping.project(self.x, self.weights, coefficients).values
+        return self.weights * self.equations.by_score(coefficients)
+
+    def by_covariate(
+        self, coefficients: np.ndarray, slope: np.ndarray, variance_slope: np.ndarray | float
+    ) -> np.ndarray:
+        """The same sum's derivative by a variable that moves the terms and the model variances at these rates."""
+        by_terms = self.equations.by_covariate(coefficients, self.fitted, self.weights * self.residuals, slope)
+        return by_terms - self.leverage(coefficients) * self.residuals * variance_slope / self.variances
 
     def error_variances(self, degrees: np.ndarray) -> np.ndarray:
         """Of each unit: the weighted mean square of its class, raised for the fitting."""

@@ -1,9 +1,9 @@
 """The options that several methods share, as base classes that bring them."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -12,7 +12,9 @@ from simstudy.errors import InputError
 from simstudy.language.expressions import names_in
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, OptionalExpression, at, parse_formula, parsed_by
-from simstudy.methods.base import Imputed, Method
+from simstudy.methods.abilities import MayIgnoreWeights
+from simstudy.methods.base import Imputed, Step
+from simstudy.methods.imputation.base import Imputer
 from simstudy.methods.models.classes import (
     Classes,
     FixedClasses,
@@ -51,7 +53,7 @@ def _parse_models(value: Any, factors: Factors) -> dict[str, Formula]:
 Models = Annotated[dict[str, Formula], parsed_by(_parse_models)]
 
 
-class FormulaModel(Method):
+class FormulaModel(Imputer):
     """A method with a formula for each item."""
 
     model: Models = Field(description="a formula, or a list with one for each item")
@@ -61,6 +63,10 @@ class FormulaModel(Method):
             hint = f"The model is for {', '.join(self.model)}. Give a list of formulas, one an item."
             raise InputError(f'no formula has "{item}" on its left', hint)
         return self.model[item]
+
+    @property
+    def own_items(self) -> Collection[str] | None:
+        return self.model.keys() or None
 
     def predictors(self, item: str) -> set[str] | None:
         return set(self.formula(item).variables)
@@ -74,7 +80,8 @@ class FormulaModel(Method):
         variables = json.dumps(list(dict.fromkeys([*self.formula(item).variables, item])), ensure_ascii=False)
         return (
             f'To impute from variables that have gaps, write impute = "chained" with variables = {variables}, and move '
-            f"this method's keys, but for variance and imputations, into steps = {{ {json.dumps(item)} = {{ ... }} }}."
+            f"this method's keys, but for variance and imputations, into steps = {{ {json.dumps(item)} = {{ ... }} }}. "
+            "Or impute them in an earlier step of a pipeline."
         )
 
     def check(self, population: Population, item: str) -> None:
@@ -113,7 +120,7 @@ class LinearModel(FormulaModel):
                     raise InputError(f'the model variance "{function.text}" is not positive for {wrong} units')
 
 
-class Classed(Method):
+class Classed(Imputer):
     """A method that may work within classes."""
 
     classes: Annotated[Classes | None, parsed_by(parse_classes)] = Field(
@@ -153,7 +160,7 @@ class Classed(Method):
         return sample.shared(("classes", classes.key, item), lambda: classes.group(sample, item))
 
 
-class WeightedModel(Classed, LinearModel):
+class WeightedModel(Classed, LinearModel, MayIgnoreWeights):
     """A linear model that may be fitted within classes and weighted by a response model."""
 
     response_model: Annotated[ResponseModel | None, parsed_by(parse_response_model)] = Field(
@@ -166,7 +173,7 @@ class WeightedModel(Classed, LinearModel):
             with at("response_model"):
                 check_class_count(self.response_model, sample_size)
 
-    def takes_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> bool:
+    def takes_weights(self, sample: Sample, replicate: int, items: Sequence[str]) -> bool:
         return fits_with_weights(self.response_model)
 
     def check(self, population: Population, item: str) -> None:
@@ -183,7 +190,7 @@ class WeightedModel(Classed, LinearModel):
             raise InputError("the robust iteration fits one model", CLASSES_AS_TERMS, "classes")
 
 
-class Repeatable(Method):
+class Repeatable(Imputer):
     """A method that can impute several times, drawing its parameters anew each time."""
 
     imputations: int = Field(default=1, ge=1, le=1000, description="above 1, proper multiple imputation")
@@ -200,11 +207,11 @@ class Drawing(Repeatable):
     def draws(self) -> Draws:
         return self.parameter_draw or ("posterior" if self.imputations > 1 else "none")
 
-    def as_step(self) -> Method:
+    def in_chain(self) -> Imputer:
         return self.changed(parameter_draw=self.parameter_draw or "posterior")
 
 
-class Fitted(Method):
+class Fitted(Step):
     """A method whose fits may leave the design weights out."""
 
     fit_weights: Literal["design", "equal"] = "design"
@@ -213,17 +220,17 @@ class Fitted(Method):
         return sample.unweighted() if self.fit_weights == "equal" else sample
 
 
-def _parse_bounds(value: Any, factors: Factors) -> list[float]:
+def parse_bounds(value: Any, factors: Factors) -> list[float]:
     numbers = isinstance(value, list) and len(value) == 2 and all(type(bound) in (int, float) for bound in value)
     if not numbers or not value[0] < value[1]:
         raise InputError(f"expected [low, high], such as [0, inf], not {value!r}")
     return value
 
 
-class Bounded(Method):
+class Bounded(Imputer):
     """A method whose imputed values may be held within limits."""
 
-    bounds: Annotated[list[float] | None, parsed_by(_parse_bounds)] = Field(
+    bounds: Annotated[list[float] | None, parsed_by(parse_bounds)] = Field(
         default=None, description="[low, high]; an imputed value beyond one is moved to it"
     )
 
@@ -243,25 +250,25 @@ class Bounded(Method):
         return imputed
 
 
-def _parse_variables(value: Any, factors: Factors) -> list[str]:
+def parse_variables(value: Any, factors: Factors) -> list[str]:
     if not isinstance(value, list) or not value or not all(isinstance(name, str) for name in value):
         raise InputError(f'expected a list of names, such as ["y", "x[1:20]"], not {value!r}')
     return list(dict.fromkeys(name for text in value for name in names_in(text, factors)))
 
 
-class OnVariables(Method):
+class OnVariables(Step):
     """A method that works on a list of variables."""
 
-    variables: Annotated[list[str], parsed_by(_parse_variables)] = Field(
+    variables: Annotated[list[str], parsed_by(parse_variables)] = Field(
         default=[], description="a list of names; by default those of all the estimands"
     )
 
-    def for_estimands(self, estimands: Iterable[Estimand]) -> Method:
+    def for_estimands(self, estimands: Iterable[Estimand]) -> Self:
         if self.variables:
             return self
         return self.changed(variables=list(dict.fromkeys(name for one in estimands for name in one.variables)))
 
-    def check_setting(self, population: Population, sample_size: int) -> None:
+    def check_variables(self, population: Population) -> None:
         with at("variables"):
             for name in self.variables:
                 if population.applies_to_all(name):

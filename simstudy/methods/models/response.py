@@ -20,15 +20,16 @@ from simstudy.methods.models.classes import (
     logistic_odds,
     parse_classes,
 )
+from simstudy.methods.models.equations import ResponseEquations
 from simstudy.methods.models.grouping import Grouping, one_class
-from simstudy.methods.models.implicit_regression import ResponseEquations
 from simstudy.methods.properties import Properties, ResponseFit, Smoothness
 from simstudy.survey.population import Population
-from simstudy.survey.sample import Sample
+from simstudy.survey.sample import Sample, Subsampled
 
 RESPONSE_MODELS = 'a formula such as "~ z", "known", "uniform", classes, or a scikit-learn model'
 LOST_WEIGHT_FACT = "percent of the weight that no respondent stands for"
 EMPTY_CLASSES = "response classes without respondents"
+INTERCEPT_STEPS = 30
 
 
 @dataclass
@@ -121,9 +122,18 @@ def check_response_model(model: ResponseModel, population: Population, item: str
         model.check(population)
         if isinstance(model, ScoreClasses) and model.score == "prediction":
             population.numeric(item)
-    elif model == "known" and item not in population.response_probabilities:
+    elif model == "known":
+        _check_known(population, population.gates.get(item, frozenset()))
+
+
+def _check_known(population: Population, tables: frozenset[str]) -> None:
+    if population.real:
         raise InputError("the true response probabilities of a real sample are not known")
-    elif model == "known" and np.isnan(population.response_probabilities[item]).any():
+    for table in tables & population.subsamples:
+        if len(tables) > 1 or (table in population.drawn and not population.unit_weights.all()):
+            hint = f'Give it a step of its own, with response = "{table}", after one for each stage that it is given.'
+            raise InputError(f'the probabilities of the subsample "{table}" cannot be joined with others', hint)
+    if any(np.isnan(population.response_probabilities[table]).any() for table in tables - population.subsamples):
         raise InputError("with two nonignorable sources the true response probabilities have no closed form")
 
 
@@ -151,8 +161,22 @@ def class_rates(sample: Sample, item: str, grouping: Grouping) -> Propensity:
     return Propensity(
         masked(responded, odds, 0.0),
         facts={EMPTY_CLASSES: empty_classes} if grouping.count > 1 else {},
-        equations=ResponseEquations(odds, sample.intercept, grouping),
+        equations=ResponseEquations(odds, sample.intercept, grouping, sample.weights, sample.by_counts),
     )
+
+
+def _of_subsample(sample: Sample, responded: np.ndarray, phase: Subsampled) -> Propensity:
+    """Its size is fixed, which acts as a fitted intercept does (Hájek, 1964). Only resampling moves that from 0."""
+    counts = sample.counts * phase.shares
+    odds = np.where(phase.probabilities > 0, 1 / phase.probabilities - 1, 0.0)
+    for _ in range(INTERCEPT_STEPS):
+        p = 1 / (1 + odds)
+        change = np.nan_to_num(np.vecdot(counts, p - responded) / np.vecdot(counts, p * (1 - p)))
+        if np.abs(change).max() < 1e-11:
+            break
+        odds = odds * np.exp(np.where(np.abs(change) < 1e-11, 0.0, change.clip(-1, 1)))[:, None]
+    equations = ResponseEquations(odds, sample.intercept, one_class(sample), counts, by_counts=True)
+    return Propensity(masked(responded, odds, 0.0), equations=equations)
 
 
 def fit_propensity(model: ResponseModel, sample: Sample, item: str) -> Propensity:
@@ -164,7 +188,9 @@ def fit_propensity(model: ResponseModel, sample: Sample, item: str) -> Propensit
     def fit() -> Propensity:
         if isinstance(model, Formula):
             odds, failure = logistic_odds(sample, model, item)
-            equations = ResponseEquations(odds, sample.matrix(model), one_class(sample))
+            equations = ResponseEquations(
+                odds, sample.matrix(model), one_class(sample), sample.weights, sample.by_counts
+            )
             return Propensity(masked(responded, odds, 0.0), failure, equations=equations, without_chance=np.isinf(odds))
         if isinstance(model, FixedClasses | CrossedClasses):
             return class_rates(sample, item, model.assign(sample))
@@ -174,6 +200,8 @@ def fit_propensity(model: ResponseModel, sample: Sample, item: str) -> Propensit
             return replace(rates, failure=grouping.failure, facts=rates.facts | grouping.facts)
         if model == "uniform":
             return class_rates(sample, item, one_class(sample))
+        for table in sample.gates[item] & sample.subsamples.keys():
+            return _of_subsample(sample, responded, sample.subsamples[table])
         p = sample.known_probabilities(item)
         return Propensity(np.where(responded & (p > 0), (1 - p) / p, 0.0))
 

@@ -1,13 +1,11 @@
 """The benchmark that the other methods are judged against."""
 
 from simstudy.errors import InputError
-from simstudy.methods.base import Method
+from simstudy.methods.base import State, Step, Task
 from simstudy.methods.properties import Properties
-from simstudy.survey.population import Population
-from simstudy.survey.sample import Sample
 
 
-class Full(Method):
+class Full(Step):
     """The sample before nonresponse."""
 
     kind = "full"
@@ -16,9 +14,10 @@ class Full(Method):
     def properties(self) -> Properties:
         return Properties(imputes=False, meets_nonresponse=False, needs_numbers=False, refits_by_sums=True)
 
-    def check(self, population: Population, item: str) -> None:
-        if item not in population.response_probabilities:
+    def check_task(self, task: Task, sample_size: int) -> None:
+        for item in task.items if task.population.real else []:
             raise InputError(f'"{item}" has gaps, so there is no full sample', 'Use "none", or impute.', "impute")
 
-    def view(self, sample: Sample) -> Sample:
-        return sample.before_nonresponse()
+    def run(self, state: State, task: Task, label: str) -> State:
+        """The pipeline has already started from that sample."""
+        return state

@@ -1,6 +1,7 @@
 """Weighting by the inverse of the response probability."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated
 
@@ -9,18 +10,20 @@ from pydantic import Field
 
 from simstudy.errors import InputError
 from simstudy.kernels.failures import Failure
+from simstudy.language.formulas import Formula
 from simstudy.language.options import at, parsed_by
-from simstudy.methods.base import Reweighting, first_failure
-from simstudy.methods.models.classes import Classes, CrossedClasses, FixedClasses, check_class_count
+from simstudy.methods.abilities import MayIgnoreWeights
+from simstudy.methods.base import Task, first_failure
+from simstudy.methods.derivative import Derivative
+from simstudy.methods.models.classes import Classes, CrossedClasses, FixedClasses, ScoreClasses, check_class_count
+from simstudy.methods.models.equations import Equations, ResponseEquations
 from simstudy.methods.models.grouping import one_class
-from simstudy.methods.models.implicit_regression import ImplicitRegression
 from simstudy.methods.models.options import Fitted
 from simstudy.methods.models.response import (
     EMPTY_CLASSES,
     LOST_WEIGHT_FACT,
     RESPONSE_MODELS,
     LearnedResponse,
-    Propensity,
     ResponseModel,
     check_response_model,
     fit_propensity,
@@ -30,13 +33,12 @@ from simstudy.methods.models.response import (
     with_response_model,
 )
 from simstudy.methods.properties import Properties
-from simstudy.methods.weighting.respondents import RespondentsOnly
-from simstudy.survey.estimands import Estimand
-from simstudy.survey.population import Population
+from simstudy.methods.reading import moves_in_jumps
+from simstudy.methods.weighting.base import Reweighting, Weighter
 from simstudy.survey.sample import Sample
 
 
-class PropensityWeighting(RespondentsOnly, Fitted):
+class PropensityWeighting(Fitted, Weighter, MayIgnoreWeights):
     """Each respondent's weight is divided by its estimated response probability."""
 
     kind = "propensity_weighting"
@@ -50,33 +52,44 @@ class PropensityWeighting(RespondentsOnly, Fitted):
         properties = Properties(imputes=False, adjusts_weights=True, needs_numbers=False, refits_by_sums=by_sums)
         return with_response_model(properties, self.response_model)
 
-    def check_setting(self, population: Population, sample_size: int) -> None:
-        if isinstance(self.response_model, Classes):
-            with at("response_model"):
-                check_class_count(self.response_model, sample_size)
+    def follows_smoothly(self, variable: str) -> bool:
+        return isinstance(self.response_model, Formula) and not moves_in_jumps(self, variable)
 
-    def check(self, population: Population, item: str) -> None:
+    def takes_weights(self, sample: Sample, replicate: int, items: Sequence[str]) -> bool:
+        return fits_with_weights(self.response_model)
+
+    def _modelled(self, task: Task) -> str:
+        """The name of what is modelled: one item's response, or any other condition."""
+        if len(task.items) == 1 and not self.response:
+            return task.items[0]
+        return f"({' and '.join(self.conditions(task))})"
+
+    def check_task(self, task: Task, sample_size: int) -> None:
+        model, name, population = self.response_model, self._modelled(task), task.population
         with at("response_model"):
-            if is_robust(self.response_model, item):
+            if isinstance(model, Classes):
+                check_class_count(model, sample_size)
+            if not self.conditions(task):
+                return
+            if any(is_robust(model, item) for item in task.items):
                 raise InputError(
                     "a response model of the missing item needs an imputation model",
                     'Use impute = "calibrated_regression", with a model such as "y ~ x".',
                 )
-            check_response_model(self.response_model, population, item)
+            if isinstance(model, ScoreClasses) and model.score == "prediction" and name not in task.items:
+                raise InputError("classes of a prediction are for the response to one item", 'Use score = "response".')
+            if model == "known" and not population.real:
+                _check_known(task)
+            population.gates.setdefault(name, task.left.passed - task.gaps.passed)
+            check_response_model(model, population, name)
 
-    def takes_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> bool:
-        return fits_with_weights(self.response_model)
-
-    def check_estimand(self, estimand: Estimand, items: list[str]) -> None:
-        if len(items) > 1:
-            raise InputError(f"it models the response to one item, but {' and '.join(items)} are missing")
-
-    def reweight(self, sample: Sample, variables: list[str]) -> Reweighting:
-        unadjusted = super().reweight(sample, variables)
-        items = sample.response.keys() & variables
-        if not items:
+    def adjust(self, sample: Sample, task: Task, unadjusted: Reweighting) -> Reweighting:
+        if not self.conditions(task):
             return unadjusted
-        propensity = fit_propensity(self.response_model, self.fitting(sample), items.pop())
+        name, responded, fitting = self._modelled(task), unadjusted.responded, sample
+        if name not in task.items:
+            fitting = sample.with_indicator(name, responded, task.left.passed - task.gaps.passed)
+        propensity = fit_propensity(self.response_model, self.fitting(fitting), name)
         # Nobody would stand for the units of such a class.
         unrepresented = (propensity.facts.get(EMPTY_CLASSES, 0) > 0) * Failure.NO_RESPONDENTS
         factors = unadjusted.factors + propensity.odds
@@ -86,20 +99,73 @@ class PropensityWeighting(RespondentsOnly, Fitted):
         if propensity.without_chance is not None:
             lost = (sample.weights * propensity.without_chance).sum(axis=1)
             facts[LOST_WEIGHT_FACT] = 100 * lost / sample.weights.sum(axis=1)
-        return Reweighting(factors, failure, facts, self._regression(sample, propensity, unadjusted.factors))
-
-    def _regression(self, sample: Sample, propensity: Propensity, responded: np.ndarray) -> ImplicitRegression:
         if propensity.equations:
-            influence = sample.weights * propensity.odds
-            relative = 1.0 if self.fit_weights == "design" else 1 / np.where(sample.present, sample.draw.weights, 1)
-            regression = propensity.equations.regression(sample.weights, influence, relative)
-            if score := propensity.equations.grouping.score:
-                # Classes of a fitted probability balance its terms much as the probability itself would.
-                regression.of_residuals = score.regression(sample.weights, influence, relative)
-            return regression
-        weights = sample.weights * responded
-        if isinstance(self.response_model, LearnedResponse):
-            # A learner has no derivative. It is taken to balance its formula's terms, as calibration would.
-            return ImplicitRegression(sample.matrix(self.response_model.model), one_class(sample), weights, weights)
-        # Known probabilities predict nothing.
-        return ImplicitRegression(sample.intercept, one_class(sample), weights, weights, scale=0.0)
+            return ByFittedProbabilities(
+                responded, factors, failure, facts, equations=propensity.equations, model=self.response_model
+            )
+        learned = self.response_model.model if isinstance(self.response_model, LearnedResponse) else None
+        terms = sample.matrix(learned) if learned else None
+        regression = None if terms is None else Equations(terms, one_class(sample), sample.weights * responded)
+        return _ByGivenProbabilities(responded, factors, failure, facts, regression)
+
+
+def _check_known(task: Task) -> None:
+    tables = task.left.passed - task.gaps.passed
+    if len(task.items) > 1 and not all(
+        task.population.gates[item] <= tables & {*task.population.drawn} for item in task.items
+    ):
+        raise InputError(f"it knows the response to one item or stage, but {' and '.join(task.items)} are missing")
+    if task.gaps.by_stages_alone and not task.left.by_stages_alone:
+        raise InputError("only a stage's probabilities are known", 'Name the stage, as in response = "interview".')
+    for table in tables & task.population.subsamples:
+        if not task.gaps.by_stages_alone or not task.gaps.passed <= task.gaps.population.gates[table]:
+            hint = f'Put this step first, or add given = "that stage" to [response.{table}].'
+            raise InputError("an earlier step drops units that the subsample was drawn from", hint)
+
+
+@dataclass(kw_only=True)
+class ByFittedProbabilities(Reweighting):
+    """ξ = w (m + c (u − m)), where c is the factor, and m the part of a unit's value u that the fit balances."""
+
+    equations: ResponseEquations
+    model: ResponseModel
+
+    @cached_property
+    def hat_values(self) -> np.ndarray:
+        return self.equations.hat_values(self.responded)
+
+    def pull_back(self, derivative: Derivative, sample: Sample, fed: tuple[str, ...]) -> None:
+        equations, values = self.equations, derivative.by_weight * self.responded
+        odds = self.factors - self.responded
+        by_log_odds = sample.weights * odds * values
+        balanced = equations.balanced(by_log_odds) * sample.inverse_weights
+        if score := equations.grouping.score:
+            # Classes of a fitted probability balance its terms much as the probability itself would.
+            balanced += score.balanced(sample.weights * odds * (values - balanced)) * sample.inverse_weights
+        as_fitted = self.responded * (values - balanced)
+        residuals = derivative.form.residuals(as_fitted, self)
+        self.add_stage(derivative, sample, residuals)
+        derivative.classes.append(equations.grouping)
+        derivative.by_weight = self.factors * values
+        if derivative.form.refits_response:
+            through_fit = (self.factors - 1) * (residuals - as_fitted - balanced)
+            derivative.add_terms(sample.weights * through_fit, sample, equations.by_counts)
+        for name in fed if derivative.form.refits_response else ():
+            assert isinstance(self.model, Formula)
+            slope = sample.matrix_slope(self.model, name)
+            derivative.add_by_covariate(name, equations.by_covariate(by_log_odds, self.responded, slope))
+
+
+@dataclass
+class _ByGivenProbabilities(Reweighting):
+    """Known ones balance nothing. A learner has no derivative, and is taken to balance its terms by `regression`."""
+
+    regression: Equations | None = None
+
+    def pull_back(self, derivative: Derivative, sample: Sample, fed: tuple[str, ...]) -> None:
+        residuals = values = derivative.by_weight * self.responded
+        if self.regression:
+            predicted = self.regression.by_score(self.regression.curvature * values)
+            residuals = derivative.form.residuals(self.responded * (values - predicted), self.regression)
+        self.add_stage(derivative, sample, residuals)
+        derivative.by_weight = self.factors * values

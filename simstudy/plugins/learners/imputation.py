@@ -12,7 +12,9 @@ from pydantic import Field
 from simstudy.errors import InputError
 from simstudy.kernels.failures import Failure
 from simstudy.language.options import at, parsed_by
-from simstudy.methods.base import Imputed, Method, first_failure
+from simstudy.methods.abilities import MayIgnoreWeights
+from simstudy.methods.base import Imputed, first_failure
+from simstudy.methods.imputation.base import Imputer
 from simstudy.methods.models.grouping import one_class
 from simstudy.methods.models.options import Bounded, Fitted, FormulaModel, Repeatable
 from simstudy.methods.models.parameter_draw import Draws, redrawn_weights
@@ -36,7 +38,7 @@ from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
 
-class LearnedImputation(Learner, FormulaModel, Repeatable, Fitted, Bounded):
+class LearnedImputation(Learner, FormulaModel, Repeatable, Fitted, Bounded, MayIgnoreWeights):
     """A scikit-learn regressor, classifier or imputer, or a pipeline or search around one.
 
     `residuals = "random"` draws a class from the predicted probabilities, or adds a respondent's
@@ -62,7 +64,7 @@ class LearnedImputation(Learner, FormulaModel, Repeatable, Fitted, Bounded):
     bias_adjusted: bool = Field(default=False, description="correct the estimate with the respondents' residuals")
     folds: int = Field(default=1, ge=1, le=100, description=FOLDS)
 
-    def resolved(self) -> Method:
+    def resolved(self) -> Imputer:
         """An imputer is a method of another kind. A learned response model shares the folds, unless it has its own."""
         if self.bias_adjusted != (self.response_model is not None):
             raise InputError("bias_adjusted = true and a response_model go together", place="bias_adjusted")
@@ -88,7 +90,7 @@ class LearnedImputation(Learner, FormulaModel, Repeatable, Fitted, Bounded):
             return "bootstrap" if self.imputations > 1 else "none"
         return "none" if self.parameter_draw == "none" else "bootstrap"
 
-    def as_step(self) -> Method:
+    def in_chain(self) -> Imputer:
         draws = self.parameter_draw or ("none" if self.residuals == "none" else "bootstrap")
         return self.changed(residuals=self.residuals or "random", parameter_draw=draws)
 
@@ -112,10 +114,10 @@ class LearnedImputation(Learner, FormulaModel, Repeatable, Fitted, Bounded):
             else replace(with_response, smoothness=self.smoothness)
         )
 
-    def takes_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> bool:
+    def takes_weights(self, sample: Sample, replicate: int, items: Sequence[str]) -> bool:
         return self.fits_with_weights and fits_with_weights(self.response_model)
 
-    def check_estimand(self, estimand: Estimand, items: list[str]) -> None:
+    def check_estimand(self, estimand: Estimand) -> None:
         if self.bias_adjusted and not estimand.linear:
             raise InputError("the adjustment is for totals, means and ratios of plain variables", place="bias_adjusted")
 

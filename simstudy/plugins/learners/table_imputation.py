@@ -8,6 +8,7 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.kernels.failures import Failure
+from simstudy.methods.abilities import MayIgnoreWeights
 from simstudy.methods.base import Imputed
 from simstudy.methods.models.category_fit import check_level_count
 from simstudy.methods.models.options import Bounded, FormulaModel, Repeatable
@@ -20,7 +21,7 @@ from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
 
-class TableImputation(Learner, FormulaModel, Repeatable, Bounded):
+class TableImputation(Learner, FormulaModel, Repeatable, Bounded, MayIgnoreWeights):
     """The table has the items and all the variables of their formulas, with their gaps. Text becomes indicators."""
 
     kind = "sklearn imputer"
@@ -39,7 +40,7 @@ class TableImputation(Learner, FormulaModel, Repeatable, Bounded):
             python=True,
         )
 
-    def takes_weights(self, sample: Sample, replicate: int, variables: Sequence[str]) -> bool:
+    def takes_weights(self, sample: Sample, replicate: int, items: Sequence[str]) -> bool:
         return False
 
     def predictors(self, item: str) -> set[str]:

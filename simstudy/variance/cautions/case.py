@@ -7,7 +7,7 @@ import numpy as np
 
 from simstudy.methods.completed import Completed
 from simstudy.methods.situation import Situation
-from simstudy.survey.estimands import Estimand
+from simstudy.survey.estimands import Estimand, Quantile
 from simstudy.variance.linearisation.woodruff import share_below
 
 NEGLIGIBLE_SHARE = 0.02  # of the weight, which a doubt may touch without a caution
@@ -33,9 +33,10 @@ class Case:
     def missing_share(self) -> np.ndarray:
         """Of the domain's weight."""
         sample = self.completed.sample
-        weights = sample.weights * self.completed.in_domain(self.estimand)
+        weights = sample.weights * self.completed.may_be_in_domain(self.estimand)
         return (weights * ~self.completed.observed(self.estimand)).sum(axis=1) / weights.sum(axis=1)
 
     def smooth(self) -> tuple[Completed, Estimand]:
         """For a quantile, the distribution function at it."""
-        return (self.completed, self.estimand) if self.estimand.smooth else share_below(self.completed, self.estimand)
+        quantile = isinstance(self.estimand, Quantile)
+        return share_below(self.completed, self.estimand) if quantile else (self.completed, self.estimand)

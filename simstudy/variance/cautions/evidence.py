@@ -9,10 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from simstudy.methods.completed import Completed
 from simstudy.methods.models.donor_fit import DonorFit
 from simstudy.methods.properties import ResponseFit
 from simstudy.survey.coefficients import Coefficient
-from simstudy.survey.estimands import Total
+from simstudy.survey.estimands import Quantile, Total
 from simstudy.variance.cautions.case import NEGLIGIBLE_SHARE, Case
 from simstudy.variance.cautions.evidence_on_estimates import has_form_of_estimand, units_imputed_apart
 from simstudy.variance.estimators.base import degrees_of
@@ -49,7 +50,7 @@ def against_reference(case: Case, tolerance: float = TOLERANCE) -> list[np.ndarr
     """How far the variance lies above and below the general linearisation, where there is one."""
     situation = case.situation
     differentiable = situation.method.response_fit not in (ResponseFit.LEARNED, ResponseFit.ITERATED)
-    if not situation.linearisable or not differentiable:
+    if not situation.linearisable or not differentiable or not situation.method.has_derivative:
         return some_nonresponse(case)
     completed, estimand = case.completed, case.estimand
     reference = completed.shared(
@@ -79,7 +80,8 @@ def uncongenial(case: Case) -> list[np.ndarray]:
     unequal = np.nanmax(weights, axis=1, initial=0) > 1.5 * np.nanmin(weights, axis=1, initial=np.inf)
     open_to_doubt = unequal | (case.completed.sample.draw.clustered or not _within_imputation_model(case))
     completed, sample = case.completed, case.completed.sample
-    if any(completed.method.for_item(sample.reference, item).properties.matches for item in case.situation.imputed):
+    open_to_doubt |= bool(completed.weightings(case.estimand))
+    if any(completed.imputer(item).properties.matches for item in case.situation.imputed):
         # All the imputations share the few nearest donors, whose noise only a sampling variance makes up for.
         open_to_doubt |= ((sample.draw.fractions * sample.present).max(axis=1) > 0.25) | case.estimand.of_sample
     if not open_to_doubt.any():
@@ -90,10 +92,9 @@ def uncongenial(case: Case) -> list[np.ndarray]:
 def _within_imputation_model(case: Case) -> bool:
     """One item's mean, or that of a function of its donors' values; or a model that each item's imputation has."""
     completed, estimand, situation = case.completed, case.estimand, case.situation
-    if estimand.where:
+    if estimand.domains:
         return False
-    population = completed.sample.reference
-    methods = {item: completed.method.for_item(population, item) for item in situation.imputed}
+    methods = {item: completed.imputer(item) for item in situation.imputed}
     if not isinstance(estimand, Coefficient):
         donated = not situation.linearisable and all(method.properties.donates for method in methods.values())
         return len(estimand.variables) == 1 and (situation.linear or donated)
@@ -191,9 +192,9 @@ def negative_variances(case: Case) -> list[np.ndarray]:
 
 def thin_tail(case: Case) -> list[np.ndarray]:
     """Whether fewer than twenty respondents of the domain lie on one side of the quantile, by its share."""
-    count = case.completed.respondents(case.estimand).sum(axis=1)
-    share = case.estimand.p  # type: ignore[attr-defined]
-    return [20 - count * min(share, 1 - share)]
+    observed = case.completed.observed(case.estimand)
+    quantiles = (part for part in case.estimand.parts if isinstance(part, Quantile))
+    return [20 - (observed & case.completed.in_domain(own)).sum(axis=1) * min(own.p, 1 - own.p) for own in quantiles]
 
 
 def few_degrees(case: Case) -> list[np.ndarray]:
@@ -239,7 +240,7 @@ def lumps(case: Case) -> list[np.ndarray]:
     for item, imputed in case.completed.items(case.estimand).items():
         if imputed.values.dtype.kind != "f":
             continue
-        recipients = case.completed.sample.recipients(item)
+        recipients = case.completed.imputation(item).reached.recipients(item)
         ordered = np.sort(np.where(recipients, imputed.values, np.nan), axis=1)
         distinct = 1 + (np.diff(ordered, axis=1) > 1e-9 * np.abs(ordered[:, 1:])).sum(axis=1)
         by_item.append(0.2 * recipients.sum(axis=1) - distinct)
@@ -248,13 +249,15 @@ def lumps(case: Case) -> list[np.ndarray]:
 
 def small_domain(case: Case) -> list[np.ndarray]:
     """A domain that is made of whole strata has a fixed size, and with it the design's exact variance."""
-    completed = case.completed
+    return [_few_values(case.completed, units) for _, units in case.completed.contributing_to_parts(case.estimand)]
+
+
+def _few_values(completed: Completed, contributing: np.ndarray) -> np.ndarray:
     stage = completed.sample.draw.stages[0]
-    contributing = completed.contributing(case.estimand)
     in_its_strata = stage.spread(stage.stratum_sums(stage.totals(1.0 * contributing))) > 0
     by_chance = completed.sample.draw.fractions < 1
     random_size = (in_its_strata & by_chance & ~contributing).any(axis=1) & (by_chance & contributing).any(axis=1)
-    return [np.where(random_size, 15 - contributing.sum(axis=1), np.nan)]
+    return np.where(random_size, 15 - contributing.sum(axis=1), np.nan)
 
 
 def rare_outcome(case: Case) -> list[np.ndarray]:
@@ -272,7 +275,7 @@ def unstable_weights(case: Case) -> list[np.ndarray]:
     """Whether a factor in the domain is far from the usual: in a twentieth of the samples, or hugely in a few."""
     completed, estimand = case.completed, case.estimand
     factors = completed.factors(estimand)
-    weights = completed.sample.weights * completed.sample.observed(estimand.variables)
+    weights = completed.sample.weights * completed.kept(estimand)
     relative = factors * (weights.sum(axis=1) / (weights * factors).sum(axis=1))[:, None]
     relative = completed.contributing(estimand) * relative
     largest = relative.max(axis=1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from simstudy.methods.imputation.hot_deck import HotDeck
 from simstudy.methods.models.options import FormulaModel
 from simstudy.methods.models.quick_posterior import EXACT_FITS
 from simstudy.methods.models.response import LOST_WEIGHT_FACT
@@ -11,13 +12,18 @@ from simstudy.variance.cautions.case import NEGLIGIBLE_SHARE, Case
 
 def units_imputed_apart(case: Case) -> np.ndarray:
     """The units with a value that is imputed without regard to a variable that the estimand relates it to."""
-    completed, sample = case.completed, case.completed.sample
-    affected = np.zeros(sample.weights.shape, bool)
-    for item, other in case.estimand.related_pairs:
-        if item in completed.imputed:
-            method = completed.method.for_item(sample.reference, item)
-            imputed_together = list(completed.imputed) if method is completed.method else [item]
-            affected |= method.imputed_apart(sample, item, other, imputed_together)
+    completed = case.completed
+    affected = np.zeros(completed.sample.weights.shape, bool)
+    for item, other in case.situation.related_pairs:
+        if item not in completed.imputed:
+            continue
+        step, state = completed.imputer(item), completed.imputation(item)
+        predictors = step.predictors(item)
+        apart = state.reached.recipients(item) & (predictors is not None and other not in predictors)
+        if isinstance(step, HotDeck):
+            imputed_together = list(state.filled) if step is state.task.step else [item]
+            apart &= ~step.keeps_relation(state.reached, other, imputed_together)
+        affected |= apart
     return affected
 
 
@@ -41,11 +47,11 @@ def small_reference(case: Case) -> list[np.ndarray]:
 
 
 def zeros(case: Case) -> list[np.ndarray]:
-    sample = case.completed.sample
     by_item = []
     for item in case.situation.imputed:
-        if not case.completed.method.for_item(sample.reference, item).properties.logged:
+        if not case.completed.imputer(item).properties.logged:
             continue
+        sample = case.completed.imputation(item).reached
         weights = sample.weights * sample.response[item]
         zero_share = (weights * (sample.zero_filled(item) == 0)).sum(axis=1) / weights.sum(axis=1)
         by_item.append(zero_share * case.missing_share() - 0.002)
@@ -53,15 +59,15 @@ def zeros(case: Case) -> list[np.ndarray]:
 
 
 def lost_weight(case: Case) -> list[np.ndarray]:
-    reweighting = case.completed.reweighting(case.estimand)
-    return [reweighting.facts[LOST_WEIGHT_FACT] - 0.5] if reweighting and LOST_WEIGHT_FACT in reweighting.facts else []
+    states = case.completed.weightings(case.estimand)
+    return [state.facts[LOST_WEIGHT_FACT] - 0.5 for state in states if LOST_WEIGHT_FACT in state.facts]
 
 
 def has_form_of_estimand(case: Case) -> bool:
     """Whether a coefficient's products and curves are of complete variables, and are in its outcome's imputation."""
     assert isinstance(case.estimand, Coefficient)
     population, predictors = case.completed.sample.reference, case.estimand.predictors
-    methods = {item: case.completed.method.for_item(population, item) for item in case.situation.imputed}
+    methods = {item: case.completed.imputer(item) for item in case.situation.own_imputed}
     wanted = set(population.coding(predictors).names)
     return set(methods).isdisjoint(predictors.variables) and all(
         isinstance(method, FormulaModel) and wanted <= set(population.coding(method.formula(item)).names)
@@ -72,14 +78,12 @@ def has_form_of_estimand(case: Case) -> bool:
 def lacks_form(case: Case) -> list[np.ndarray]:
     """Neighbours, learners and plug-ins may find products and curves for themselves."""
     assert isinstance(case.estimand, Coefficient)
-    population = case.completed.sample.reference
-    methods = [case.completed.method.for_item(population, item) for item in case.situation.imputed]
+    methods = [case.completed.imputer(item) for item in case.situation.own_imputed]
     by_formula = any(not method.properties.python and not method.properties.finds_curves for method in methods)
     lacks = by_formula and not case.estimand.predictors.main_effects_only and not has_form_of_estimand(case)
     return [case.missing_share() - NEGLIGIBLE_SHARE] if lacks else []
 
 
 def predictions(case: Case) -> list[np.ndarray]:
-    population = case.completed.sample.reference
-    methods = [case.completed.method.for_item(population, item) for item in case.situation.imputed]
+    methods = [case.completed.imputer(item) for item in case.situation.own_imputed]
     return [case.missing_share() - NEGLIGIBLE_SHARE] if any(method.properties.predicts for method in methods) else []

@@ -12,7 +12,7 @@ from typing import Any
 from simstudy.methods.properties import Noise, ResponseFit, Smoothness
 from simstudy.methods.situation import Situation
 from simstudy.survey.coefficients import Coefficient
-from simstudy.survey.estimands import Mean, Total
+from simstudy.survey.estimands import Mean, Quantile, Total
 from simstudy.variance.cautions import doubts
 from simstudy.variance.cautions.doubts import Doubt
 from simstudy.variance.estimators.base import VarianceEstimator
@@ -56,7 +56,7 @@ def doubts_of_estimate(situation: Situation) -> list[Doubt]:
     return _those_that_apply(
         (doubts.ZEROS, bool(situation.imputed) and method.logged),
         (doubts.PREDICTIONS, bool(situation.imputed) and method.predicts and not situation.linear),
-        (doubts.UNRELATED, bool(situation.imputed) and bool(situation.estimand.related_pairs)),
+        (doubts.UNRELATED, bool(situation.imputed) and bool(situation.related_pairs)),
         (doubts.LACKS_FORM, bool(situation.imputed) and isinstance(situation.estimand, Coefficient)),
         (doubts.STUCK_CHAIN, bool(situation.imputed) and method.passes > 1),
         (doubts.ROUGH_TRUTH, not situation.estimand.of_sample and not situation.estimand.stated_truth),
@@ -77,11 +77,11 @@ def _of_any_estimator(estimator: VarianceEstimator, situation: Situation) -> lis
         (doubts.THIN_TAIL, not estimand.smooth),
         (
             doubts.FEW_DEGREES,
-            interval in ("normal", "percentile") or (interval is None and estimand.smooth),
+            interval in ("normal", "percentile") or (interval is None and not isinstance(estimand, Quantile)),
         ),
         (doubts.WITH_REPLACEMENT, not estimand.of_sample),
         (doubts.SMALL_DOMAIN, situation.of_domain and estimand.smooth and not estimand.of_sample),
-        (doubts.RARE_OUTCOME, (estimand.of_totals and len(estimand.arguments) == 1) or logistic),
+        (doubts.RARE_OUTCOME, isinstance(estimand, Total | Mean) or logistic),
         (doubts.FEW_DECIDE, coefficient and not estimand.of_sample and not _allows_for_leverage(estimator)),
         (doubts.VERY_FEW_DECIDE, coefficient and isinstance(estimator, Linearised) and _allows_for_leverage(estimator)),
         (doubts.UNSTABLE_WEIGHTS, situation.method.adjusts_weights and not situation.untouched),
@@ -152,8 +152,12 @@ def _linearised(estimator: Any, situation: Situation) -> Verdict:
         if situation.imputed and not method.linear:
             return Verdict(
                 'this method has no linearisation, as with the log scale, a fallback or a plug-in; use "auto"'
+                if situation.one_step
+                else 'a step has no linearisation, or imputes a category or a draw that a later one reads; use "auto"'
             )
         return Verdict('this estimand has no linearisation after this method; use "auto"')
+    if not method.has_derivative:
+        return Verdict('it has no derivative for a bound that follows the weights; use "auto"')
     if situation.untouched:
         plain_sandwich = isinstance(situation.estimand, Coefficient) and not estimator.corrected
         return Verdict(doubts=[doubts.IGNORES_LEVERAGE] if plain_sandwich else [])
@@ -177,6 +181,8 @@ def _deville_sarndal(estimator: VarianceEstimator, situation: Situation) -> Verd
         return Verdict("it is for imputation") if method.adjusts_weights else _naive(estimator, situation)
     if len(situation.imputed) > 1:
         return Verdict("it is for one imputed item")
+    if not situation.one_step or situation.domain_imputed:
+        return Verdict('it is for one step of imputation, and a domain that is known; use "auto"')
     if not method.linear or method.donates or method.calibrated:
         return Verdict(
             "it is for regression without a fallback, the optimal coefficient, the log scale or mean weights"
@@ -190,9 +196,9 @@ def _deville_sarndal(estimator: VarianceEstimator, situation: Situation) -> Verd
 
 def _two_phase(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     estimand = situation.estimand
-    if not situation.method.calibrated:
-        return Verdict("it is for calibrated_regression")
-    if len(situation.imputed) != 1 or estimand.where or estimand.of_sample or not estimand.linear:
+    if not situation.method.calibrated or not situation.one_step:
+        return Verdict("it is for calibrated_regression" + ("" if situation.one_step else " as the only step"))
+    if len(situation.imputed) != 1 or estimand.domains or estimand.of_sample or not estimand.linear:
         return Verdict("it is for a total, mean or ratio over the whole population, with one imputed item")
     return Verdict(doubts=[doubts.FIXED_RESPONSE])
 
@@ -215,7 +221,7 @@ def _model_based(estimator: VarianceEstimator, situation: Situation) -> Verdict:
 def _rubin(estimator: Any, situation: Situation) -> Verdict:
     method, estimand = situation.method, situation.estimand
     by_model = estimator.within == "model_based"
-    if estimand.python and not estimand.of_sample:
+    if estimand.python and (situation.weighted_for or not estimand.of_sample):
         return Verdict(_closed_form_refusal(situation))
     if not situation.imputed and method.adjusts_weights:
         return Verdict('it is for imputation; use "auto"')
@@ -299,7 +305,7 @@ def _supplied(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     if not situation.supplied:
         return Verdict('it is for apply, with --replicate-weights; otherwise use "auto"')
     jackknife, smoothness = situation.supplied.like_jackknife, _smoothness(situation)
-    by_woodruff = not situation.estimand.smooth and estimator.interval is None
+    by_woodruff = isinstance(situation.estimand, Quantile) and estimator.interval is None
     noisy = not situation.has_expectation and not (
         by_woodruff and situation.linearisable and not situation.method.matches
     )

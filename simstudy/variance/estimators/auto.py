@@ -41,7 +41,7 @@ class Auto(VarianceEstimator):
         return next(chain(valid, (one for one in nearest if not judge(one, situation).refusal)), self)
 
     def optional_measures(self, estimand: Estimand) -> list[str]:
-        return ["df"] if self.interval == "t" or (self.interval is None and estimand.smooth) else []
+        return ["df"] if self.interval == "t" or (self.interval is None and not isinstance(estimand, Quantile)) else []
 
     def _candidates(self, estimand: Estimand) -> Iterator[VarianceEstimator]:
         symmetric = self.interval or "t"

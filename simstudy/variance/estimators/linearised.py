@@ -7,6 +7,8 @@ import numpy as np
 from pydantic import Field
 
 from simstudy.methods.completed import Completed
+from simstudy.methods.derivative import Form
+from simstudy.methods.imputation.regression import Regression
 from simstudy.methods.models.donor_fit import DonorFit
 from simstudy.methods.models.response import class_rates
 from simstudy.methods.properties import Noise
@@ -16,8 +18,8 @@ from simstudy.survey.sample import Sample
 from simstudy.variance.estimators.base import Variance, VarianceEstimator, domain_degrees
 from simstudy.variance.linearisation.imputation_noise import imputation_variance
 from simstudy.variance.linearisation.leverage import leverage_of
-from simstudy.variance.linearisation.nonresponse import effective_degrees, own_nonresponse_terms
-from simstudy.variance.linearisation.terms import Form, Linearisation, linearise
+from simstudy.variance.linearisation.nonresponse import effective_degrees, own_nonresponse_variance
+from simstudy.variance.linearisation.terms import AS_GIVEN, Linearisation, linearise
 from simstudy.variance.linearisation.woodruff import woodruff
 
 SMALL_FRACTION = 0.1
@@ -27,7 +29,7 @@ class Linearised(VarianceEstimator):
     """The design's variance of the estimate's derivative by the weights, plus the nonresponse and imputation variances.
 
     After regression imputation that is Haziza and Rao's (38) + (36) + (37). It also serves donor methods,
-    multiple imputation, propensity weighting and calibration, and takes classes as fixed.
+    multiple imputation, weighting and pipelines of these, and takes classes as fixed.
 
     Their (36) is used for one imputed item, where they derive it or where no sampling fraction is above 1/10.
     Elsewhere a general term takes its place, which holds however the response varies.
@@ -65,14 +67,18 @@ class Linearised(VarianceEstimator):
         sample = completed.sample
 
         def general() -> np.ndarray:
-            return own_nonresponse_terms(completed, estimand, Form(self.refits_response, self.corrected)).sum(axis=1)
+            return own_nonresponse_variance(completed, estimand, Form(self.refits_response, self.corrected))
 
-        if self.corrected or not has_printed_term(completed.situation(estimand)):
+        if (
+            self.corrected
+            or sample.reference.responding_together
+            or not has_printed_term(completed.situation(estimand))
+        ):
             return general()
         small = (sample.present * sample.draw.fractions).max(axis=1) <= SMALL_FRACTION + 1e-12
         printed = _printed_term(sample, linearisation)
         (argument,) = linearisation.arguments
-        if small.all() or completed.method.in_papers_setting(sample, argument.item):
+        if small.all() or _in_papers_setting(completed, argument.item):
             return printed
         return np.where(small, printed, general())
 
@@ -90,7 +96,26 @@ def has_printed_term(situation: Situation) -> bool:
     one_fit = (
         method.completions == 1 and method.noise is not Noise.DEPENDENT and not (method.matches or method.calibrated)
     )
-    return one_fit and len(situation.imputed) == 1 and estimand.linear and not estimand.of_sample
+    one_item = situation.one_step and len(situation.imputed) == 1
+    return one_fit and one_item and estimand.linear and not estimand.of_sample
+
+
+def _in_papers_setting(completed: Completed, item: str) -> bool:
+    """Whether Haziza and Rao derive (36) for it: a regression with a response model, and a variance among its terms."""
+    step = completed.imputer(item)
+    if not isinstance(step, Regression) or step.response_model is None:
+        return False
+    return completed.sample.spans(step.formula(item), step.variance_function(item))
+
+
+def variance_through_weights(completed: Completed, estimand: Estimand) -> np.ndarray:
+    """Of a smooth estimand, with the imputed values taken as given. Over several imputations, its mean."""
+    draw, each = completed.sample.draw, []
+    for member in completed.members():
+        terms = linearise(member, estimand, AS_GIVEN).terms
+        sampling = 0.0 if estimand.of_sample else draw.variance_of_sum(terms, partial(member.contributing, estimand))
+        each.append(sampling + own_nonresponse_variance(member, estimand, AS_GIVEN))
+    return np.mean(each, axis=0)
 
 
 def _printed_term(sample: Sample, linearisation: Linearisation) -> np.ndarray:
@@ -102,7 +127,7 @@ def _printed_term(sample: Sample, linearisation: Linearisation) -> np.ndarray:
     scaled_down = (weights < 1 - 1e-9).any(axis=1) | (sample.weights <= 1).all(axis=1) | sample.independent
     fractions = np.where(np.reshape(scaled_down, (-1, 1)), sample.draw.fractions, 1 / weights)
     (argument,) = linearisation.arguments
-    error = linearisation.errors[0]
+    error = linearisation.stages[0].errors[0]
     odds = class_rates(sample, argument.item, argument.fit.grouping).odds if error.odds is None else error.odds
     by_value = error.coefficients + argument.slopes
     return (fractions * odds / (1 + odds) * (by_value * error.residuals) ** 2).sum(axis=1)
@@ -110,7 +135,7 @@ def _printed_term(sample: Sample, linearisation: Linearisation) -> np.ndarray:
 
 def _noise(completed: Completed, estimand: Estimand, linearisation: Linearisation) -> np.ndarray | float:
     """After matching the donors are taken as given, and what remains is their distance from their recipients."""
-    if not completed.method.properties.matches or not linearisation.arguments:
+    if not completed.situation(estimand).method.matches or not linearisation.arguments:
         return imputation_variance(completed, estimand)
     noise = np.zeros(len(linearisation.terms))
     for argument in linearisation.arguments:

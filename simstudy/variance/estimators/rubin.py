@@ -5,10 +5,12 @@ from typing import Literal
 import numpy as np
 
 from simstudy.methods.completed import Completed
-from simstudy.survey.estimands import Estimand
+from simstudy.survey.estimands import Estimand, Quantile
 from simstudy.variance.estimators.base import Decomposed, Variance, domain_degrees
+from simstudy.variance.estimators.linearised import variance_through_weights
 from simstudy.variance.estimators.model_based import model_variance, residual_degrees
 from simstudy.variance.estimators.naive import design_variance
+from simstudy.variance.linearisation.woodruff import woodruff
 
 LARGE_FRACTION = 0.5
 
@@ -17,7 +19,8 @@ class Rubin(Decomposed):
     """Rubin's rules: the mean variance within imputations, plus (1 + 1/m) times the variance between them.
 
     An estimand of the sample has no design variance, which leaves the second term, on m − 1 degrees of
-    freedom (Vink and van Buuren, 2014).
+    freedom (Vink and van Buuren, 2014). In a pipeline, the variance within an imputation is linearised through the
+    weighting steps.
     """
 
     kind = "rubin"
@@ -44,9 +47,14 @@ class Rubin(Decomposed):
         """The variance of complete data, and its degrees of freedom."""
         if self.within == "model_based":
             return model_variance(completed, estimand), residual_degrees(completed, estimand)
-        if estimand.of_sample:
-            return np.zeros(len(completed.sample.weights)), np.full(len(completed.sample.weights), np.inf)
-        return design_variance(completed, estimand), domain_degrees(completed, estimand)
+        count = len(completed.sample.weights)
+        degrees = np.full(count, np.inf) if estimand.of_sample else domain_degrees(completed, estimand)
+        if not completed.items(estimand) or not completed.weightings(estimand):
+            return np.zeros(count) if estimand.of_sample else design_variance(completed, estimand), degrees
+        if isinstance(estimand, Quantile):
+            each = [woodruff(member, estimand, variance_through_weights).value for member in completed.members()]
+            return np.mean(each, axis=0), degrees
+        return variance_through_weights(completed, estimand), degrees
 
     def _observed_degrees(
         self, completed: Completed, estimand: Estimand, complete: np.ndarray, lost: np.ndarray
@@ -60,7 +68,7 @@ class Rubin(Decomposed):
             return np.full(len(lost), np.inf)
         kept = 1 - lost
         if self.within == "design":
-            inside = completed.in_domain(estimand)
+            inside = completed.contributing(estimand)
             response_rate = completed.respondents(estimand).sum(axis=1) / inside.sum(axis=1)
             large_fractions = (inside & (completed.sample.draw.fractions >= LARGE_FRACTION)).any(axis=1)
             kept = np.maximum(kept, large_fractions * response_rate / 2)

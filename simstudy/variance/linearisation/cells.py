@@ -26,8 +26,9 @@ def cells_of(completed: Completed, estimand: Estimand, classes: list[Grouping]) 
     for grouping in classes:
         by_class = by_class.crossed(grouping)
     by_size = by_class.crossed(bands)
-    if estimand.where:
-        by_size = by_size.crossed(Grouping(completed.in_domain(estimand).astype(np.int64), 2))
+    if not estimand.domain_items:  # Or else a nonrespondent's domain is not known.
+        for part in (part for part in estimand.parts if part.where):
+            by_size = by_size.crossed(Grouping(completed.in_domain(part).astype(np.int64), 2))
     return [by_size.crossed(strata), by_size, by_class, one_class(sample)]
 
 

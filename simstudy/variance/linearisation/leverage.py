@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.methods.completed import Completed
+from simstudy.methods.derivative import MAX_HAT
+from simstudy.methods.models.equations import Equations
 from simstudy.methods.models.grouping import one_class
 from simstudy.survey.coefficients import Coefficient
 from simstudy.survey.estimands import Estimand
-from simstudy.variance.linearisation.terms import MAX_HAT
 
 
 class Leverage(NamedTuple):
@@ -29,7 +30,7 @@ def _of_coefficient(completed: Completed, estimand: Coefficient) -> Leverage:
     weights = completed.weights(estimand)
     fit = estimand.fit(completed.columns, weights)
     stage = completed.sample.draw.in_one_stage().stages[0]
-    hat_values = one_class(completed.sample).hat_values(np.nan_to_num(fit.x), fit.curvature)
+    hat_values = Equations(np.nan_to_num(fit.x), one_class(completed.sample), np.nan_to_num(fit.curvature)).hat_values
     # A sampling unit's share in the information on this coefficient. The estimator allows for the mean share itself.
     information = stage.totals(fit.curvature * fit.loadings**2)
     shares = information / information.sum(axis=1, keepdims=True)

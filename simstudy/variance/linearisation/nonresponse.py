@@ -2,6 +2,8 @@
 
 It is Σ f E(ξ − u)² over the sample, where f is the share of a unit's variance that the finite-population correction
 takes out of the sampling variance. That holds under the imputation model and under the response model alike.
+Where nonresponse comes in stages, each has a term of this form. The earlier stages are then part of the design, so
+f is multiplied by the chance of passing them.
 """
 
 from itertools import combinations_with_replacement
@@ -9,10 +11,12 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from simstudy.methods.completed import Completed
+from simstudy.methods.derivative import ErrorTerm, Form
 from simstudy.survey.estimands import Estimand
-from simstudy.survey.sample import Sample
+from simstudy.survey.stages import Draw
 from simstudy.variance.linearisation.cells import cells_of, odds_by_prediction, stand_in_shares
-from simstudy.variance.linearisation.terms import ErrorTerm, Form, Linearisation, linearise
+from simstudy.variance.linearisation.households import between_units
+from simstudy.variance.linearisation.terms import Linearisation, linearise
 
 
 def nonresponse_terms(
@@ -25,21 +29,39 @@ def nonresponse_terms(
     error counts whole.
     """
     terms = np.zeros(fractions.shape)
-    if not linearisation.errors or not (estimand.of_sample or fractions.any()):
+    if not linearisation.stages or not (estimand.of_sample or fractions.any()):
         return terms
     cells = cells_of(completed, estimand, linearisation.classes)
-    fractions_if_unknown = 1.0 if estimand.of_sample else fractions
-    for first, second in combinations_with_replacement(linearisation.errors, 2):
-        coefficients = first.coefficients * second.coefficients * (1 if first is second else 2)
-        products = first.residuals * second.residuals
-        terms += fractions * coefficients * products
-        known = first.known & second.known
-        if not known.all():
-            scales = np.sqrt(first.variances * second.variances)
-            needed = fractions_if_unknown * coefficients * scales * ~known
-            weights = known * completed.sample.weights * _odds(completed.sample, second if first.known.all() else first)
-            terms += stand_in_shares(cells, needed, weights * scales) * weights * products
+    for stage in linearisation.stages:
+        if_known = fractions * stage.chance
+        if_unknown = stage.chance if estimand.of_sample else if_known
+        for first, second in combinations_with_replacement(stage.errors, 2):
+            coefficients = first.coefficients * second.coefficients * (1 if first is second else 2)
+            products = first.residuals * second.residuals
+            terms += if_known * coefficients * products
+            known = first.known & second.known
+            if not known.all():
+                scales = np.sqrt(first.variances * second.variances)
+                needed = if_unknown * coefficients * scales * ~known
+                partial = second if first.known.all() else first
+                weights = known * np.abs(partial.sample.weights) * _odds(partial)
+                terms += stand_in_shares(cells, needed, weights * scales) * weights * products
     return terms
+
+
+def nonresponse_variance(
+    completed: Completed, estimand: Estimand, linearisation: Linearisation, design: Draw, terms: np.ndarray
+) -> np.ndarray:
+    """From its `nonresponse_terms` under that design, with the products between units that respond as one."""
+    if not completed.sample.reference.responding_together or not linearisation.stages:
+        return terms.sum(axis=1)
+    between = between_units(completed, estimand, linearisation, design)
+    return np.maximum(terms.sum(axis=1) + between, 0.0)
+
+
+def own_nonresponse_variance(completed: Completed, estimand: Estimand, form: Form) -> np.ndarray:
+    terms = own_nonresponse_terms(completed, estimand, form)
+    return nonresponse_variance(completed, estimand, linearise(completed, estimand, form), completed.sample.draw, terms)
 
 
 def own_nonresponse_terms(completed: Completed, estimand: Estimand, form: Form | None = None) -> np.ndarray:
@@ -52,12 +74,12 @@ def own_nonresponse_terms(completed: Completed, estimand: Estimand, form: Form |
     )
 
 
-def _odds(sample: Sample, error: ErrorTerm) -> np.ndarray:
+def _odds(error: ErrorTerm) -> np.ndarray:
     """How many nonrespondents each respondent is like, up to a constant in each cell."""
     if error.odds is not None:
         return np.maximum(error.odds, 1e-3)
     assert error.predictions is not None
-    return np.maximum(odds_by_prediction(sample, error.known, error.predictions), 1e-3)
+    return np.maximum(odds_by_prediction(error.sample, error.known, error.predictions), 1e-3)
 
 
 def effective_degrees(completed: Completed, estimand: Estimand) -> np.ndarray:

@@ -22,7 +22,7 @@ class _AtMost(Expression):
     def __init__(self, estimand: Estimand, bounds: np.ndarray) -> None:
         self.estimand = estimand
         self.bounds = bounds
-        self.variables = estimand.variables
+        self.variables = estimand.argument_variables
 
     def settings(self) -> Any:
         return {"at most": self.estimand, "bounds": digest(self.bounds.tobytes())}
@@ -51,8 +51,10 @@ def share_below(completed: Completed, quantile: Estimand) -> tuple[Completed, Es
     def make() -> tuple[Completed, Estimand]:
         name = "(at most the quantile)"
         derived: dict[str, Expression] = {name: _AtMost(quantile, completed.estimate(quantile).values)}
-        share = _ShareBelow([name], quantile.where, derived, quantile.of_sample, quantile.weighted)
-        return completed.instead(share, quantile), share
+        share = _ShareBelow(
+            [name], quantile.where, derived, quantile.of_sample, quantile.weighted, domain_items=quantile.domain_items
+        )
+        return completed.instead(share), share
 
     return completed.shared(("share below", quantile.key), make)
 
@@ -72,8 +74,8 @@ def woodruff(
     error = np.sqrt(variance_of(at_quantile, share))
 
     def inverse(*shares: np.ndarray) -> np.ndarray:
-        weights = completed.weights(quantile)
-        return np.mean([quantile.inverse(member.columns, weights, shares) for member in completed.members()], axis=0)
+        each = [quantile.inverse(member.columns, member.weights(quantile), shares) for member in completed.members()]
+        return np.mean(each, axis=0)
 
     below = at_quantile.estimate(share).values
     low, high, low_of_ties, high_of_ties = inverse(

@@ -12,15 +12,16 @@ from pydantic import Field
 from simstudy.kernels.failures import Failure
 from simstudy.methods.base import first_failure
 from simstudy.methods.completed import Completed, Recipe
+from simstudy.methods.derivative import Form
 from simstudy.methods.properties import Smoothness
 from simstudy.methods.situation import Situation
 from simstudy.survey.estimands import Estimand, Quantile
 from simstudy.survey.sample import Sample
 from simstudy.survey.stages import Draw
 from simstudy.variance.estimators.base import NORMAL_OR_WOODRUFF, Variance, VarianceEstimator
-from simstudy.variance.estimators.linearised import Linearised
-from simstudy.variance.linearisation.nonresponse import nonresponse_terms
-from simstudy.variance.linearisation.terms import linearise
+from simstudy.variance.estimators.linearised import Linearised, variance_through_weights
+from simstudy.variance.linearisation.nonresponse import nonresponse_terms, nonresponse_variance
+from simstudy.variance.linearisation.terms import AS_GIVEN, linearise
 from simstudy.variance.linearisation.woodruff import share_below, woodruff
 from simstudy.variance.resampling.simulated_nonresponse import NonresponseSimulation
 
@@ -116,13 +117,34 @@ class Resampling(VarianceEstimator):
             if not situation.missing:
                 found[estimand.key] = np.zeros(len(wanted))
             elif has_linear_nonresponse(situation):
-                found[estimand.key] = _by_linearisation(completed, estimand, self.fractions(draw, estimand))
+                found[estimand.key] = self._by_linearisation(completed, estimand, Form())
             else:
+                # The imputation's part is simulated, and that of any weighting is still linearised.
+                weighted = situation.weighted_for and situation.linear_in_weights
+                found[estimand.key] = self._by_linearisation(completed, estimand, AS_GIVEN) if weighted else np.zeros(1)
                 to_simulate.append(estimand)
         for alike in _alike(completed, to_simulate, by_domain=True):
             simulated = _by_simulation(completed, alike, self.fractions(draw, alike[0]), sets, wanted)
-            found |= {estimand.key: values for estimand, values in zip(alike, simulated, strict=True)}
+            found |= {own.key: found[own.key] + values for own, values in zip(alike, simulated, strict=True)}
         return [found[estimand.key] for estimand in estimands]
+
+    def _by_linearisation(self, completed: Completed, estimand: Estimand, form: Form) -> np.ndarray:
+        draw = completed.sample.draw
+
+        def of_smooth(completed: Completed, estimand: Estimand) -> np.ndarray:
+            one = completed if form.refits_imputation else completed.members()[0]
+            linearisation = linearise(one, estimand, form)
+            terms = nonresponse_terms(one, estimand, linearisation, self.fractions(draw, estimand))
+            return nonresponse_variance(one, estimand, linearisation, self.design(draw), terms)
+
+        if not isinstance(estimand, Quantile):
+            return of_smooth(completed, estimand)
+        # The whole interval gives a steadier density than this part of it would.
+        whole = Linearised(corrected=True).variance if form.refits_imputation else variance_through_weights
+        at_quantile, share = share_below(completed, estimand)
+        of_share = whole(at_quantile, share)
+        part = np.where(of_share > 0, of_smooth(at_quantile, share) / of_share, 0.0)
+        return part * woodruff(completed, estimand, whole).value
 
 
 class WoodruffByResampling(Resampling):
@@ -151,21 +173,7 @@ class WoodruffByResampling(Resampling):
 
 def has_linear_nonresponse(situation: Situation) -> bool:
     """After matching the linearisation holds the noise of the choice of donors, which resampling has counted."""
-    return situation.linearisable and not situation.method.matches
-
-
-def _by_linearisation(completed: Completed, estimand: Estimand, fractions: np.ndarray) -> np.ndarray:
-    def of_smooth(completed: Completed, estimand: Estimand) -> np.ndarray:
-        return nonresponse_terms(completed, estimand, linearise(completed, estimand), fractions).sum(axis=1)
-
-    if not isinstance(estimand, Quantile):
-        return of_smooth(completed, estimand)
-    # The whole interval gives a steadier density than this part of it would.
-    whole = Linearised(corrected=True)
-    at_quantile, share = share_below(completed, estimand)
-    of_share = whole.variance(at_quantile, share)
-    part = np.where(of_share > 0, of_smooth(at_quantile, share) / of_share, 0.0)
-    return part * woodruff(completed, estimand, whole.variance).value
+    return situation.linearisable and not (situation.imputed and situation.method.matches)
 
 
 def _by_simulation(
@@ -192,15 +200,17 @@ def _alike(
     lists: dict[Any, list[Estimand]] = defaultdict(list)
     for estimand in estimands:
         situation = completed.situation(estimand)
-        units = (estimand.weighted, situation.linear, estimand.where and estimand.where.key) if by_domain else None
-        lists[situation.has_expectation, whatever_target or estimand.of_sample, units].append(estimand)
+        domains = tuple(domain.key for domain in estimand.domains)
+        units = (estimand.weighted, situation.linear, domains) if by_domain else None
+        noise = (situation.has_expectation, situation.method.noise)
+        lists[noise, whatever_target or estimand.of_sample, units].append(estimand)
     return list(lists.values())
 
 
 def recipe_for(completed: Completed, estimands: Sequence[Estimand]) -> Recipe:
     """Without the method's noise, where the estimands allow that."""
     has_expectation = completed.situation(estimands[0]).has_expectation
-    method = completed.method.expected() if has_expectation else completed.method
+    method = completed.method.expected if has_expectation else completed.method
     imputes = any(completed.items(estimand) for estimand in estimands)
     return Recipe(method, completed.label, estimands, completed.variables if imputes else ())
 

@@ -16,8 +16,13 @@ from simstudy.kernels.many_fits import forms_of_inverses
 from simstudy.methods.completed import Completed
 from simstudy.methods.models.grouping import Grouping
 from simstudy.methods.models.linear_fit import LinearFit
+from simstudy.methods.weighting.base import AfterWeighting, Reweighting
+from simstudy.methods.weighting.calibration import Calibrated
+from simstudy.methods.weighting.propensity import ByFittedProbabilities
+from simstudy.survey.combinations import Combination
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.replicate_weights import Sets, sums_under
+from simstudy.survey.sample import Sample
 
 MOST_SUMS = 250  # beyond which it is quicker to redo the method
 MOST_VALUES = 2**24
@@ -112,10 +117,11 @@ class BySums:
         )
 
     def _add(self, completed: Completed, estimand: Estimand, offsets: dict[Any, np.ndarray]) -> None:
-        sample, reweighting = completed.sample, completed.reweighting(estimand)
+        state = completed.state(estimand)
+        regression = _regression(state.reweighting, completed.sample) if isinstance(state, AfterWeighting) else None
         weights = completed.base_weights(estimand)
-        inside = sample.values(estimand.where) if estimand.where else np.ones(weights.shape)
-        answered = completed.observed(estimand) if reweighting else np.ones(weights.shape, bool)
+        inside = completed.columns[estimand.where.key] if estimand.where else np.ones(weights.shape)
+        answered = completed.kept(estimand)
         for name in [*estimand.arguments, None]:
             values = 1.0 if name is None else completed.columns[name]
             if name in completed.imputed:
@@ -126,12 +132,10 @@ class BySums:
                 own.loadings.append(weights * inside * ~fit.responded)
                 own.totals.append(len(self._parts))
                 values = fit.y * fit.responded
-            elif reweighting and (regression := reweighting.regression):
-                shift = reweighting.population_totals
+            elif regression:
+                x, grouping, shift = regression
                 lacking = weights * (~answered if shift is None else -1.0 * answered)
-                adjustment = _Fit(
-                    regression.x, weights * answered, regression.grouping, ~answered, [lacking], [], [], shift
-                )
+                adjustment = _Fit(x, weights * answered, grouping, ~answered, [lacking], [], [], shift)
                 own = self._fits.setdefault(answered.tobytes(), adjustment)
                 own.values.append(inside * values)
                 own.totals.append(len(self._parts))
@@ -167,8 +171,19 @@ class BySums:
         return self._products[r - self._made.start]
 
 
+def _regression(reweighting: Reweighting, sample: Sample) -> tuple[np.ndarray, Grouping, np.ndarray | None] | None:
+    """The terms, classes and any fixed totals of the linear calibration that an adjustment amounts to."""
+    if isinstance(reweighting, Calibrated):
+        return reweighting.equations.terms, reweighting.equations.grouping, reweighting.fixed_totals
+    if isinstance(reweighting, ByFittedProbabilities):
+        return sample.intercept, reweighting.equations.grouping, None
+    return None
+
+
 def _suits(completed: Completed, estimand: Estimand) -> bool:
     derived_from = {name for expression in estimand.derived.values() for name in expression.variables}
     plain_fits = all(type(imputed.fit) is LinearFit for imputed in completed.items(estimand).values())
     reweighted_units = estimand.of_sample and not completed.method.properties.imputes
-    return estimand.of_totals and not reweighted_units and plain_fits and derived_from.isdisjoint(completed.imputed)
+    of_one_domain = estimand.of_totals and not isinstance(estimand, Combination)
+    plain_totals = of_one_domain and derived_from.union(estimand.domain_items).isdisjoint(completed.imputed)
+    return plain_totals and plain_fits and not reweighted_units and completed.method.scope is None

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from simstudy.methods.abilities import MayIgnoreWeights, ResamplesQuickly
+from simstudy.methods.base import Step
 from simstudy.methods.completed import Completed, Recipe
 from simstudy.survey.replicate_weights import Sets, WeightSets, factors_of
 from simstudy.survey.sample import Sample
@@ -39,6 +41,19 @@ class Refit:
     sample: Sample
     replicate: int
     offsets: dict[Any, np.ndarray]
+    ignoring_weights: list[Step]  # code that gets repeated rows in their place
+
+    @classmethod
+    def of(cls, completed: Completed, recipe: Recipe, replicate: int, offsets: dict[Any, np.ndarray]) -> "Refit":
+        """`completed` is by the same steps. Each is tried on the sample that reached it."""
+        states = {state: None for own in recipe.estimands for state in completed.state(own).history()}
+        ignoring: list[Step] = [
+            state.task.step
+            for state in states
+            if isinstance(state.task.step, MayIgnoreWeights)
+            and not state.task.step.takes_weights(state.reached, replicate, state.task.items)
+        ]
+        return cls(recipe, completed.sample, replicate, offsets, ignoring)
 
     def under(self, weighting: Weighting) -> np.ndarray:
         return self._estimates(weighting.stretched(), weighting.rounds_at_random)
@@ -50,8 +65,9 @@ class Refit:
     def _estimates(self, sets: Iterable[Sets], rounds_at_random: bool = False) -> np.ndarray:
         """(estimands, sets)."""
         recipe = self.recipe
-        if not self.offsets:
-            quick = recipe.method.resample(self.sample, self.replicate, sets, recipe.estimands)
+        step, *others = recipe.method.steps
+        if isinstance(step, ResamplesQuickly) and not others and not self.offsets:
+            quick = step.resample(self.sample, self.replicate, sets, recipe.estimands)
             if quick is not None:
                 return quick
         estimates = []
@@ -60,9 +76,12 @@ class Refit:
         return np.hstack(estimates)
 
     def completed(self, factors: np.ndarray, name: str, rounds_at_random: bool = False) -> Completed:
-        method = self.recipe.method.under_replicate_weights(self.sample, self.replicate, self.recipe.variables)
-        reweighted = self.sample.reweighted(self.replicate, factors, name)
-        reweighted.rounds_at_random = rounds_at_random
+        def suited(step: Step) -> Step:
+            ignores = isinstance(step, MayIgnoreWeights) and step.key in [own.key for own in self.ignoring_weights]
+            return step.on_repeated_rows() if ignores else step  # type: ignore[attr-defined]
+
+        method = self.recipe.method.changing(suited)
+        reweighted = self.sample.reweighted(self.replicate, factors, name, rounds_at_random)
         completed = replace(self.recipe, method=method).once(reweighted)
         for column, offset in self.offsets.items():
             completed.columns[column] = completed.columns[column] + offset
@@ -70,7 +89,7 @@ class Refit:
 
     def takes_weights(self, completed: Completed) -> bool:
         """Code that does not gets repeated rows in their place."""
-        if not self.recipe.method.takes_weights(self.sample, self.replicate, self.recipe.variables):
+        if self.ignoring_weights:
             return False
         plug_ins = [estimand for estimand in self.recipe.estimands if estimand.python]
         return all(e.takes_weights(completed.columns, completed.weights(e), self.replicate) for e in plug_ins)
@@ -99,13 +118,13 @@ def suit_to_whole_rows(weighting: Weighting, present: np.ndarray) -> None:
 def ignores_repetition(completed: Completed, r: int) -> bool:
     """Whether doubling some units moves the imputed values far less than deleting them does."""
     sample = completed.sample
-    refit = Refit(completed.recipe(), sample, r, {})
+    refit = Refit.of(completed, completed.recipe(), r, {})
     chosen = np.arange(sample.weights.shape[1]) % 8 == 0
     altered = refit.completed(np.array([1.0 + chosen, 1.0 - chosen]), "repetition")
     doubled = deleted = 0.0
     for item, imputed in altered.imputed.items():
         before = completed.imputed[item].values[r]
         changes = (imputed.values - before) ** 2 if before.dtype.kind == "f" else imputed.values != before
-        moved = changes[:, sample.recipients(item)[r] & ~chosen].sum(axis=1)
+        moved = changes[:, completed.imputation(item).reached.recipients(item)[r] & ~chosen].sum(axis=1)
         doubled, deleted = doubled + moved[0], deleted + moved[1]
     return doubled < 0.1 * deleted

@@ -42,14 +42,14 @@ class ByReplicateWeights(Resampling):
     def shares_runs(self, completed: Completed, estimands: Sequence[Estimand]) -> bool:
         properties = completed.method.properties
         plain = properties.noise is Noise.NONE and not properties.python and not any(e.python for e in estimands)
-        return plain and properties.imputes
+        return plain and properties.imputes and not properties.adjusts_weights
 
     def offsets(self, completed: Completed, expected: Completed) -> dict[Any, np.ndarray]:
         """What is added to the expected values in every replicate."""
         return {}
 
     def left_out_noise(self, completed: Completed, estimand: Estimand) -> np.ndarray | float:
-        if completed.method.properties.noise is not Noise.UNKNOWN:
+        if completed.situation(estimand).method.noise is not Noise.UNKNOWN:
             return imputation_variance(completed, estimand)
         # Noise that is not declared is measured with the replicates, of which a census has none.
         census = ~completed.sample.draw.varies()
@@ -74,7 +74,7 @@ class ByReplicateWeights(Resampling):
                 if replicated[r]:
                     continue
                 shift = {name: values[r] for name, values in offsets.items()}
-                replicated[r] = self._replicate_one(completed, Refit(recipe, sample, r, shift), full[:, r])
+                replicated[r] = self._replicate_one(completed, Refit.of(on_full_sample, recipe, r, shift), full[:, r])
             return replicated
 
         # Methods that differ in their noise alone, and scenarios that differ in their level, share the replicates.
@@ -111,9 +111,9 @@ class ByReplicateWeights(Resampling):
 
     def _replicate_one(self, completed: Completed, refit: Refit, full: np.ndarray) -> Replicated:
         sample, r = refit.sample, refit.replicate
-        method = refit.recipe.method.properties
-        has_expectation = completed.situation(refit.recipe.estimands[0]).has_expectation
-        declared = not has_expectation and method.noise is not Noise.UNKNOWN
+        situation = completed.situation(refit.recipe.estimands[0])
+        method = situation.method
+        declared = not situation.has_expectation and method.noise is not Noise.UNKNOWN
         # Other noise, such as a learner's, shows when the method is repeated, and is measured here.
         may_be_random = method.noise is Noise.UNKNOWN or method.python
         measured = may_be_random and not declared and (np.abs(refit.repeated(3).T - full) > 1e-9 * np.abs(full)).any()
@@ -137,7 +137,7 @@ class ByReplicateWeights(Resampling):
         replicated = over_usable_sets(sample, centre + deviations, squares, shares)
         if measured:
             noise = refit.repeated(max(len(shares) // 4, 10)).var(axis=1, ddof=1)
-            replicated.variances += noise / method.completions
+            replicated.variances += noise / refit.recipe.method.properties.completions
         return replicated
 
 

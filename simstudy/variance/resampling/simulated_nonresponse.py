@@ -38,17 +38,22 @@ class NonresponseSimulation:
         runs = [self.recipe.relabelled("first"), self.recipe.relabelled("second")]
         self._runs = runs if self.twice else runs[:1]
         self._completed = [run.once(self.sample) for run in self._runs]
-        self._items = list(self._completed[0].imputed)
+        completed = self._completed[0]
+        self._items = list(completed.imputed)
+        # Who has each item, where a unit that was dropped before its imputation counts as having it.
+        self._response = {item: completed.imputation(item).reached.response[item] for item in self._items}
+        self._complete = np.all([np.ones(self.fractions.shape, bool), *self._response.values()], axis=0)
+        self._reached = completed.imputations()[0].reached if self._items else self.sample
 
     def variances(self, r: int, sets: int) -> np.ndarray:
         """Of each estimand in one replicate; NaN where the method fails on most of the altered samples."""
-        if self.sample.observed(self._items)[r].all():
+        if self._complete[r].all():
             return np.zeros(len(self.recipe.estimands))
         rng = self.sample.stream(f"nonresponse:{r}")
         sizes = [len(batch) for batch in batches(sets, self.sample.draw)]
         total = np.zeros(len(self.recipe.estimands))
         for part, chances, most in [
-            (self._passed_on, self.fractions[r] * self.sample.present[r], CHANGED_SHARE),
+            (self._passed_on, self.fractions[r] * self._reached.present[r], CHANGED_SHARE),
             (self._lost, self._stand_in_rates[r], HIDDEN_SHARE),
         ]:
             if chances.any():
@@ -68,22 +73,22 @@ class NonresponseSimulation:
         for run, completed in zip(self._runs, self._completed, strict=True):
             redone = run.of_replicate(r).once(altered)
             as_they_were = {name: values[r][positions] for name, values in _imputed_columns(completed).items()}
-            changes.append(redone.estimates() - _estimates(redone, as_they_were))
+            changes.append(redone.estimates() - redone.estimates_from(as_they_were, redone.sample))
         return np.array(changes)
 
     @cached_property
     def _stand_in_rates(self) -> np.ndarray:
         """How much of the nonrespondents' f w² each complete unit stands in for, over its own w²."""
         completed, estimand = self._completed[0], self.recipe.estimands[0]
-        squares = completed.base_weights(estimand) ** 2
-        complete = self.sample.observed(self._items) & self.sample.present
+        squares = (completed.base_weights(estimand) * completed.factors(estimand)) ** 2
+        complete = self._complete & self._reached.present & completed.kept(estimand)
         needed = squares * ~complete * (1.0 if estimand.of_sample else self.fractions)
         classes = [imputed.fit.grouping for imputed in completed.imputed.values() if imputed.fit]
         cells = cells_of(completed, estimand, classes)
         predictions = self._predictions(self._items[0])
-        odds = np.maximum(odds_by_prediction(self.sample, self.sample.observed(self._items), predictions), 1e-3)
+        odds = np.maximum(odds_by_prediction(self._reached, self._complete, predictions), 1e-3)
         # On the log scale the errors of a linear estimand grow with the prediction.
-        grow = completed.method.properties.logged and completed.situation(estimand).linear
+        grow = completed.situation(estimand).method.logged and completed.situation(estimand).linear
         variances = np.nan_to_num(predictions) ** 2 if grow else 1.0
         offered = complete * odds * squares * variances
         return complete * odds * stand_in_shares(cells, needed * variances, offered)
@@ -95,7 +100,11 @@ class NonresponseSimulation:
         if imputed.values.dtype.kind != "f":
             return np.zeros(imputed.values.shape)
         if isinstance(imputed.fit, LinearFit):
-            return np.exp(imputed.fit.fitted) if completed.method.properties.logged else imputed.fit.fitted
+            return (
+                np.exp(imputed.fit.fitted)
+                if completed.imputation(item).task.step.properties.logged
+                else imputed.fit.fitted
+            )
         even = np.broadcast_to(np.arange(imputed.values.shape[1]) % 2 == 0, imputed.values.shape)
         recipe = self.recipe.relabelled("halves")
         from_even, from_odd = (
@@ -110,10 +119,10 @@ class NonresponseSimulation:
         uniforms = rng.random(shape)
         hidden = uniforms < chances
         added = uniforms < chances / 2
-        complete = sample.observed(self._items)[r]
+        complete = self._complete[r]
         # Each hidden unit loses the items that some nonrespondent lacks.
         patterns = rng.choice(np.flatnonzero(~complete), shape)
-        kept = {item: ~hidden | sample.response[item][r][patterns] for item in self._items}
+        kept = {item: ~hidden | self._response[item][r][patterns] for item in self._items}
         in_first_half = rng.random(shape) < 0.5
         changes = []
         for number, (run, completed) in enumerate(zip(self._runs, self._completed, strict=True)):
@@ -129,7 +138,7 @@ class NonresponseSimulation:
                 }
                 for chosen in (added, hidden & ~added)
             )
-            change = _estimates(redone, with_added, repeated) - _estimates(redone, with_others, repeated)
+            change = redone.estimates_from(with_added, repeated) - redone.estimates_from(with_others, repeated)
             changes.append(np.where(np.isnan(redone.estimates()), np.nan, change))
         return np.array(changes)
 
@@ -137,17 +146,6 @@ class NonresponseSimulation:
 def _imputed_columns(completed: Completed) -> dict[Any, np.ndarray]:
     """Without the pseudo-values of a bias adjustment, which is part of what nonresponse does to the estimate."""
     return completed.columns | {item: imputed.values for item, imputed in completed.imputed.items()}
-
-
-def _estimates(completed: Completed, columns: dict[Any, np.ndarray], sample: Sample | None = None) -> np.ndarray:
-    """With other values in place of the completed ones."""
-    sample = sample or completed.sample
-    estimates = []
-    for estimand in completed.estimands:
-        weights = completed.weights(estimand)
-        values, _ = estimand.evaluate(columns, weights, sample)
-        estimates.append(completed.method.adjust(sample, estimand, weights, values))
-    return np.array(estimates)
 
 
 def _covariance(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -1,0 +1,98 @@
+"""Estimating equations, through which a fit or a calibration passes a derivative back (Binder, 1983)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from simstudy.kernels.least_squares import (
+    PIVOT_TOLERANCE,
+    inverses,
+    normal_matrices,
+    quadratic_forms,
+    through_matrices,
+)
+from simstudy.methods.models.grouping import Grouping
+
+
+@dataclass
+class Equations:
+    """β solves Σ score × z = constant within each class, where a unit's score depends on its predictor x'β.
+
+    x are the `terms`, and z are the same unless they are given as `against`. `curvature` is the derivative of minus
+    the score by the predictor. In least squares the score is w (y − x'β), and the curvature is w.
+    Matrices are (replicates, terms, units), and other arrays (replicates, units).
+    """
+
+    terms: np.ndarray
+    grouping: Grouping
+    curvature: np.ndarray
+    against: np.ndarray | None = None  # only without classes
+
+    @cached_property
+    def _inverses(self) -> np.ndarray:
+        """Of Σ curvature x z' in each class."""
+        if self.against is None:
+            return inverses(normal_matrices(self.terms, self.curvature, self.grouping.codes, self.grouping.count)[0])
+        matrices = np.nan_to_num((self.terms * self.curvature[:, None]) @ self.against.mT)
+        return np.linalg.pinv(matrices, rcond=PIVOT_TOLERANCE)[:, None]
+
+    @property
+    def _z(self) -> np.ndarray:
+        return self.terms if self.against is None else self.against
+
+    def by_score(self, by_predictor: np.ndarray, at: np.ndarray | None = None) -> np.ndarray:
+        """An estimate's derivative by each unit's score, from that by its predictor. It is z'λ, or `at`'λ."""
+        z = self._z if at is None else at
+        return through_matrices(z, self._inverses, self.terms, by_predictor, self.grouping.codes)
+
+    @cached_property
+    def hat_values(self) -> np.ndarray:
+        """Each unit's share in its own predictor."""
+        return self.curvature * quadratic_forms(self._z, self._inverses, self.terms, self.grouping.codes)
+
+    def by_covariate(
+        self, by_predictor: np.ndarray, predictor: np.ndarray, score: np.ndarray, slope: np.ndarray
+    ) -> np.ndarray:
+        """The estimate's derivative by a variable in the terms, whose own derivative by it is `slope`."""
+        of_predictor = self.by_score(self.curvature * predictor, at=slope)
+        by_own_predictor = by_predictor - self.curvature * self.by_score(by_predictor)
+        return by_own_predictor * of_predictor + score * self.by_score(by_predictor, at=slope)
+
+
+@dataclass
+class ResponseEquations:
+    """The probabilities solve Σ weights terms (a − p) = 0 within each class, where a is 1 for a respondent."""
+
+    odds: np.ndarray  # of every unit
+    terms: np.ndarray
+    grouping: Grouping
+    weights: np.ndarray
+    by_counts: bool  # the weights follow the sample's counts, and not its weights
+
+    @cached_property
+    def probabilities(self) -> np.ndarray:
+        return 1 / (1 + self.odds)
+
+    @cached_property
+    def _equations(self) -> Equations:
+        p = self.probabilities
+        return Equations(self.terms, self.grouping, self.weights * p * (1 - p))
+
+    def balanced(self, by_log_odds: np.ndarray) -> np.ndarray:
+        """The part of an estimate's weighted terms that the fit balances between respondents and the rest.
+
+        It is w p u'b, where b is the regression on the terms u in Haziza and Rao (2006), (38). Through the fit, a
+        unit's term gains this times 1 − a/p.
+        """
+        return self.weights * self.probabilities * self._equations.by_score(by_log_odds)
+
+    def hat_values(self, responded: np.ndarray) -> np.ndarray:
+        """Of that regression, among the respondents."""
+        weights = np.where(responded, self.weights * (1 - self.probabilities), 0.0)
+        return Equations(self.terms, self.grouping, weights).hat_values
+
+    def by_covariate(self, by_log_odds: np.ndarray, responded: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        log_odds = np.log(np.where(self._equations.curvature != 0, self.odds, 1.0))
+        score = self.weights * (self.probabilities - responded)
+        return self._equations.by_covariate(by_log_odds, log_odds, score, slope)

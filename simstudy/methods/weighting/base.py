@@ -1,0 +1,124 @@
+"""A step that changes the weights, and the state that it leaves."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from pydantic import Field
+
+from simstudy.kernels.failures import Failure
+from simstudy.language.options import OptionalExpression
+from simstudy.methods.base import Facts, State, Step, Stepped, Task, first_failure
+from simstudy.methods.derivative import Derivative, ErrorTerm
+from simstudy.survey.sample import Sample
+
+
+@dataclass
+class Reweighting:
+    """Factors on the weights that reach a step. This class is for those that only drop the nonrespondents."""
+
+    responded: np.ndarray
+    factors: np.ndarray  # 0 for the others
+    failure: np.ndarray
+    facts: Facts = field(default_factory=dict)
+
+    def pull_back(self, derivative: Derivative, sample: Sample, fed: tuple[str, ...]) -> None:
+        """`sample` is the one that reached the step, and `fed` are the imputed variables that it read."""
+        derivative.by_weight = derivative.by_weight * self.responded
+        if self.responded.all():
+            return
+        # Response varies about the rate p of a unit's cell, which adds p(1 − p)u².
+        nonresponse = derivative.cells().ratio(sample.weights * ~self.responded, sample.weights).clip(0, 1)
+        terms = sample.weights * derivative.by_weight + derivative.by_count
+        error = ErrorTerm(sample, np.sqrt(nonresponse), terms, np.ones(terms.shape, bool))
+        derivative.add_stage(error, lambda: 1 - nonresponse)
+
+    def add_stage(self, derivative: Derivative, sample: Sample, residuals: np.ndarray) -> None:
+        """For factors c that make up for the nonrespondents, a unit's error is w (c − 1) times its residual."""
+        incomplete = ~self.responded.all(axis=1, keepdims=True)
+        if not incomplete.any():  # There is no nonresponse variance, though calibration still moves the weights.
+            return
+        if isinstance(derivative.by_count, np.ndarray):
+            residuals = residuals + derivative.by_count * sample.inverse_weights / np.where(
+                self.factors, self.factors, 1
+            )
+        odds = self.factors - 1
+        error = ErrorTerm(sample, incomplete * sample.weights * odds, residuals, self.responded, odds=odds)
+        derivative.add_stage(error, lambda: 1 / (1 + incomplete * np.maximum(odds, 0)))
+
+
+class Weighter(Step):
+    """It keeps the units that respond, and may adjust their weights. Write `adjust`."""
+
+    response: OptionalExpression = Field(
+        default=None,
+        description="the condition for keeping a weight; by default, unless a later step imputes, having all the "
+        "estimand's variables",
+    )
+
+    def adjust(self, sample: Sample, task: Task, unadjusted: Reweighting) -> Reweighting:
+        return unadjusted
+
+    @property
+    def also_requires(self) -> list[str]:
+        """Variables that a unit must have to be kept, whatever the estimand."""
+        return []
+
+    @property
+    def needs_all_units(self) -> bool:
+        """Whether it has no meaning within an estimand's scope."""
+        return False
+
+    @property
+    def treats_nonresponse(self) -> bool:
+        """One that does not leaves the nonrespondents to a later step that does."""
+        return True
+
+    def conditions(self, task: Task) -> list[str]:
+        """What a unit must have or meet to keep its weight."""
+        return [*task.items, *([self.response.text] if self.response else [])]
+
+    def run(self, state: State, task: Task, label: str) -> State:
+        after = AfterWeighting(state, task)
+        sample = after.reached
+        key = (self.key, task.items, sample.wanted.tobytes())
+        after.reweight(sample.shared(key, lambda: self.adjust(sample, task, self._respondents(sample, task))), key)
+        return after
+
+    def _respondents(self, sample: Sample, task: Task) -> Reweighting:
+        responded = sample.observed(list(task.items))
+        if self.response:
+            responded = responded & (sample.values(self.response) == 1) | (sample.draw.weights == 0)
+        nobody = ~(responded & sample.present).any(axis=1)
+        return Reweighting(responded, 1.0 * responded, nobody * Failure.NO_RESPONDENTS)
+
+
+class AfterWeighting(Stepped):
+    def reweight(self, reweighting: Reweighting, key: object) -> None:
+        self.reweighting, self._key = reweighting, key
+        self.facts = reweighting.facts
+        self.own_failure = first_failure(self.spoilt, self.undefined_terms(), reweighting.failure)
+        self.failure = first_failure(self.failure, self.own_failure)
+        self.own_factors = reweighting.factors
+        if np.count_nonzero(reweighting.failure):  # No later step should meet what a failed one has left.
+            self.own_factors = np.where(reweighting.failure[:, None], reweighting.responded, self.own_factors)
+        if self.task.scope is not None:
+            self.own_factors = np.where(self.reached.draw.weights != 0, self.own_factors, 1.0)
+        self.factors = self.own_factors if self.factors is None else self.factors * self.own_factors
+        self.kept = reweighting.responded if self.kept is None else self.kept & reweighting.responded
+
+    @cached_property
+    def sample(self) -> Sample:  # type: ignore[override]
+        """Methods and imputations that begin alike share it, and with it their later fits."""
+        task, before = self.task, self.before.sample
+        complete = tuple(item for item in task.gaps.items if item not in task.left.items)
+        return before.shared(
+            ("after", self._key, task.scope, complete),
+            lambda: before.with_weights(self.own_factors, complete, task.left.passed),
+        )
+
+    def pull_back(self, derivative: Derivative) -> None:
+        outside = derivative.by_weight
+        self.reweighting.pull_back(derivative, self.reached, self.task.fed if derivative.form.refits_imputation else ())
+        if self.task.scope is not None:
+            derivative.by_weight = np.where(self.reached.present, derivative.by_weight, outside)

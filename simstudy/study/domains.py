@@ -1,0 +1,98 @@
+"""Settling a scenario's domains once its data are known: the levels of `by`, and the variables that go missing."""
+
+import ast
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from simstudy.errors import InputError, unknown
+from simstudy.language.coding import MAX_LEVELS, in_order_of_r, level_labels
+from simstudy.language.expressions import Expression, joined
+from simstudy.language.options import at
+from simstudy.study.load import Scenario
+from simstudy.study.schema import Simulation
+from simstudy.survey.columns import is_gap
+from simstudy.survey.estimands import Estimand
+from simstudy.survey.population import Population
+from simstudy.survey.scope import population_within, scope_key
+
+
+def settle_domains(scenario: Scenario[Any], items: Collection[str], population: Callable[[], Population]) -> None:
+    """The population is made only if some estimand has `by`."""
+    given: dict[str, Estimand] = scenario.spec.estimands
+    settled: dict[str, Estimand] = {}
+    for label, estimand in given.items():
+        with at(f"estimands.{label}"):
+            by_level = dict(_by_level(label, estimand, population())) if estimand.by else {label: estimand}
+            for name, own in by_level.items():
+                if estimand.by and (name in given or name in settled):
+                    raise InputError(f'there is already an estimand "{name}"')
+                lost = [variable for domain in own.domains for variable in domain.variables if variable in items]
+                settled[name] = replace(own, domain_items=list(dict.fromkeys(lost))) if lost else own
+        scenario.families |= dict.fromkeys(by_level, label) if estimand.by else {}
+    if scenario.families and isinstance(scenario.spec, Simulation):
+        _state_truths(scenario.spec, settled, scenario.families)
+    if all(own is given.get(label) for label, own in settled.items()):
+        return
+    given.clear()
+    given.update(settled)
+    methods = {label: method.for_estimands(given.values()) for label, (method, _) in scenario.spec.methods.items()}
+    scenario.procedures = [replace(one, method=methods[one.label]) for one in scenario.procedures]
+
+
+def _state_truths(spec: Simulation, settled: dict[str, Estimand], families: dict[str, str]) -> None:
+    """That of a label holds for all its levels but those that have their own."""
+    for name in spec.truth:
+        if name not in settled and name not in families.values():
+            raise unknown("estimand", name, settled, "truth")
+    for name, family in families.items():
+        if name in spec.truth and settled[name].of_sample:
+            raise InputError("an estimand of the sample has that sample's own true value", place=f"truth.{name}")
+        settled[name].stated_truth = spec.truth.get(name, spec.truth.get(family))
+
+
+def _by_level(label: str, estimand: Estimand, population: Population) -> Iterator[tuple[str, Estimand]]:
+    """For each level, or combination of levels, that some unit of its domain has."""
+    population = population_within(population, scope_key(population, estimand.needs))
+    counted = population.unit_weights != 0
+    wheres = [part.where for part in estimand.parts if part.by]
+    if all(own and population.drawn.keys().isdisjoint(own.variables) for own in wheres):
+        counted &= np.any([population.values(own) == 1 for own in wheres if own], axis=0)
+    levels, codes = zip(*(_levels(own, population, counted) for own in estimand.by), strict=True)
+    # What the response records can go with any level.
+    fixed = [k for k, own in enumerate(codes) if own is not None]
+    known = np.all([counted, *(codes[k] >= 0 for k in fixed)], axis=0)
+    found = np.unique(np.stack([0 * known[known], *(codes[k][known] for k in fixed)], axis=1), axis=0)[:, 1:]
+    combinations = sorted(
+        combination
+        for row in found.tolist()
+        for combination in product(
+            *([row[fixed.index(k)]] if k in fixed else range(len(own)) for k, own in enumerate(levels))
+        )
+    )
+    if not 0 < len(combinations) <= MAX_LEVELS:
+        raise InputError(f"by= gives {len(combinations):,} levels; it needs one, and the limit is {MAX_LEVELS}")
+    for combination in combinations:
+        chosen = [own[[k]] for own, k in zip(levels, combination, strict=True)]
+        pairs = zip(estimand.by, chosen, strict=True)
+        conditions = [
+            Expression(ast.Compare(own.tree, [ast.Eq()], [ast.Constant(level.item())])) for own, level in pairs
+        ]
+        name = ":".join(level_labels(level)[0] for level in chosen)
+        yield f"{label}[{name}]", estimand.within(joined(ast.And(), conditions))
+
+
+def _levels(by: Expression, population: Population, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    """In order; and the number of each unit's, which is −1 for a gap."""
+    if by.is_variable and by.variables[0] in population.drawn:
+        return np.arange(population.drawn[by.variables[0]] + 1.0), None
+    gaps = np.any([is_gap(population.column(name)) for name in by.variables], axis=0)
+    values = population.values(by, text=True)
+    declared = population.declared_levels.get(by.variables[0]) if by.is_variable else None
+    levels = in_order_of_r(np.unique(values[counted & ~gaps]), declared)
+    order = np.argsort(levels)
+    positions = np.append(order, -1)[levels.searchsorted(values, sorter=order)]
+    return levels, np.where(counted & ~gaps, positions, -1)
