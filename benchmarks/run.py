@@ -24,7 +24,7 @@ from settings import HERE, PLUG_IN, TABLE2, bundled, plain
 import simstudy
 from simstudy.study.bundled import MAIN_PAPERS, bundled_studies
 
-RELEASE = "8d2ec0d"
+RELEASES = {"0.2.0": "8d2ec0d", "0.3.0": "b6f32b1"}
 # So that the short run, a tenth of this, holds all the replicates for which cautions simulate.
 LEAST_TIMED = 260
 TIMED = """
@@ -58,6 +58,30 @@ def against_mice(folder: Path) -> None:
         print(f"chained equations by {using}: {ours:,.0f} µs")
         beside("single-purpose C", ours, partial(peers.compiled, folder / "chained.c", method, "1000"))
         beside("mice", ours, partial(peers.program, ["Rscript", folder / "chained.R", method, "40"]))
+
+
+def pipelines(folder: Path) -> None:
+    """An office's treatment against R, and for fifty domains; and Table 2, taking turns with 0.3.0's."""
+    study = tomllib.loads((folder / "office.toml").read_text(encoding="utf-8"))
+    print(f"an office's treatment with its variance: {(ours := per_replicate(study, 20_000)):,.0f} µs")
+    beside("R survey", ours, lambda: median(peers.program(["Rscript", folder / "office.R", "500"]) for _ in range(3)))
+    study["population"]["variables"]["area"] = "row() % 50"
+    for variance in ([], "auto"):
+        study["methods"]["office"]["variance"] = variance
+        one, fifty = (
+            per_replicate(study | {"estimands": {"mean": f"mean(y, {domain})"}}, 6500)
+            for domain in ("where=area == 0", "by=area")
+        )
+        print(f"  variance = {variance}: one domain {one:,.0f} µs, fifty {fifty:,.0f} µs; {fifty / one:.1f} times")
+    with released("0.3.0") as old:
+        arguments = json.dumps([TABLE2, 150_000, 1])
+        turns = [[_timed_in(root, arguments) for root in (str(HERE.parent), old)] for _ in range(7)]
+    now, then = map(median, zip(*turns, strict=True))
+    print(f"{TABLE2}: {now:.1f} µs, which is {now / then:.2f} of 0.3.0's {then:.1f} µs")
+
+
+def _timed_in(root: str, arguments: str) -> float:
+    return float(python("-c", TIMED, root, arguments).output.split()[-1])
 
 
 def against_r_loop() -> None:
@@ -120,10 +144,11 @@ def studies() -> None:
 
 
 @contextmanager
-def released() -> Iterator[str]:
-    """A folder with 0.2.0, from git."""
+def released(version: str = "0.2.0") -> Iterator[str]:
+    """A folder with that release, from git."""
     with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parent, capture_output=True, check=True).stdout
+        command = ["git", "archive", RELEASES[version]]
+        archive = subprocess.run(command, cwd=HERE.parent, capture_output=True, check=True).stdout
         subprocess.run(["tar", "x"], cwd=old, input=archive, check=True)
         yield old
 
@@ -134,9 +159,7 @@ def against_release() -> None:
         for name, count in [("chauvet-haziza-2011/table3", 326), ("hinde-chambers-1991/table3", LEAST_TIMED)]:
             study = bundled(name) | {"reference_replicates": 0}
             arguments = json.dumps([study, count, 1])
-            now, then = (
-                float(python("-c", TIMED, root, arguments).output.split()[-1]) for root in (str(HERE.parent), old)
-            )
+            now, then = (_timed_in(root, arguments) for root in (str(HERE.parent), old))
             print(f"{name}: {now:,.0f} µs, which is {now / then:.2f} of 0.2.0's {then:,.0f} µs", flush=True)
 
 
@@ -174,6 +197,7 @@ def cluster(folder: Path) -> None:
 def main() -> None:
     sections = {"peers": lambda: against_peers(arguments.peers), "studies": studies, "start-up": start_up}
     sections |= {
+        "pipelines": lambda: pipelines(arguments.peers),
         "workers": two_workers,
         "growth": growth.growth,
         "redraw": growth.redrawn,

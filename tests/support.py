@@ -44,8 +44,8 @@ class Real:
         return Applied(self._real, self._data).completed
 
 
-def real(data, method, estimand="total(y)", weights="w", strata=None, clusters=(), fpc=(), seed=1):
-    loaded = load_study({"seed": seed, "estimands": {"e": estimand}, "methods": {"m": method}}, Application)
+def real(data, method, estimand="total(y)", weights="w", strata=None, clusters=(), fpc=(), seed=1, **more):
+    loaded = load_study({"seed": seed, "estimands": {"e": estimand}, "methods": {"m": method}} | more, Application)
     return Real(loaded, pd.DataFrame(data), DesignColumns(weights, strata, clusters, fpc))
 
 

@@ -74,6 +74,27 @@ def group_sums(values: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray
 
 
 @kernel
+def share_out(needed: np.ndarray, offered: np.ndarray, groups: np.ndarray, count: int, shares: np.ndarray) -> bool:
+    """Adds each group's need over its offer to its units' `shares`, and takes it from `needed`. Whether any is left."""
+    sums, left = np.empty((count, 2)), False
+    for r in range(len(groups)):
+        sums[:] = 0.0
+        for i in range(groups.shape[1]):
+            own = np.uint64(groups[r, i])
+            sums[own, 0] += needed[r, i]
+            sums[own, 1] += offered[r, i]
+        for k in range(count):
+            unmet = sums[k, 1] == 0
+            sums[k, 0], sums[k, 1] = 0.0 if unmet else sums[k, 0] / sums[k, 1], unmet
+        for i in range(groups.shape[1]):
+            own = np.uint64(groups[r, i])
+            shares[r, i] += sums[own, 0]
+            needed[r, i] *= sums[own, 1]
+            left |= needed[r, i] != 0
+    return left
+
+
+@kernel
 def first_of_groups(groups: np.ndarray, count: int, counted: np.ndarray) -> np.ndarray:
     """For each unit that is `counted`, the position of the first such unit of its group; for the others, their own."""
     firsts, seen = np.empty(groups.shape, np.int64), np.full(count, -1)
@@ -115,6 +136,20 @@ def masked(mask: np.ndarray, values: np.ndarray, fill: float) -> np.ndarray:
         for i in range(mask.shape[1]):
             value = values[r, i]
             result[r, i] = value if mask[r, i] else fill
+    return result
+
+
+@kernel
+def spread_of_nonzero(values: np.ndarray) -> np.ndarray:
+    """Of each row's values that are not 0: their mean, their sum of squares about it, and their count."""
+    result = np.empty((3, len(values)))
+    for r in range(len(values)):
+        total = count = squares = 0.0
+        for i in range(values.shape[1]):
+            total, count = total + values[r, i], count + (values[r, i] != 0)
+        for i in range(values.shape[1]):
+            squares += (values[r, i] != 0) * (values[r, i] - total / count) ** 2
+        result[0, r], result[1, r], result[2, r] = total / count, squares, count
     return result
 
 

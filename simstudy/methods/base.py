@@ -14,7 +14,7 @@ from simstudy.methods.reading import variables_in
 from simstudy.survey.gaps import Gaps
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
-from simstudy.survey.scope import population_within, sample_within
+from simstudy.survey.scope import sample_within
 
 Facts = dict[str, np.ndarray]  # diagnostics, one value a replicate
 
@@ -49,8 +49,8 @@ class Step(Options):
     def properties(self) -> Properties:
         raise NotImplementedError
 
-    def check_task(self, task: "Task", sample_size: int) -> None:
-        """Refuse, before any work, what has no meaning in this population or at this size."""
+    def check_task(self, task: "Task", population: Population, sample_size: int) -> None:
+        """Refuse, before any work, what has no meaning. The population's items are the gaps that the step meets."""
 
     def run(self, state: "State", task: "Task", label: str) -> "State":
         """`label` keys its random streams."""
@@ -87,11 +87,10 @@ class Task:
         """Its `items` if it imputes, and any others that it fills on the way."""
         return [item for item in self.gaps.items if item not in self.left.items and self.step.properties.imputes]
 
-    @cached_property
-    def population(self) -> Population:
-        """As the step finds it, for its checks."""
-        whole = self.gaps.population
-        return self.gaps.seen_in(whole if self.scope is None else population_within(whole, self.scope))
+    @property
+    def gates(self) -> frozenset[str]:
+        """The tables of [response] that it is the first to require."""
+        return self.left.passed - self.gaps.passed
 
 
 class State:

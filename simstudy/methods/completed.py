@@ -1,8 +1,9 @@
 """A block of samples after a method, and the estimates that follow from it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from simstudy.methods.situation import Situation
 from simstudy.methods.weighting.base import AfterWeighting
 from simstudy.survey.checkpoint import checkpoint
 from simstudy.survey.estimands import Columns, Estimand, Evaluated
-from simstudy.survey.population import Memo
+from simstudy.survey.population import Memo, T
 from simstudy.survey.sample import Sample
 
 
@@ -54,6 +55,7 @@ class Completed(Memo):
         self._states: dict[tuple[tuple[str, ...], ...], State] = {}  # by the items of each step so far
         self._last_states: dict[tuple[str, ...], State] = {}
         self._others: list[Completed] = []
+        self._in_hand: tuple[str, Memo] = "", Memo()
         # The estimands differ at most in the steps after the last imputation.
         self._any_last, *_ = [self._run(own.variables) for own in estimands] or [self._run([])]
         self.imputed = self._any_last.imputed
@@ -112,6 +114,7 @@ class Completed(Memo):
     def _copy(self) -> Self:
         other = copy(self)
         Memo.__init__(other)
+        other._in_hand = "", Memo()
         return other
 
     def instead(self, estimand: Estimand) -> Self:
@@ -128,6 +131,12 @@ class Completed(Memo):
         pooled = self._copy()
         pooled.label, pooled._others = label, members
         return pooled
+
+    def for_now(self, estimand: Estimand, key: Hashable, compute: Callable[[], T]) -> T:
+        """Like `shared`, until another estimand asks. Large arrays for each of many domains would fill the memory."""
+        if self._in_hand[0] != estimand.key:
+            self._in_hand = estimand.key, Memo()
+        return self._in_hand[1].shared(key, compute)
 
     def members(self) -> list["Completed"]:
         """The completed samples, of which multiple imputation has several."""
@@ -186,13 +195,13 @@ class Completed(Memo):
 
     def in_domain(self, estimand: Estimand) -> np.ndarray:
         """A unit whose domain is not known is outside it."""
-        present = self.sample.draw.weights != 0
+        present = self.sample.sampled
         return present & (self.columns[estimand.where.key] != 0) if estimand.where else present
 
     def may_be_in_domain(self, estimand: Estimand) -> np.ndarray:
         """Every sampled unit, where the domain is known only for those that kept their weight."""
         known = not estimand.domain_items or not self.weightings(estimand)
-        return self.in_domain(estimand) if known else self.sample.draw.weights != 0
+        return self.in_domain(estimand) if known else self.sample.sampled
 
     def kept(self, estimand: Estimand) -> np.ndarray:
         """The units that no step has dropped."""
@@ -208,7 +217,7 @@ class Completed(Memo):
 
     def contributing(self, estimand: Estimand) -> np.ndarray:
         """The units whose values are in the estimate."""
-        return self.in_domain(estimand) & self.kept(estimand)
+        return self.for_now(estimand, "contributing", lambda: self.in_domain(estimand) & self.kept(estimand))
 
     def contributing_to_parts(self, estimand: Estimand) -> list[tuple[Estimand, np.ndarray]]:
         return [(part, self.in_domain(part) & self.kept(estimand)) for part in estimand.parts]
@@ -223,11 +232,11 @@ class Completed(Memo):
 
     def weights(self, estimand: Estimand, columns: Columns | None = None) -> np.ndarray:
         """The domain is that of `columns`, where they are given."""
-        factors = self.factors(estimand)
-        if estimand.where:
-            factors = (columns or self.columns)[estimand.where.key] * factors
-        weights = self.base_weights(estimand)
-        return weights * factors if isinstance(factors, np.ndarray) else weights
+        weights, factors = self.base_weights(estimand), self.state(estimand).factors
+        if factors is not None:
+            key = ("weights", tuple(estimand.variables), estimand.of_sample, estimand.weighted)
+            weights = self.shared(key, partial(np.multiply, weights, factors))
+        return weights * (columns or self.columns)[estimand.where.key] if estimand.where else weights
 
     def estimate(self, estimand: Estimand) -> Estimate:
         return self.shared(("estimate", estimand.key), lambda: self._estimate(estimand))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,15 @@ import numpy as np
 from simstudy.survey.sample import Sample
 
 MAX_HAT = 0.75
+
+
+class HasHatValues:
+    hat_values: Any  # each unit's share in its own fitted value
+
+    @cached_property
+    def correction(self) -> np.ndarray:
+        """A fit passes too near its own respondents. Dividing by √(1 − hat) undoes that (MacKinnon and White, 1985)."""
+        return 1 / np.sqrt(1 - np.clip(self.hat_values, 0, MAX_HAT))
 
 
 @dataclass(frozen=True)
@@ -19,9 +29,8 @@ class Form:
     corrected: bool = True
     refits_imputation: bool = True  # or else the imputed values are taken as given
 
-    def residuals(self, residuals: np.ndarray, fit: Any) -> np.ndarray:
-        """A fit passes too near its own respondents. Dividing by √(1 − hat) undoes that (MacKinnon and White, 1985)."""
-        return residuals / np.sqrt(1 - np.clip(fit.hat_values, 0, MAX_HAT)) if self.corrected else residuals
+    def residuals(self, residuals: np.ndarray, fit: HasHatValues) -> np.ndarray:
+        return residuals * fit.correction if self.corrected else residuals
 
 
 @dataclass
@@ -84,9 +93,9 @@ class Derivative:
     def add_error(self, error: ErrorTerm) -> None:
         self.stages[-1].errors.append(error)
 
-    def add_stage(self, error: ErrorTerm, chance: Callable[[], np.ndarray]) -> None:
+    def add_stage(self, error: ErrorTerm, chance: np.ndarray) -> None:
         """Of a weighting step that has dropped units. To the later stages it is one more phase of sampling."""
         later = [stage for stage in self.stages if stage.errors]
         for stage in later:
-            stage.chance = stage.chance * chance()
+            stage.chance = stage.chance * chance if isinstance(stage.chance, np.ndarray) else chance
         self.stages = [*later, ResponseStage([error]), ResponseStage()]

@@ -95,12 +95,14 @@ class Pipeline:
         return population.shared(key, lambda: list(self._plan(population, variables, own)))
 
     def _plan(self, population: Population, variables: Sequence[str], own: Sequence[str]) -> Iterator[Task]:
-        gaps = Gaps.of(population)
+        gaps = Gaps(tuple(population.items))
         imputed: list[str] = []
         for number, step in enumerate(self.steps, 1):
             with at(self.place(number)):
                 if isinstance(step, Imputer):
-                    for scope, items in self._by_scope(number, self._to_fill(number, gaps, variables), population):
+                    for scope, items in self._by_scope(
+                        number, self._to_fill(number, gaps, variables, population), population
+                    ):
                         # A chain fills all its variables, whichever are needed.
                         filled = [*items, *(step.variables if isinstance(step, Chained) and items else [])]
                         fed = [
@@ -114,14 +116,18 @@ class Pipeline:
                         imputed += [name for name in dict.fromkeys(filled) if name in gaps.items]
                         gaps = gaps.filling(filled)
                     continue
-                task = self._weighting_task(number, gaps, own, imputed) if isinstance(step, Weighter) else None
+                task = (
+                    self._weighting_task(number, gaps, own, imputed, population) if isinstance(step, Weighter) else None
+                )
                 if task is None:
                     lost = tuple(name for name in [*variables, *self._read_after(number)] if name in gaps.items)
                     task = Task(step, number, gaps, gaps.filling(gaps.items), lost, ())
                 yield task
                 gaps = task.left
 
-    def _weighting_task(self, number: int, gaps: Gaps, own: Sequence[str], imputed: list[str]) -> Task:
+    def _weighting_task(
+        self, number: int, gaps: Gaps, own: Sequence[str], imputed: list[str], population: Population
+    ) -> Task:
         step = self.steps[number - 1]
         assert isinstance(step, Weighter)
         needed = dict.fromkeys([*(own if self._follows_estimand(number) else []), *step.also_requires])
@@ -130,9 +136,9 @@ class Pipeline:
         fed = tuple(name for name in imputed if name in read and name not in step.also_requires)
         if step.response:
             with at("response"):
-                gaps.check_condition(step.response)
+                gaps.check_condition(population, step.response)
         scope = None if self._on_all_units(number) else self.scope
-        return Task(step, number, gaps, gaps.keeping(step.response, items), items, fed, scope)
+        return Task(step, number, gaps, gaps.keeping(population, step.response, items), items, fed, scope)
 
     def _read_after(self, number: int) -> list[str]:
         return [name for step in self.steps[number:] for name in step.covariates]
@@ -141,7 +147,7 @@ class Pipeline:
         step = self.steps[number - 1]
         return self.items.get(number, step.own_items if isinstance(step, Imputer) else [])
 
-    def _to_fill(self, number: int, gaps: Gaps, variables: Sequence[str]) -> list[str]:
+    def _to_fill(self, number: int, gaps: Gaps, variables: Sequence[str], population: Population) -> list[str]:
         """The items that a step names; or else what is needed later, and is not named by a later step."""
         needed = [name for name in dict.fromkeys([*variables, *self._read_after(number)]) if name in gaps.items]
         named = self._named_by(number)
@@ -150,7 +156,6 @@ class Pipeline:
         if named is None:
             later = {name for other in range(number + 1, len(self.steps) + 1) for name in self._named_by(other) or []}
             return [name for name in needed if name not in later]
-        population = gaps.population
         others = [name for name in named if name in gaps.items and population.applies_to_all(name)]
         return list(dict.fromkeys([*(name for name in needed if name in named), *others]))
 
@@ -174,20 +179,21 @@ class Pipeline:
             for task in tasks:
                 with at(self.place(task.number)):
                     if isinstance(task.step, Imputer):
-                        self._check_estimand(task, estimand)
+                        self._check_estimand(task, estimand, population)
                     if (task.number, task.gaps.items, task.items) not in checked:
-                        task.step.check_task(task, sample_size)
+                        inside = population if task.scope is None else population_within(population, task.scope)
+                        task.step.check_task(task, task.gaps.seen_in(inside), sample_size)
                 checked.add((task.number, task.gaps.items, task.items))
             for name in (name for name in estimand.variables if name in tasks[-1].left.items):
                 hint = 'Add a step that imputes it, or a last one that weights for it, such as { step = "none" }.'
                 raise InputError(f'after the last step, "{name}" is still missing for units that have a weight', hint)
 
-    def _check_estimand(self, task: Task, estimand: Estimand) -> None:
+    def _check_estimand(self, task: Task, estimand: Estimand, population: Population) -> None:
         assert isinstance(task.step, Imputer)
         for name in self.items.get(task.number, []):
             with at("items"):
-                if task.gaps.population.applies_to_all(name):
-                    task.gaps.population.column(name)
+                if population.applies_to_all(name):
+                    population.column(name)
         if (
             len(self.steps) == 1
             or isinstance(task.step, CorrectsEstimates)

@@ -53,8 +53,8 @@ class TotalsReader:
 
 def _entries(path: Path) -> dict[str, Any]:
     """A row without a level is the total of a number, or the population's size."""
-    roles = Roles(optional=set(COLUMNS), numbers={"total"}, identifiers={"variable", "level"})
-    table = read_table(path, Reading(missing={"level": [""]}), roles)
+    roles = Roles(set(COLUMNS), numbers={"total"}, identifiers={"variable", "level"})
+    table = read_table(path, Reading(), roles)
     if lacking := [name for name in COLUMNS if name not in table.columns]:
         raise InputError(f'it has no column "{lacking[0]}"', "A file of totals has variable, level and total.")
     entries: dict[str, Any] = {}

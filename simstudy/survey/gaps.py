@@ -18,66 +18,37 @@ from simstudy.survey.population import Population
 
 @dataclass(frozen=True)
 class Gaps:
-    population: Population
     items: tuple[str, ...]
-    passed: frozenset[str] = frozenset()  # the tables of [response] that all these units have passed
-    by_stages_alone: bool = True  # no unit has been dropped for another reason
+    passed: frozenset[str] = (
+        frozenset()
+    )  # the tables of [response] that all these units have passed, and other conditions
     rows: np.ndarray | bool = True  # of a real sample, those that have a weight
-
-    @classmethod
-    def of(cls, population: Population) -> "Gaps":
-        return cls(population, tuple(population.items))
 
     def seen_in(self, population: Population) -> Population:
         """For checking a step that meets these gaps."""
         seen = population.taking_as_complete(set(population.items) - set(self.items))
-        seen.gates = {name: tables - self.passed for name, tables in population.gates.items()}
+        seen.passed = self.passed
         return seen
 
     def filling(self, items: Collection[str]) -> "Gaps":
         return replace(self, items=tuple(item for item in self.items if item not in items))
 
-    def keeping(self, condition: Expression | None, items: Collection[str]) -> "Gaps":
+    def keeping(self, population: Population, condition: Expression | None, items: Collection[str]) -> "Gaps":
         """Among the units that meet the condition and have these items."""
-        if self.population.real:
-            return self._in_rows(condition, items)
-        gates = self.population.gates
-        stages, nothing_else = self._implied_by(condition) if condition else ([], True)
+        if population.real:
+            rows = self.rows & (_values(population, condition, {}) != 0 if condition else True)
+            for item in items:
+                rows = rows & ~_lacks(population, item)
+            complete = [item for item in self.items if not (rows & _lacks(population, item)).any()]
+            return replace(self.filling(complete), rows=rows)
+        gates = population.gates
+        stages, nothing_else = _implied_stages(population, condition) if condition else ([], True)
         passed = self.passed.union(*(gates.get(name, ()) for name in [*stages, *items]))
+        passed |= {condition.key} if condition and not nothing_else else set()
         complete = [item for item in self.items if item in items or (item in gates and gates[item] <= passed)]
-        return replace(self.filling(complete), passed=passed, by_stages_alone=self.by_stages_alone and nothing_else)
+        return replace(self.filling(complete), passed=passed)
 
-    def _in_rows(self, condition: Expression | None, items: Collection[str]) -> "Gaps":
-        rows = self.rows & ~np.any([np.zeros(self.population.shape, bool), *map(self._lacks, items)], axis=0)
-        if condition:
-            rows = rows & (self._values(condition, {}) != 0)
-        return replace(self.filling([item for item in self.items if not (rows & self._lacks(item)).any()]), rows=rows)
-
-    def _lacks(self, item: str) -> np.ndarray:
-        gaps = is_gap(dict(self.population.columns.items())[item])
-        return gaps & self.population.scopes[item].applies if item in self.population.scopes else gaps
-
-    def _values(self, condition: Expression, drawn: dict[str, np.ndarray]) -> np.ndarray:
-        columns = {name: self.population.column(name) for name in condition.variables if name not in drawn}
-        return condition.evaluate(columns | drawn, self.population.shape)
-
-    def _under_each_outcome(self, condition: Expression) -> Iterator[tuple[dict[str, int], np.ndarray]]:
-        """The condition's values, for every combination of what the response can record."""
-        highest = {name: top for name, top in self.population.drawn.items() if name in condition.variables}
-        for values in itertools.product(*(range(top + 1) for top in highest.values())):
-            outcome = dict(zip(highest, values, strict=True))
-            yield outcome, self._values(condition, {name: np.array(1.0 * value) for name, value in outcome.items()})
-
-    def _implied_by(self, condition: Expression) -> tuple[list[str], bool]:
-        """The stages that whoever meets the condition has passed, and whether passing them is enough to meet it."""
-        met = [(outcome, values != 0) for outcome, values in self._under_each_outcome(condition)]
-        gates = self.population.gates
-        stages = [name for name in met[0][0] if name in gates]
-        implied = [name for name in stages if not any(own.any() for outcome, own in met if not outcome[name])]
-        return implied, all(own.all() for outcome, own in met if all(outcome[name] for name in implied))
-
-    def check_condition(self, condition: Expression) -> None:
-        population = self.population
+    def check_condition(self, population: Population, condition: Expression) -> None:
         unknown_value = np.zeros(population.shape, bool)
         if population.real:
             columns = {name: population.column(name) for name in condition.variables}
@@ -90,6 +61,32 @@ class Gaps:
         else:
             fixed = [name for name in condition.variables if name not in population.drawn]
             self.seen_in(population).require_complete(fixed, "Name a stage, or a variable that every unit has.")
-        for _, values in self._under_each_outcome(condition):
+        for _, values in _under_each_outcome(population, condition):
             if values.dtype.kind != "f" or not np.isin(values[self.rows & ~unknown_value], [0, 1]).all():
                 raise InputError(f"{condition.text} is not a condition, such as status == 1")
+
+
+def _lacks(population: Population, item: str) -> np.ndarray:
+    gaps = is_gap(dict(population.columns.items())[item])
+    return gaps & population.scopes[item].applies if item in population.scopes else gaps
+
+
+def _values(population: Population, condition: Expression, drawn: dict[str, np.ndarray]) -> np.ndarray:
+    columns = {name: population.column(name) for name in condition.variables if name not in drawn}
+    return condition.evaluate(columns | drawn, population.shape)
+
+
+def _under_each_outcome(population: Population, condition: Expression) -> Iterator[tuple[dict[str, int], np.ndarray]]:
+    """The condition's values, for every combination of what the response can record."""
+    highest = {name: top for name, top in population.drawn.items() if name in condition.variables}
+    for values in itertools.product(*(range(top + 1) for top in highest.values())):
+        outcome = dict(zip(highest, values, strict=True))
+        yield outcome, _values(population, condition, {name: np.array(1.0 * value) for name, value in outcome.items()})
+
+
+def _implied_stages(population: Population, condition: Expression) -> tuple[list[str], bool]:
+    """The stages that whoever meets the condition has passed, and whether passing them is enough to meet it."""
+    met = [(outcome, values != 0) for outcome, values in _under_each_outcome(population, condition)]
+    stages = [name for name in met[0][0] if name in population.gates]
+    implied = [name for name in stages if not any(own.any() for outcome, own in met if not outcome[name])]
+    return implied, all(own.all() for outcome, own in met if all(outcome[name] for name in implied))

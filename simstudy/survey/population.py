@@ -68,6 +68,7 @@ class Population(Memo):
         self.size = shape[1]
         self.response_probabilities: dict[str, np.ndarray] = {}  # by the name of a table of [response]
         self.gates: Gates = {}
+        self.passed: frozenset[str] = frozenset()  # for checking a step, what the units that reach it have passed
         self.subsamples: set[str] = set()  # the tables that are a second phase of fixed size
         self.responding_together: list[str] = []  # the variables whose clusters respond as one
         self.drawn: dict[str, int] = {}  # variables that a response mechanism records, and their highest values

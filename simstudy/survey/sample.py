@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from simstudy.errors import InputError
 from simstudy.kernels.failures import Reasons
-from simstudy.kernels.sampling import gather, masked, spread
+from simstudy.kernels.sampling import gather, masked, select, spread
 from simstudy.language.coding import Coding
 from simstudy.language.expressions import Expression
 from simstudy.language.formulas import Formula
@@ -77,6 +77,11 @@ class Sample(Memo):
     @cached_property
     def present(self) -> np.ndarray:
         return self.weights != 0
+
+    @cached_property
+    def sampled(self) -> np.ndarray:
+        """Those that are `present`, or would be but for resampling."""
+        return self.draw.weights != 0
 
     @cached_property
     def inverse_weights(self) -> np.ndarray:
@@ -266,7 +271,7 @@ class Sample(Memo):
         """A copy that has computed nothing yet."""
         sample = object.__new__(Sample)
         vars(sample).update(vars(self), _memo={}, warnings={}, _before=None, whole=None, by_counts=False)
-        for cached in ("present", "inverse_weights", "intercept", "counts", "repeats"):
+        for cached in ("present", "sampled", "inverse_weights", "intercept", "counts", "repeats"):
             vars(sample).pop(cached, None)
         vars(sample).update(changes)
         return sample
@@ -342,11 +347,13 @@ class Sample(Memo):
         """The value of a respondent of the same replicate takes the place of each gap."""
         stored = dict(self._population.columns.items())[item]  # which may have a scope
         values = self._current[item] if item in self._current else self.take(stored)
-        known = self.response[item] & self.present & ~is_gap(values)
+        has_value = self.response[item] & ~is_gap(values)
+        known = has_value & self.present
         stand_ins = values[np.arange(len(values)), known.argmax(axis=1)]
         if not known.any(axis=1).all():
             stand_ins = np.where(known.any(axis=1), stand_ins, stored.flat[np.argmin(is_gap(stored))])
-        return np.where(self.response[item] & ~is_gap(values), values, stand_ins[:, None])
+        others = np.repeat(stand_ins[:, None], values.shape[1], axis=1)
+        return select(has_value, values, others) if values.dtype.kind == "f" else np.where(has_value, values, others)
 
     def with_indicator(self, name: str, responded: np.ndarray, tables: frozenset[str]) -> "Sample":
         """With an item that has no values, so that a model of its response can be fitted."""

@@ -107,6 +107,10 @@ class Stage:
         """From elements to their sampling units."""
         return values if self.members is None else group_sums(values, self.members, self.strata.shape[1])
 
+    def has_any(self, elements: np.ndarray) -> np.ndarray:
+        """The sampling units that have one of these."""
+        return elements if self.members is None else self.totals(1.0 * elements) > 0
+
     def variance(self, weighted: np.ndarray) -> np.ndarray:
         totals = self.totals(weighted)
         if self.independent:
@@ -237,9 +241,10 @@ class Draw:
             return np.array([max(self.known_by.degrees_of_freedom(inside[0]), 1.0)])
         degrees = np.full(len(self.units), np.inf)
         for stage in reversed(self.stages):
-            counted = (stage.random | stage.alone) & (stage.totals(1.0 * inside) > 0)
-            units_less_strata = (counted * (1 - 1 / np.maximum(stage.stratum_sums(1.0 * counted), 1))).sum(axis=1)
-            degrees = np.where(counted.any(axis=1), np.maximum(np.round(units_less_strata), 1), degrees)
+            counted = (stage.random | stage.alone) & stage.has_any(inside)
+            in_strata = group_sums(1.0 * counted, stage.strata, stage.strata_count)
+            units_less_strata = np.maximum(in_strata - 1, 0).sum(axis=1)
+            degrees = np.where(in_strata.any(axis=1), np.maximum(units_less_strata, 1), degrees)
         return degrees
 
     def in_one_unit(self, inside: np.ndarray) -> np.ndarray:
@@ -247,7 +252,7 @@ class Draw:
         if self.known_by:
             return np.array([self.known_by.degrees_of_freedom(inside[0]) == 0])
         first = self.stages[0]
-        has_units = first.totals(1.0 * inside) > 0
+        has_units = first.has_any(inside)
         return (has_units.sum(axis=1) == 1) & (has_units & (first.random | first.alone)).any(axis=1)
 
     def design_of(self, replicate: int) -> "Draw":

@@ -10,6 +10,7 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.kernels.failures import Failure
+from simstudy.kernels.sampling import spread_of_nonzero
 from simstudy.language.identity import identity
 from simstudy.language.options import at
 from simstudy.methods.base import Facts, first_failure
@@ -33,7 +34,7 @@ from simstudy.variance.cautions.evidence import WEIGHED_REPLICATES
 from simstudy.variance.cautions.remarks import CAUTION, CHOICE, Remark
 from simstudy.variance.cautions.suitability import doubts_of_estimate, judge
 from simstudy.variance.estimators.auto import describe_choice
-from simstudy.variance.estimators.base import VarianceEstimator, degrees_of
+from simstudy.variance.estimators.base import Variance, VarianceEstimator, degrees_of
 
 
 class Output(NamedTuple):
@@ -220,7 +221,7 @@ class Procedure:
         for name, estimand in self.estimands.items():
             estimate = completed.estimate(estimand)
             for label, estimator in self.variances.items():
-                case = cases[label][name]
+                case = next(cases[label])
                 outcome.rows += _variance_rows(case, estimate, self.level)
                 for fact, series in case.variance.facts.items():
                     outcome.facts[f"{fact} ({label})"] = np.maximum(outcome.facts.get(f"{fact} ({label})", 0), series)
@@ -230,18 +231,17 @@ class Procedure:
                         choice = Remark(CHOICE, name, label, describe_choice(case.estimator))
                         outcome.facts[choice.name] = np.where(case.among_first(WEIGHED_REPLICATES), 1.0, np.nan)
 
-    def _cases(self, completed: Completed, estimator: VarianceEstimator) -> dict[str, Case]:
-        """Each estimand's variance. Those for which the same estimator is chosen are done together."""
-        cases = {
-            name: Case(completed, estimand, estimator.chosen_for(completed.situation(estimand)))
-            for name, estimand in self.estimands.items()
-        }
-        for chosen in {case.estimator.key: case.estimator for case in cases.values()}.values():
-            together = [case for case in cases.values() if case.estimator.key == chosen.key]
-            variances = chosen.estimate_all(completed, [case.estimand for case in together], self.level)
-            for case, variance in zip(together, variances, strict=True):
-                case.variance = variance
-        return cases
+    def _cases(self, completed: Completed, estimator: VarianceEstimator) -> Iterator[Case]:
+        """Each estimand's variance, in turn. Those for which the same slow estimator is chosen are done together."""
+        estimands = list(self.estimands.values())
+        chosen = [estimator.chosen_for(completed.situation(estimand)) for estimand in estimands]
+        done: dict[int, Variance] = {}
+        for position, (estimand, own) in enumerate(zip(estimands, chosen, strict=True)):
+            if position not in done:
+                together = [k for k, other in enumerate(chosen) if other.key == own.key] if own.slow else [position]
+                variances = own.estimate_all(completed, [estimands[k] for k in together], self.level)
+                done |= zip(together, variances, strict=True)
+            yield Case(completed, estimand, own, done.pop(position))
 
 
 def _check_one_scope(estimand: Estimand, population: Population) -> None:
@@ -274,10 +274,8 @@ def _variance_rows(case: Case, estimate: Estimate, level: float) -> Iterator[Out
 
 def weight_cv(weights: np.ndarray) -> np.ndarray:
     """In percent, over the units that have a weight."""
-    count = np.count_nonzero(weights, axis=1)
-    mean = weights.sum(axis=1) / count
-    squares = ((weights != 0) * (weights - mean[:, None]) ** 2).sum(axis=1)
-    return 100 * np.sqrt(squares / np.maximum(count - 1, 1)) / mean
+    means, squares, counts = spread_of_nonzero(weights)
+    return 100 * np.sqrt(squares / np.maximum(counts - 1, 1)) / means
 
 
 def _in_one_cluster(completed: Completed, estimand: Estimand) -> np.ndarray | bool:

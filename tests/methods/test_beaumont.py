@@ -15,8 +15,9 @@ def with_known(data, p, method, estimand="mean(y)", **design):
     """A real sample that is told its response probabilities."""
     sample = real(data, method, estimand, **design)
     sample.sample._population.response_probabilities["y"] = np.array([p])
+    sample.sample.gates["y"] = frozenset(["y"])
     procedure = sample.study.scenarios[0].procedures[0]
-    procedure.method = procedure.method.changed(response_model="known")
+    procedure.method = procedure.method.changing(lambda step: step.changed(response_model="known"))
     return sample
 
 

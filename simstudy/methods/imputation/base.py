@@ -46,12 +46,12 @@ class Imputer(Step):
         """As one item's step of chained equations, where it draws as it does for several imputations."""
         return self
 
-    def check_task(self, task: Task, sample_size: int) -> None:
-        self.check_setting(task.population, sample_size)
+    def check_task(self, task: Task, population: Population, sample_size: int) -> None:
+        self.check_setting(population, sample_size)
         for item in task.items:
             if self.properties.needs_numbers:
-                task.population.numeric(item)
-            self.check(task.population, item)
+                population.numeric(item)
+            self.check(population, item)
 
     def run(self, state: State, task: Task, label: str) -> State:
         after = AfterImputation(state, task)

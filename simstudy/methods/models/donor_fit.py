@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from simstudy.kernels.sampling import group_sums, masked, select, spread
+from simstudy.methods.derivative import HasHatValues
 from simstudy.methods.models.grouping import Grouping, mean_rank_shares, one_class
 from simstudy.survey.sample import Sample
 
@@ -16,7 +17,7 @@ MAX_QUADRATIC_COORDINATES = 6
 
 
 @dataclass
-class DonorFit:
+class DonorFit(HasHatValues):
     """What a LinearFit offers to linearisation. Arrays are (replicates, units)."""
 
     y: np.ndarray

@@ -12,11 +12,12 @@ from simstudy.kernels.least_squares import (
     quadratic_forms,
     through_matrices,
 )
+from simstudy.methods.derivative import HasHatValues
 from simstudy.methods.models.grouping import Grouping
 
 
 @dataclass
-class Equations:
+class Equations(HasHatValues):
     """β solves Σ score × z = constant within each class, where a unit's score depends on its predictor x'β.
 
     x are the `terms`, and z are the same unless they are given as `against`. `curvature` is the derivative of minus
@@ -75,6 +76,10 @@ class ResponseEquations:
         return 1 / (1 + self.odds)
 
     @cached_property
+    def _expected_weights(self) -> np.ndarray:
+        return self.weights * self.probabilities
+
+    @cached_property
     def _equations(self) -> Equations:
         p = self.probabilities
         return Equations(self.terms, self.grouping, self.weights * p * (1 - p))
@@ -85,7 +90,7 @@ class ResponseEquations:
         It is w p u'b, where b is the regression on the terms u in Haziza and Rao (2006), (38). Through the fit, a
         unit's term gains this times 1 − a/p.
         """
-        return self.weights * self.probabilities * self._equations.by_score(by_log_odds)
+        return self._expected_weights * self._equations.by_score(by_log_odds)
 
     def hat_values(self, responded: np.ndarray) -> np.ndarray:
         """Of that regression, among the respondents."""

@@ -7,13 +7,14 @@ import numpy as np
 
 from simstudy.kernels.failures import Failure
 from simstudy.kernels.sampling import masked, spread
+from simstudy.methods.derivative import HasHatValues
 from simstudy.methods.models.equations import Equations
 from simstudy.methods.models.grouping import Grouping
 from simstudy.methods.models.response import Propensity
 
 
 @dataclass
-class LinearFit:
+class LinearFit(HasHatValues):
     """The coefficient solves Σ weights x (y − x'γ) = 0 within each class. Arrays are (replicates, units)."""
 
     x: np.ndarray  # (replicates, terms, units)
@@ -32,7 +33,7 @@ class LinearFit:
     def own_weight(self) -> np.ndarray:
         return self.responded * self.residual_weight
 
-    @property
+    @cached_property
     def values(self) -> np.ndarray:
         """What the estimate is taken from, without any noise."""
         return self.fitted + self.residual_weight * self.residuals
@@ -49,7 +50,7 @@ class LinearFit:
     def equations(self) -> Equations:
         return Equations(self.x, self.grouping, self.weights)
 
-    @property
+    @cached_property
     def hat_values(self) -> np.ndarray:
         return self.equations.hat_values
 

@@ -123,16 +123,21 @@ def check_response_model(model: ResponseModel, population: Population, item: str
         if isinstance(model, ScoreClasses) and model.score == "prediction":
             population.numeric(item)
     elif model == "known":
-        _check_known(population, population.gates.get(item, frozenset()))
+        check_known(population, population.gates.get(item, frozenset()) - population.passed)
 
 
-def _check_known(population: Population, tables: frozenset[str]) -> None:
+def check_known(population: Population, tables: frozenset[str]) -> None:
+    """Of the probabilities of passing these tables of [response]."""
     if population.real:
         raise InputError("the true response probabilities of a real sample are not known")
     for table in tables & population.subsamples:
-        if len(tables) > 1 or (table in population.drawn and not population.unit_weights.all()):
+        if len(tables) > 1:
             hint = f'Give it a step of its own, with response = "{table}", after one for each stage that it is given.'
             raise InputError(f'the probabilities of the subsample "{table}" cannot be joined with others', hint)
+        in_scope = table in population.drawn and not population.unit_weights.all()
+        if in_scope or not population.passed <= population.gates[table]:
+            hint = f'Begin with a step with response = "{table}", or name in [response.{table}] the stage it is given.'
+            raise InputError("an earlier step or a scope drops units that the subsample was drawn from", hint)
     if any(np.isnan(population.response_probabilities[table]).any() for table in tables - population.subsamples):
         raise InputError("with two nonignorable sources the true response probabilities have no closed form")
 

@@ -31,20 +31,26 @@ class Reweighting:
         nonresponse = derivative.cells().ratio(sample.weights * ~self.responded, sample.weights).clip(0, 1)
         terms = sample.weights * derivative.by_weight + derivative.by_count
         error = ErrorTerm(sample, np.sqrt(nonresponse), terms, np.ones(terms.shape, bool))
-        derivative.add_stage(error, lambda: 1 - nonresponse)
+        derivative.add_stage(error, 1 - nonresponse)
+
+    @cached_property
+    def odds(self) -> np.ndarray:
+        """c − 1, for factors c that make up for nonrespondents. It is 0 in a sample that has none."""
+        return ~self.responded.all(axis=1, keepdims=True) * (self.factors - 1)
+
+    @cached_property
+    def _chance(self) -> np.ndarray:
+        return 1 / (1 + np.maximum(self.odds, 0))
 
     def add_stage(self, derivative: Derivative, sample: Sample, residuals: np.ndarray) -> None:
-        """For factors c that make up for the nonrespondents, a unit's error is w (c − 1) times its residual."""
-        incomplete = ~self.responded.all(axis=1, keepdims=True)
-        if not incomplete.any():  # There is no nonresponse variance, though calibration still moves the weights.
+        """For factors that make up for the nonrespondents, a unit's error is w (c − 1) times its residual."""
+        if self.responded.all():
             return
         if isinstance(derivative.by_count, np.ndarray):
-            residuals = residuals + derivative.by_count * sample.inverse_weights / np.where(
-                self.factors, self.factors, 1
-            )
-        odds = self.factors - 1
-        error = ErrorTerm(sample, incomplete * sample.weights * odds, residuals, self.responded, odds=odds)
-        derivative.add_stage(error, lambda: 1 / (1 + incomplete * np.maximum(odds, 0)))
+            adjusted = sample.weights * self.factors
+            residuals = residuals + derivative.by_count / np.where(adjusted, adjusted, np.inf)
+        error = ErrorTerm(sample, sample.weights * self.odds, residuals, self.responded, odds=self.odds)
+        derivative.add_stage(error, self._chance)
 
 
 class Weighter(Step):

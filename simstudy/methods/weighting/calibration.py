@@ -23,6 +23,7 @@ from simstudy.methods.properties import Properties
 from simstudy.methods.reading import moves_in_jumps
 from simstudy.methods.weighting.base import Reweighting, Weighter
 from simstudy.methods.weighting.known_totals import KnownTotals
+from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
 _DISTANCES = {
@@ -94,22 +95,21 @@ class Calibration(Weighter):
     def follows_smoothly(self, variable: str) -> bool:
         return not moves_in_jumps(self, variable)
 
-    def check_task(self, task: Task, sample_size: int) -> None:
+    def check_task(self, task: Task, population: Population, sample_size: int) -> None:
         """Only the sample's own totals need the nonrespondents' values."""
-        of_all = task.population
-        of_respondents = task.left.seen_in(of_all)
+        of_respondents = task.left.seen_in(population)
         with at("model"):
-            check_covariates(self.model, of_all if self.totals == "sample" else of_respondents, _GAPS_IN_TERMS)
-        if self.totals == "population" and of_all.real:
+            check_covariates(self.model, population if self.totals == "sample" else of_respondents, _GAPS_IN_TERMS)
+        if self.totals == "population" and population.real:
             hint = 'Use "sample", or give known totals as in { sex = { f = 6100, m = 5900 } }.'
             raise InputError("the population of a real sample is not known", hint, "totals")
         if isinstance(self.totals, KnownTotals):
             with at("totals"):
-                self.totals.of_matrix(of_all, self.model, of_all.basis(self.model))
+                self.totals.of_matrix(population, self.model, population.basis(self.model))
         if self.instruments:
             with at("instruments"):
                 check_covariates(self.instruments, of_respondents, _GAPS_IN_TERMS)
-                given, needed = (len(of_all.basis(formula)) for formula in (self.instruments, self.model))
+                given, needed = (len(population.basis(formula)) for formula in (self.instruments, self.model))
                 if given != needed:
                     raise InputError(f"they have {given} columns, and need as many as the model's {needed}")
         if self.same_within:
@@ -166,7 +166,7 @@ class Calibration(Weighter):
             facts,
             step=self,
             equations=Equations(z, Grouping.single(weights.shape), weights * slopes, x if self.instruments else None),
-            own_factors=own,
+            own_factors=own * responded,
             coefficients=coefficients,
             fixed_totals=None if self.totals == "sample" else targets,
             households=households,
@@ -240,18 +240,18 @@ class Calibrated(Reweighting):
 
     def pull_back(self, derivative: Derivative, sample: Sample, fed: tuple[str, ...]) -> None:
         equations, step, households = self.equations, self.step, self.households
-        values = derivative.by_weight * self.responded
+        values = derivative.by_weight
         by_predictor = equations.curvature * values
         predicted = equations.by_score(by_predictor, at=sample.matrix(step.model))
         as_fitted = self.responded * (values - predicted)
         residuals = derivative.form.residuals(as_fitted, equations)
         self.add_stage(derivative, sample, residuals)
         refitted = derivative.form.refits_response
-        by_evened = self.responded * self.own_factors * (residuals if refitted else values)
+        by_evened = self.own_factors * (residuals if refitted else values)
         derivative.by_weight = self.responded * households.means(by_evened) if households else by_evened
         if not refitted:
             return
-        by_own_predictor = equations.curvature * as_fitted
+        by_own_predictor = equations.curvature * as_fitted if households or fed else as_fitted
         if households:
             by_own_predictor = households.shares_of(by_own_predictor)
             from_mean = self._predictor(sample.matrix(step.instruments or step.model)) - self._predictor(

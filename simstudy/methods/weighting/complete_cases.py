@@ -3,6 +3,7 @@
 from simstudy.methods.base import Task
 from simstudy.methods.models.options import OnVariables
 from simstudy.methods.weighting.respondents import RespondentsOnly
+from simstudy.survey.population import Population
 
 
 class CompleteCases(OnVariables, RespondentsOnly):
@@ -14,5 +15,5 @@ class CompleteCases(OnVariables, RespondentsOnly):
     def also_requires(self) -> list[str]:
         return self.variables
 
-    def check_task(self, task: Task, sample_size: int) -> None:
-        self.check_variables(task.population)
+    def check_task(self, task: Task, population: Population, sample_size: int) -> None:
+        self.check_variables(population)

@@ -14,7 +14,7 @@ from simstudy.language.formulas import Formula
 from simstudy.language.options import at, parsed_by
 from simstudy.methods.abilities import MayIgnoreWeights
 from simstudy.methods.base import Task, first_failure
-from simstudy.methods.derivative import Derivative
+from simstudy.methods.derivative import Derivative, HasHatValues
 from simstudy.methods.models.classes import Classes, CrossedClasses, FixedClasses, ScoreClasses, check_class_count
 from simstudy.methods.models.equations import Equations, ResponseEquations
 from simstudy.methods.models.grouping import one_class
@@ -25,6 +25,7 @@ from simstudy.methods.models.response import (
     RESPONSE_MODELS,
     LearnedResponse,
     ResponseModel,
+    check_known,
     check_response_model,
     fit_propensity,
     fits_with_weights,
@@ -35,6 +36,7 @@ from simstudy.methods.models.response import (
 from simstudy.methods.properties import Properties
 from simstudy.methods.reading import moves_in_jumps
 from simstudy.methods.weighting.base import Reweighting, Weighter
+from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
 
@@ -64,8 +66,8 @@ class PropensityWeighting(Fitted, Weighter, MayIgnoreWeights):
             return task.items[0]
         return f"({' and '.join(self.conditions(task))})"
 
-    def check_task(self, task: Task, sample_size: int) -> None:
-        model, name, population = self.response_model, self._modelled(task), task.population
+    def check_task(self, task: Task, population: Population, sample_size: int) -> None:
+        model, name = self.response_model, self._modelled(task)
         with at("response_model"):
             if isinstance(model, Classes):
                 check_class_count(model, sample_size)
@@ -79,16 +81,16 @@ class PropensityWeighting(Fitted, Weighter, MayIgnoreWeights):
             if isinstance(model, ScoreClasses) and model.score == "prediction" and name not in task.items:
                 raise InputError("classes of a prediction are for the response to one item", 'Use score = "response".')
             if model == "known" and not population.real:
-                _check_known(task)
-            population.gates.setdefault(name, task.left.passed - task.gaps.passed)
-            check_response_model(model, population, name)
+                _check_known(task, population)
+            else:
+                check_response_model(model, population, name)
 
     def adjust(self, sample: Sample, task: Task, unadjusted: Reweighting) -> Reweighting:
         if not self.conditions(task):
             return unadjusted
         name, responded, fitting = self._modelled(task), unadjusted.responded, sample
         if name not in task.items:
-            fitting = sample.with_indicator(name, responded, task.left.passed - task.gaps.passed)
+            fitting = sample.with_indicator(name, responded, task.gates)
         propensity = fit_propensity(self.response_model, self.fitting(fitting), name)
         # Nobody would stand for the units of such a class.
         unrepresented = (propensity.facts.get(EMPTY_CLASSES, 0) > 0) * Failure.NO_RESPONDENTS
@@ -109,22 +111,16 @@ class PropensityWeighting(Fitted, Weighter, MayIgnoreWeights):
         return _ByGivenProbabilities(responded, factors, failure, facts, regression)
 
 
-def _check_known(task: Task) -> None:
-    tables = task.left.passed - task.gaps.passed
-    if len(task.items) > 1 and not all(
-        task.population.gates[item] <= tables & {*task.population.drawn} for item in task.items
-    ):
-        raise InputError(f"it knows the response to one item or stage, but {' and '.join(task.items)} are missing")
-    if task.gaps.by_stages_alone and not task.left.by_stages_alone:
+def _check_known(task: Task, population: Population) -> None:
+    if len(task.items) > 1 and not task.gates <= population.drawn.keys():
+        raise InputError(f"it knows the response to stages or to one item, but {' and '.join(task.items)} are missing")
+    if not task.gates <= population.response_probabilities.keys() | population.subsamples:
         raise InputError("only a stage's probabilities are known", 'Name the stage, as in response = "interview".')
-    for table in tables & task.population.subsamples:
-        if not task.gaps.by_stages_alone or not task.gaps.passed <= task.gaps.population.gates[table]:
-            hint = f'Put this step first, or add given = "that stage" to [response.{table}].'
-            raise InputError("an earlier step drops units that the subsample was drawn from", hint)
+    check_known(population, task.gates)
 
 
 @dataclass(kw_only=True)
-class ByFittedProbabilities(Reweighting):
+class ByFittedProbabilities(Reweighting, HasHatValues):
     """ξ = w (m + c (u − m)), where c is the factor, and m the part of a unit's value u that the fit balances."""
 
     equations: ResponseEquations
@@ -136,20 +132,25 @@ class ByFittedProbabilities(Reweighting):
 
     def pull_back(self, derivative: Derivative, sample: Sample, fed: tuple[str, ...]) -> None:
         equations, values = self.equations, derivative.by_weight * self.responded
-        odds = self.factors - self.responded
-        by_log_odds = sample.weights * odds * values
+        by_log_odds = sample.weights * self.odds * values
         balanced = equations.balanced(by_log_odds) * sample.inverse_weights
         if score := equations.grouping.score:
             # Classes of a fitted probability balance its terms much as the probability itself would.
-            balanced += score.balanced(sample.weights * odds * (values - balanced)) * sample.inverse_weights
+            balanced += (
+                score.balanced(sample.weights * self.odds * self.responded * (values - balanced))
+                * sample.inverse_weights
+            )
         as_fitted = self.responded * (values - balanced)
         residuals = derivative.form.residuals(as_fitted, self)
         self.add_stage(derivative, sample, residuals)
         derivative.classes.append(equations.grouping)
         derivative.by_weight = self.factors * values
         if derivative.form.refits_response:
-            through_fit = (self.factors - 1) * (residuals - as_fitted - balanced)
-            derivative.add_terms(sample.weights * through_fit, sample, equations.by_counts)
+            through_fit = self.odds * (residuals - as_fitted - balanced)
+            if equations.by_counts:
+                derivative.by_count = derivative.by_count + sample.weights * through_fit
+            else:
+                derivative.by_weight += through_fit
         for name in fed if derivative.form.refits_response else ():
             assert isinstance(self.model, Formula)
             slope = sample.matrix_slope(self.model, name)

@@ -105,7 +105,7 @@ class Trim(Weighter):
     def adjust(self, sample: Sample, task: Task, unadjusted: Reweighting) -> Reweighting:
         given, counts = sample.draw.weights, sample.counts * unadjusted.responded
         low, high = (bound.value(given, counts) for bound in self.bounds)
-        total = np.vecdot(counts, given)[:, None]
+        total, sizes = np.vecdot(counts, given)[:, None], counts.sum(axis=1, keepdims=True)
 
         def shift(weights: np.ndarray, free: np.ndarray, fixed: np.ndarray) -> np.ndarray:
             """What the `free` units must each gain to make up the total, while the others are at `fixed`."""
@@ -120,7 +120,8 @@ class Trim(Weighter):
         while True:
             moved = np.where(free, first + shift(first, free, trimmed), trimmed)
             trimmed = moved.clip(low, high)
-            beyond = (counts != 0) & ((moved < low) | (moved > high)) & free
+            # Rounding must not hold a unit at one bound while the excess of the other is still to be shared.
+            beyond = free & (counts != 0) & (np.abs(moved - trimmed) > 1e-11 * np.abs(total / sizes))
             if not beyond.any():
                 break
             free &= ~beyond

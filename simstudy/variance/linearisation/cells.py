@@ -1,8 +1,11 @@
 """Groups of like units, in which the respondents stand in for the nonrespondents."""
 
+from functools import reduce
+
 import numpy as np
 
 from simstudy.kernels.logistic import fit_odds
+from simstudy.kernels.sampling import share_out
 from simstudy.methods.completed import Completed
 from simstudy.methods.models.grouping import Grouping, mean_rank_shares, one_class
 from simstudy.survey.estimands import Estimand
@@ -18,18 +21,23 @@ def cells_of(completed: Completed, estimand: Estimand, classes: list[Grouping]) 
     halves. Take-all units have a band of their own: they are often far larger, and respond differently.
     """
     sample = completed.sample
-    first_stage = sample.draw.stages[0]
-    halvings = np.ceil(-np.log2(np.maximum(sample.draw.fractions, 0.5**BANDS)) - 1e-9)
-    bands = Grouping(halvings.astype(np.int64), BANDS + 1)
-    strata = Grouping(first_stage.spread(first_stage.strata), first_stage.strata_count)
-    by_class = one_class(sample)
-    for grouping in classes:
-        by_class = by_class.crossed(grouping)
-    by_size = by_class.crossed(bands)
+
+    def in_any_domain() -> tuple[list[Grouping], list[Grouping]]:
+        first_stage = sample.draw.stages[0]
+        halvings = np.ceil(-np.log2(np.maximum(sample.draw.fractions, 0.5**BANDS)) - 1e-9)
+        bands = Grouping(halvings.astype(np.int64), BANDS + 1)
+        strata = Grouping(first_stage.spread(first_stage.strata), first_stage.strata_count)
+        by_class = reduce(Grouping.crossed, classes, one_class(sample))
+        by_size = by_class.crossed(bands)
+        # The classes are kept with it, so that no others get their ids.
+        return [by_size.crossed(strata), by_size, by_class, one_class(sample)], classes
+
+    cells = completed.shared(("cells", *map(id, classes)), in_any_domain)[0]
     if not estimand.domain_items:  # Or else a nonrespondent's domain is not known.
         for part in (part for part in estimand.parts if part.where):
-            by_size = by_size.crossed(Grouping(completed.in_domain(part).astype(np.int64), 2))
-    return [by_size.crossed(strata), by_size, by_class, one_class(sample)]
+            domain = Grouping(completed.in_domain(part), 2)
+            cells = [cells[0].crossed(domain), cells[1].crossed(domain), *cells[2:]]
+    return cells
 
 
 def stand_in_shares(cells: list[Grouping], needed: np.ndarray, offered: np.ndarray) -> np.ndarray:
@@ -37,11 +45,9 @@ def stand_in_shares(cells: list[Grouping], needed: np.ndarray, offered: np.ndarr
 
     A unit's need goes to the finest of its cells that offers anything.
     """
-    shares = np.zeros(needed.shape)
+    shares, needed = np.zeros(needed.shape), needed.copy()
     for grouping in cells:
-        shares += grouping.ratio(needed, offered)
-        needed = needed * (grouping.sums(offered) == 0)
-        if not needed.any():
+        if not share_out(needed, offered, grouping.codes, grouping.count, shares):
             break
     return shares
 

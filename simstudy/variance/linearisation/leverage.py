@@ -23,7 +23,7 @@ class Leverage(NamedTuple):
 def leverage_of(completed: Completed, estimand: Estimand) -> Leverage:
     if not isinstance(estimand, Coefficient):
         return Leverage(1.0, np.inf)
-    return completed.shared(("leverage", estimand.key), lambda: _of_coefficient(completed, estimand))
+    return completed.for_now(estimand, "leverage", lambda: _of_coefficient(completed, estimand))
 
 
 def _of_coefficient(completed: Completed, estimand: Coefficient) -> Leverage:

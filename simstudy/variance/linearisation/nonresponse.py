@@ -33,19 +33,22 @@ def nonresponse_terms(
         return terms
     cells = cells_of(completed, estimand, linearisation.classes)
     for stage in linearisation.stages:
-        if_known = fractions * stage.chance
-        if_unknown = stage.chance if estimand.of_sample else if_known
+        if_known = fractions * stage.chance if isinstance(stage.chance, np.ndarray) else fractions
+        if_unknown = np.full(fractions.shape, stage.chance) if estimand.of_sample else if_known
         for first, second in combinations_with_replacement(stage.errors, 2):
-            coefficients = first.coefficients * second.coefficients * (1 if first is second else 2)
-            products = first.residuals * second.residuals
-            terms += if_known * coefficients * products
+            coefficients = first.coefficients**2 if first is second else 2 * first.coefficients * second.coefficients
+            shares = if_known * coefficients
             known = first.known & second.known
             if not known.all():
-                scales = np.sqrt(first.variances * second.variances)
-                needed = if_unknown * coefficients * scales * ~known
                 partial = second if first.known.all() else first
-                weights = known * np.abs(partial.sample.weights) * _odds(partial)
-                terms += stand_in_shares(cells, needed, weights * scales) * weights * products
+                offered = _weights(partial) if first is second else known * _weights(partial)
+                needed = (shares if if_unknown is if_known else if_unknown * coefficients) * ~known
+                scales = first.variances if first is second else np.sqrt(first.variances * second.variances)
+                if isinstance(scales, np.ndarray):
+                    shares += stand_in_shares(cells, needed * scales, offered * scales) * offered
+                else:
+                    shares += stand_in_shares(cells, needed, offered) * offered
+            terms += shares * first.residuals * second.residuals
     return terms
 
 
@@ -68,18 +71,24 @@ def own_nonresponse_terms(completed: Completed, estimand: Estimand, form: Form |
     """`nonresponse_terms` at the design's own sampling fractions."""
     draw = completed.sample.draw
     fractions = np.ones(draw.weights.shape) if estimand.of_sample else draw.fractions
-    return completed.shared(
-        ("nonresponse terms", estimand.key, form or Form()),
+    return completed.for_now(
+        estimand,
+        ("nonresponse terms", form or Form()),
         lambda: nonresponse_terms(completed, estimand, linearise(completed, estimand, form), fractions),
     )
 
 
-def _odds(error: ErrorTerm) -> np.ndarray:
-    """How many nonrespondents each respondent is like, up to a constant in each cell."""
-    if error.odds is not None:
-        return np.maximum(error.odds, 1e-3)
-    assert error.predictions is not None
-    return np.maximum(odds_by_prediction(error.sample, error.known, error.predictions), 1e-3)
+def _weights(error: ErrorTerm) -> np.ndarray:
+    """How much nonresponse each respondent is like, up to a constant in each cell: its weight times its odds."""
+    source = error.predictions if error.odds is None else error.odds
+    assert source is not None
+
+    def compute() -> tuple[np.ndarray, np.ndarray]:
+        odds = odds_by_prediction(error.sample, error.known, source) if error.odds is None else source
+        return error.known * np.abs(error.sample.weights) * np.maximum(odds, 1e-3), source
+
+    # Every domain asks for the same. The source is kept with it, so that no other array gets its id.
+    return error.sample.shared(("stand-in weights", id(source)), compute)[0]
 
 
 def effective_degrees(completed: Completed, estimand: Estimand) -> np.ndarray:

@@ -46,7 +46,7 @@ def linearise(completed: Completed, estimand: Estimand, form: Form | None = None
         stages = [stage for stage in derivative.stages if stage.errors]
         return Linearisation(terms, stages, derivative.classes, derivative.arguments)
 
-    return completed.shared(("linearisation", estimand.key, chosen), compute)
+    return completed.for_now(estimand, ("linearisation", chosen), compute)
 
 
 def _by_last_state(completed: Completed, estimand: Estimand, form: Form) -> Derivative:

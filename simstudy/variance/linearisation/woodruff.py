@@ -56,7 +56,7 @@ def share_below(completed: Completed, quantile: Estimand) -> tuple[Completed, Es
         )
         return completed.instead(share), share
 
-    return completed.shared(("share below", quantile.key), make)
+    return completed.for_now(quantile, "share below", make)
 
 
 def woodruff(
