@@ -81,3 +81,17 @@ def test_the_examples_show_what_they_are_there_for(run):
     )
     forest = run("examples/random-forest", replicates=10, set={"shape": "curved"})
     assert forest.summary.query("measure == 're' and method == 'forest'").value.item() < 0.5
+
+
+def test_beresewicz_quantiles_and_totals_each_remove_a_bias_that_the_other_leaves(run):
+    summary = run("beresewicz-2023/table4-1", set={"runs": 20}).summary
+    bias = 100 * summary.query("measure == 'bias'").set_index(["estimand", "method"]).value
+    mean, quartile = bias["mean_y3"], bias["q25_y3"]
+    assert (summary.failures == 0).all()
+    assert mean["Naive"] == pytest.approx(93.48, rel=0.05)
+    assert mean[["CAL", "QCAL2", "EL", "QEL2"]].abs().max() < 1.5
+    # Methods share their samples, so 20 replicates are enough for the printed differences between them.
+    assert mean["QCAL1"] - mean["QCAL2"] == pytest.approx(4.24 - 0.03, abs=1)
+    assert mean["QEL1"] - mean["QEL2"] == pytest.approx(4.16 + 0.06, abs=1)
+    assert quartile["CAL"] - quartile["QCAL2"] == pytest.approx(9.35 - 3.31, abs=2)
+    assert quartile["CAL"] - quartile["EL"] == pytest.approx(9.35 - 1.86, abs=2)
