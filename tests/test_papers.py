@@ -95,3 +95,10 @@ def test_beresewicz_quantiles_and_totals_each_remove_a_bias_that_the_other_leave
     assert mean["QEL1"] - mean["QEL2"] == pytest.approx(4.16 + 0.06, abs=1)
     assert quartile["CAL"] - quartile["QCAL2"] == pytest.approx(9.35 - 3.31, abs=2)
     assert quartile["CAL"] - quartile["EL"] == pytest.approx(9.35 - 1.86, abs=2)
+
+
+def test_only_the_offices_whole_treatment_removes_the_bias_of_both_stages(run):
+    summary = run("examples/office", replicates=60).summary.query("estimand == 'mean'")
+    bias, coverage = (summary[summary.measure == name].set_index("method").value for name in ("rb", "coverage"))
+    assert bias["respondents"] < -9 and -8 < bias["raking"] < -4 and abs(bias["office"]) < 1.5
+    assert coverage["office"] > 85 and coverage["raking"] < 60
