@@ -9,7 +9,10 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # CI runs these on their own.
 ELSEWHERE = ["scripts/test", "reproduce"]
-PAGES = ["README.md", *(f"docs/{name}.md" for name in ("tutorial", "from-r", "plug-ins", "results", "checking"))]
+PAGES = [
+    "README.md",
+    *(f"docs/{name}.md" for name in ("tutorial", "pipelines", "from-r", "plug-ins", "results", "checking")),
+]
 
 
 @pytest.mark.parametrize("page", PAGES)

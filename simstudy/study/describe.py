@@ -42,6 +42,13 @@ def _part(opening: str, table: Any, key: str, names: dict[str, str]) -> str:
     return f"{opening} {names.get(kind, kind)}{f', with {rest}' if rest else ''}."
 
 
+def _response(name: str, table: Any, mechanisms: dict[str, str]) -> str:
+    if not isinstance(table, dict) or "items" not in table:
+        return _part(f"Response to {name} follows", table, "mechanism", mechanisms)
+    rest = {key: value for key, value in table.items() if key != "items"}
+    return _part(f"The stage {name}, which decides {_text(table['items'])}, follows", rest, "mechanism", mechanisms)
+
+
 def _method(name: str, table: Any, uses: dict[str, str]) -> list[str]:
     if not isinstance(table, dict) or "impute" in table or not isinstance(table.get("pipeline"), list):
         return [_part(f"{name} uses", table, "impute", uses)]
@@ -71,10 +78,7 @@ def describe(study: Study[Any], population_sizes: list[int]) -> dict[str, list[s
             factors.append(f"${name} is {listed([_text(level) for level in levels], 'or')}.")
     mechanisms = {name: f"a {name} mechanism" for name in ("uniform", "logistic", "probit")}
     mechanisms |= {"sources": "several sources acting in turn", "subsample": "a second phase", "": "an expression"}
-    response = [
-        _part(f"Response to {item} follows", table, "mechanism", mechanisms)
-        for item, table in _table(data.get("response", {})).items()
-    ]
+    response = [_response(name, table, mechanisms) for name, table in _table(data.get("response", {})).items()]
     if "response_patterns" in data:
         response.append(f"Items go missing together in patterns: {_settings(data['response_patterns'])}.")
     uses = {"full": "the sample before nonresponse", "none": "the respondents alone", "pmm": "predictive mean matching"}

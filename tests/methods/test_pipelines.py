@@ -177,7 +177,7 @@ def test_negative_weights_are_a_failure_for_a_step_that_draws_donors():
 def test_a_bound_that_follows_the_weights_is_resampled(run):
     trim = {"step": "trim", "bounds": [0, "1.2 * quantile(weight, 0.5, weighted=false)"]}
     pipeline = [{"step": "propensity_weighting", "response_model": "~ x"}, trim]
-    with pytest.raises(InputError, match="no derivative for a bound"):
+    with pytest.raises(InputError, match="no derivative, as with a bound"):
         run(study(methods={"m": {"pipeline": pipeline, "variance": "linearised"}}))
     result = run(study(methods={"m": {"pipeline": pipeline, "variance": {"estimator": "auto", "replicates": 40}}}))
     bias = cell(result, "variance_rb")

@@ -31,7 +31,7 @@ def test_the_schema_takes_every_bundled_study_and_refuses_mistakes(command):
 
 
 def test_the_listing_and_the_manual_name_every_method_and_option(command):
-    pages = [Path(__file__).parents[2] / f"docs/{name}.md" for name in ("methods", "variances")]
+    pages = [Path(__file__).parents[2] / f"docs/{name}.md" for name in ("methods", "pipelines", "variances")]
     manual = "".join(page.read_text(encoding="utf-8") for page in pages)
     for name, part in (METHODS | VARIANCE_ESTIMATORS).items():
         listed = command(f"methods {name}")[1]

@@ -15,7 +15,7 @@ from simstudy.survey.sample import Sample
 
 @dataclass
 class Reweighting:
-    """Factors on the weights that reach a step. This class is for those that only drop the nonrespondents."""
+    """Factors on the weights that reach a step. This class takes them as fixed numbers."""
 
     responded: np.ndarray
     factors: np.ndarray  # 0 for the others
@@ -24,10 +24,13 @@ class Reweighting:
 
     def pull_back(self, derivative: Derivative, sample: Sample, fed: tuple[str, ...]) -> None:
         """`sample` is the one that reached the step, and `fed` are the imputed variables that it read."""
-        derivative.by_weight = derivative.by_weight * self.responded
+        derivative.by_weight = derivative.by_weight * self.factors
+        self.add_unadjusted_stage(derivative, sample)
+
+    def add_unadjusted_stage(self, derivative: Derivative, sample: Sample) -> None:
+        """Where nobody makes up for the nonrespondents, response varies about the rate p of a cell: p(1 − p)u²."""
         if self.responded.all():
             return
-        # Response varies about the rate p of a unit's cell, which adds p(1 − p)u².
         nonresponse = derivative.cells().ratio(sample.weights * ~self.responded, sample.weights).clip(0, 1)
         terms = sample.weights * derivative.by_weight + derivative.by_count
         error = ErrorTerm(sample, np.sqrt(nonresponse), terms, np.ones(terms.shape, bool))

@@ -160,7 +160,7 @@ class _Trimmed(Reweighting):
         by_first = self.free * (values - of_last_excess)
         of_first_excess = mean(by_first, self.inside)
         of_excess = of_last_excess + of_first_excess
-        derivative.by_weight = of_excess + self.inside * (by_first - of_first_excess)
+        derivative.by_weight = self.responded * (of_excess + self.inside * (by_first - of_first_excess))
         by_copy = (values - of_last_excess) * self.trimmed - of_first_excess * self.first + of_excess * given
         derivative.by_count = derivative.by_count + counts * (by_copy - given * derivative.by_weight)
-        super().pull_back(derivative, sample, fed)
+        self.add_unadjusted_stage(derivative, sample)

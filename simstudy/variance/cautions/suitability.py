@@ -157,7 +157,7 @@ def _linearised(estimator: Any, situation: Situation) -> Verdict:
             )
         return Verdict('this estimand has no linearisation after this method; use "auto"')
     if not method.has_derivative:
-        return Verdict('it has no derivative for a bound that follows the weights; use "auto"')
+        return Verdict('a step has no derivative, as with a bound that follows the weights; use "auto"')
     if situation.untouched:
         plain_sandwich = isinstance(situation.estimand, Coefficient) and not estimator.corrected
         return Verdict(doubts=[doubts.IGNORES_LEVERAGE] if plain_sandwich else [])
