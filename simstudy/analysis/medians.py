@@ -5,7 +5,7 @@ client for the tasks together. Replicates come in random order, so the final med
 Should it not, as in a sorted file, the values are read again, and all those of the estimates concerned are held.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,7 +28,7 @@ def _outer_rank(n: np.ndarray) -> np.ndarray:
 
 @dataclass
 class Middle:
-    """One row for each estimate's errors, and then one for each's absolute errors."""
+    """One row for each series, such as an estimate's errors, and then perhaps one for each's absolute values."""
 
     kept: np.ndarray  # (rows, values), in any order and padded with NaN
     count: np.ndarray  # with those that were let go
@@ -37,8 +37,8 @@ class Middle:
     ceiling: np.ndarray  # the smallest of those let go at the upper end
 
     @classmethod
-    def whole(cls, errors: np.ndarray) -> "Middle":
-        values = np.concatenate([errors, np.abs(errors)])
+    def whole(cls, series: np.ndarray, absolute: bool = True) -> "Middle":
+        values = np.concatenate([series, np.abs(series)] if absolute else [series])
         count, endless = np.count_nonzero(~np.isnan(values), axis=1), np.full(len(values), np.inf)
         return cls(values, count, np.zeros_like(count), -endless, endless)
 
@@ -77,39 +77,42 @@ class Middle:
         return np.where((positions == inside) & (self.floor <= found) & (found <= self.ceiling), found, np.nan)
 
 
-def for_medians(errors: np.ndarray | Middle) -> np.ndarray | Middle:
+def for_medians(errors: np.ndarray | Middle, absolute: bool = True) -> np.ndarray | Middle:
     """What to send of a task's (estimates, replicates), with NaN for a failure. Few take less room as they are."""
-    if isinstance(errors, Middle):
+    if isinstance(errors, Middle) or not errors.size:
         return errors
     replicates = errors.shape[1]
-    return errors if replicates <= 4 * _reach(replicates) else Middle.whole(errors).narrowed()
+    return errors if replicates <= 4 * _reach(replicates) else Middle.whole(errors, absolute).narrowed()
 
 
 class Medians:
-    """Of the errors of several estimates, and of their absolute values."""
+    """Of several series, such as the errors of estimates. A second name is for those of their absolute values."""
 
-    def __init__(self) -> None:
+    def __init__(self, names: Sequence[str] = MEDIANS) -> None:
+        self._names = names
+        self._absolute = len(names) > 1
         self._parts: list[Middle] = []
         self._held = 0
 
     def add(self, part: np.ndarray | Middle) -> None:
-        self._parts.append(part if isinstance(part, Middle) else Middle.whole(part))
+        self._parts.append(part if isinstance(part, Middle) else Middle.whole(part, self._absolute))
         self._held += self._parts[-1].kept.size
         # Waiting until the values have doubled keeps the sorting in proportion to their number.
         if self._held > max(HELD_VALUES, 2 * self._parts[0].kept.size):
             self._parts = [Middle.joined(self._parts).narrowed()]
             self._held = self._parts[0].kept.size
 
-    def measures(self, estimate_of_cell: np.ndarray, again: Callable[[], Iterable[np.ndarray]]) -> dict[str, Measured]:
-        """`again` gives each task's errors once more."""
-        middle = Middle.joined(self._parts)
+    def measures(self, series_of_cell: np.ndarray, again: Callable[[], Iterable[np.ndarray]]) -> dict[str, Measured]:
+        """`again` gives each task's series once more."""
+        middle, kinds = Middle.joined(self._parts), len(self._names)
         statistics = middle.order_statistics()
-        lost = (np.isnan(statistics).any(axis=0) & (middle.count > 0)).reshape(2, -1).any(axis=0)
+        lost = (np.isnan(statistics).any(axis=0) & (middle.count > 0)).reshape(kinds, -1).any(axis=0)
         if lost.any():
-            whole = Middle.whole(np.hstack([errors[lost] for errors in again()]))
-            statistics[:, np.tile(lost, 2)] = whole.order_statistics()
-        rows = np.arange(len(middle.count)).reshape(2, -1)[:, estimate_of_cell]
-        return {name: _median(statistics[:, own], middle.count[own]) for name, own in zip(MEDIANS, rows, strict=True)}
+            whole = Middle.whole(np.hstack([errors[lost] for errors in again()]), self._absolute)
+            statistics[:, np.tile(lost, kinds)] = whole.order_statistics()
+        rows = np.arange(len(middle.count)).reshape(kinds, -1)[:, series_of_cell]
+        named = zip(self._names, rows, strict=True)
+        return {name: _median(statistics[:, own], middle.count[own]) for name, own in named}
 
 
 def _median(statistics: np.ndarray, n: np.ndarray) -> Measured:
@@ -118,4 +121,5 @@ def _median(statistics: np.ndarray, n: np.ndarray) -> Measured:
     with np.errstate(all="ignore"):
         # The two lie this many SEs apart. It is 2Z but for the rounding of their ranks.
         apart = 2 * (n - 1 - 2 * _outer_rank(n)) / np.sqrt(n)
-        return Measured((first + second) / 2, np.where(n > 1, (upper - lower) / apart, np.nan), n)
+        value, error = (first + second) / 2, np.where(n > 1, (upper - lower) / apart, np.nan)
+    return Measured(np.where(np.isinf(value), np.nan, value), np.where(np.isinf(error), np.nan, error), n)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.analysis.moments import ROUNDING, Measured
-from simstudy.study.measures import MEDIANS
+from simstudy.study.measures import MEDIAN_LENGTH, MEDIANS
 
 # In fewer replicates a median's own error rests on values far out, and under heavy tails is many times too large.
 FEWEST_FOR_A_MEDIAN = 30
@@ -52,7 +52,7 @@ def pool(populations: Sequence[dict[str, Measured]]) -> dict[str, Measured]:
             if len(each) > 1 and each[0].quotient:
                 pooled[name] = _ratio_of_means(each)
             else:
-                pooled[name] = average(each, FEWEST_FOR_A_MEDIAN if name in MEDIANS else 0)
+                pooled[name] = average(each, FEWEST_FOR_A_MEDIAN if name in [*MEDIANS, MEDIAN_LENGTH] else 0)
     return pooled
 
 

@@ -1,8 +1,9 @@
 """From each task's share of a run, in order, to its summary and its diagnostics."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from simstudy.analysis.dominance import dominated_cells
 from simstudy.analysis.measures import Sums, accumulate, measures, merge
 from simstudy.analysis.medians import Medians, Middle
 from simstudy.analysis.moments import Measured, Moments
+from simstudy.analysis.of_intervals import lengths, rejections, share_between
 from simstudy.analysis.pooling import pool
 from simstudy.analysis.rows import ScenarioRow, in_study_order
 from simstudy.analysis.shifted_coverage import shifted_coverage
@@ -20,7 +22,16 @@ from simstudy.engine.layout import LABELS, Layout, Task
 from simstudy.engine.results import Results, measure_fact
 from simstudy.store.folder import Store
 from simstudy.store.manifest import Manifest
-from simstudy.study.measures import OPTIONAL_MEASURES, POINT_MEASURES, SHIFTED_COVERAGE, VARIANCE_MEASURES
+from simstudy.study.measures import (
+    LAMBDA,
+    MEDIAN_LENGTH,
+    ON_REQUEST,
+    OPTIONAL_MEASURES,
+    POINT_MEASURES,
+    POWER,
+    SHIFTED_COVERAGE,
+    VARIANCE_MEASURES,
+)
 from simstudy.variance.cautions.remarks import REMARK_COLUMNS
 
 _LABELS = [*LABELS, "measure"]
@@ -33,22 +44,30 @@ class Share:
     tallies: dict[tuple[str, str], Tally]
     errors: np.ndarray | Middle  # for their medians; only the middle ones, if the share may have to travel
     limits: np.ndarray  # as `shifted_coverage` takes them
+    lengths: np.ndarray | Middle  # of the intervals, as `errors` are
 
 
 def share_of(layout: Layout, results: Results, reference: str | None = None) -> Share:
     sums = accumulate(results.values, layout.references(reference))
     for name, rows in _recorded(layout).items():
-        series = np.full(results.failures.shape, np.nan)
-        for row in rows:
-            cell = layout.cells[row]
-            series[row] = results.facts.get(
-                (layout.procedures[cell.procedure], measure_fact(name, cell.position)), np.nan
-            )
+        series_of = partial(_recorded_series, layout, results, rows)
+        series = share_between(series_of("riv"), series_of("fmi")) if name == LAMBDA else series_of(name)
         with np.errstate(all="ignore"):
             sums[name] = Moments.of([series], ~np.isnan(series))
+    if POWER in layout.optional:
+        sums[POWER] = rejections(layout, results)
     shifted = layout.optional.get(SHIFTED_COVERAGE, [])
     limits = results.values[2:4, shifted] - results.values[-1, shifted]
-    return Share(sums, tally(results), _errors(layout, results), limits)
+    return Share(sums, tally(results), _errors(layout, results), limits, lengths(layout, results))
+
+
+def _recorded_series(layout: Layout, results: Results, rows: list[int], name: str) -> np.ndarray:
+    """(cells, replicates), with values in these rows."""
+    series = np.full(results.failures.shape, np.nan)
+    for row in rows:
+        cell = layout.cells[row]
+        series[row] = results.facts.get((layout.procedures[cell.procedure], measure_fact(name, cell.position)), np.nan)
+    return series
 
 
 def _errors(layout: Layout, results: Results) -> np.ndarray:
@@ -59,7 +78,7 @@ def _errors(layout: Layout, results: Results) -> np.ndarray:
 
 def _recorded(layout: Layout) -> dict[str, list[int]]:
     """The optional measures that are means of a recorded number."""
-    return {name: rows for name, rows in layout.optional.items() if name != SHIFTED_COVERAGE}
+    return {name: rows for name, rows in layout.optional.items() if name not in ON_REQUEST}
 
 
 @dataclass
@@ -77,6 +96,7 @@ class _OpenPopulation:
     group: int
     number: int
     medians: Medians = field(default_factory=Medians)
+    lengths: Medians = field(default_factory=lambda: Medians([MEDIAN_LENGTH]))
     sums: Sums | None = None
     reference_sums: Sums | None = None
     tasks: list[Task] = field(default_factory=list)  # but those of the reference run
@@ -114,6 +134,8 @@ class Summary:
         else:
             self._open.sums = merge(self._open.sums, share.sums)
             self._open.medians.add(share.errors)
+            if self._layouts[task.group].optional.get(MEDIAN_LENGTH):
+                self._open.lengths.add(share.lengths)
             self._open.limits += [share.limits] * bool(share.limits.size)
             self._open.tasks.append(task)
             self._diagnostics[task.group].add(share.tallies)
@@ -127,16 +149,22 @@ class Summary:
             if layout.counts:
                 _unpair(measured, layout, layout.references(self._reference))
             estimate_of_cell = np.searchsorted(layout.estimates, range(len(layout.cells)), "right") - 1
-            measured |= current.medians.measures(estimate_of_cell, self._stored_errors)
+            measured |= current.medians.measures(estimate_of_cell, partial(self._stored, _errors))
             measured |= {name: current.sums[name].measure(np.positive) for name in _recorded(layout)}
+            if POWER in layout.optional:
+                measured[POWER] = current.sums[POWER].measure(np.positive)
+            if rows := layout.optional.get(MEDIAN_LENGTH):
+                # A cell without an interval gets a neighbour's value, but has no row in the summary.
+                series_of_cell = np.searchsorted(rows, range(len(layout.cells))).clip(max=len(rows) - 1)
+                measured |= current.lengths.measures(series_of_cell, partial(self._stored, lengths))
             if rows := layout.optional.get(SHIFTED_COVERAGE):
                 measured[SHIFTED_COVERAGE] = shifted_coverage(current.limits, rows, measured["bias"].value)
             replicates = sum(task.size for task in current.tasks)
             self._measured[current.group][current.number] = _MeasuredPopulation(measured, replicates)
 
-    def _stored_errors(self) -> Iterator[np.ndarray]:
+    def _stored(self, series: Callable[[Layout, Results], np.ndarray]) -> Iterator[np.ndarray]:
         for task, results in self._store.results(self._manifest, self._open.tasks, required=True):
-            yield _errors(self._layouts[task.group], results)
+            yield series(self._layouts[task.group], results)
 
     def tables(self) -> SummaryTables:
         """Of what has been added so far."""

@@ -16,7 +16,7 @@ from simstudy.report.run_tables import TableOptions, is_overview, run_tables
 from simstudy.runner.stored import StoredRun
 from simstudy.study.factors import choose_levels
 from simstudy.study.load import Source, plain
-from simstudy.study.measures import MEASURES, MEDIANS, measures_in
+from simstudy.study.measures import FROM_REPLICATES, MEASURES, measures_in
 from simstudy.study.names import listed
 from simstudy.variance.cautions.remarks import cautions_of
 
@@ -70,9 +70,8 @@ class Result:
         changes: dict[str, Any] = {k: [v] if isinstance(v, str) else list(v) for k, v in given.items() if v is not None}
         with at("measures"):
             wanted = measures_in(changes.get("measures", []))
-        # A run of 0.2.0 has no medians in its summary.
-        from_replicates = reference or set(MEDIANS).intersection(wanted) - set(run.summary["measure"])
-        summary = run.summarise(reference).summary if from_replicates else run.summary
+        lacking = set(FROM_REPLICATES).intersection(wanted) - set(run.summary["measure"])
+        summary = run.summarise(reference, also=lacking).summary if reference or lacking else run.summary
         summary = run.select(summary[summary["measure"].isin([*wanted, *run.summary["measure"].unique()])], where)
         if format in ("csv", "json"):
             run_tables(run, summary.head(0), TableOptions(changes))

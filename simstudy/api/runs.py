@@ -80,14 +80,16 @@ def summarise(
     lower: str | None = None,
     upper: str | None = None,
     level: float = 0.95,
+    null: float | str = 0.0,
     out: str | Path | None = None,
 ) -> Result:
     """The measures of estimates that were simulated elsewhere. `truth` is a number or, like the rest, a column.
 
-    `lower` and `upper` are stored limits. Without `out`, the result's folder is a temporary one that goes with it.
+    So is `null`, the value that power is against. `lower` and `upper` are stored limits. Without `out`, the result's
+    folder is a temporary one that goes with it.
     """
     columns = EstimateColumns(
-        estimate, truth, se, method, [by] if isinstance(by, str) else by, replicate, df, level, lower, upper
+        estimate, truth, se, method, [by] if isinstance(by, str) else by, replicate, df, level, lower, upper, null
     )
     if isinstance(data, pd.DataFrame):
         return summarise_table(data, columns, "Estimates", out)

@@ -11,7 +11,7 @@ import pyarrow as pa
 from simstudy.errors import InputError
 from simstudy.report.tables import Table, columns_before, plain_entries
 from simstudy.store.folder import read_summary
-from simstudy.study.measures import LATER_MEASURES
+from simstudy.study.measures import LATER_MEASURES, LATEST_MEASURES
 
 # In Monte Carlo SEs. Another CPU's rounding can change a random choice here and there, and no more.
 TOLERANCE = 0.02
@@ -51,6 +51,7 @@ def moved_cells(recorded: pd.DataFrame, summary: pd.DataFrame, tolerance: float)
     labels = columns_before(summary, "value")
     if not recorded["measure"].isin(LATER_MEASURES).any():
         summary = summary[~summary["measure"].isin(LATER_MEASURES)]
+    summary = summary[~summary["measure"].isin(set(LATEST_MEASURES) - set(recorded["measure"]))]
     both = _side_by_side(summary, recorded, labels)
     change = both["value"] - both["value_recorded"]
     error = both["mcse_recorded"].fillna(0)

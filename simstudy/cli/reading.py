@@ -148,6 +148,7 @@ def summarise(
     lower: Annotated[str | None, o.option("The intervals' lower limits, where they are stored.", "COLUMN")] = None,
     upper: Annotated[str | None, o.option("Their upper limits.", "COLUMN")] = None,
     level: Annotated[float, o.option("Of the intervals. Default: 0.95.", "P")] = 0.95,
+    null: Annotated[str | None, o.option("The value that power is against. Default: 0.", "NUMBER|COLUMN")] = None,
     out: Annotated[Path | None, o.option("Store it as a run, for table, plot, compare and report.", "DIR")] = None,
     format: o.Format = "text",
     measures: Measures = None,
@@ -163,8 +164,11 @@ def summarise(
     from simstudy.runner.external import EstimateColumns
 
     o.require_format(format)
-    columns = EstimateColumns(estimate, truth, se, method, o.names(by) or [], replicate, df, level, lower, upper)
+    factors = o.names(by) or []
+    columns = EstimateColumns(estimate, truth, se, method, factors, replicate, df, level, lower, upper, null or 0.0)
     data = read_estimates(file, o.reading(encoding, separator, decimal, sheet, True, missing), columns)
     columns.truth = truth if truth in data else o.value(truth)
+    if null and null not in data:
+        columns.null = o.value(null)
     result = summarise_table(data, columns, "Estimates", out)
     o.show(result.table(format, measures=o.names(measures), reference=reference))

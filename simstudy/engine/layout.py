@@ -45,6 +45,7 @@ class Layout:
     replicates: int | None = None  # where it differs between layouts, as in estimates made elsewhere
     optional: dict[str, list[int]] = field(default_factory=dict)  # the cells that have each optional measure
     counts: list[int] | None = None  # each cell's replicates, where they differ and nothing pairs them
+    nulls: list[float] | None = None  # each cell's null value, for its power; None where all are 0
 
     def paired(self, first: int, second: int) -> bool:
         return not self.counts or self.counts[first] == self.counts[second]

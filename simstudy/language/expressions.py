@@ -30,7 +30,7 @@ QUOTED = r"\"[^\"]*\"|'[^']*'"
 NAME = r"`[^`]+`|[^\W\d][\w.]*"
 RUN = rf"(?:{NAME})\[[^]]*:[^]]*\]"
 _TOKEN = re.compile(rf"{QUOTED}|\d[\w.]*|\$\w+|{NAME}|\s+")
-_WORDS = {"and", "or", "not", "in", "lambda", "if", "else", "for", "is"}
+_WORDS = {"and", "or", "not", "in", "if", "else", "for", "is"}
 _TRUTH_VALUES = {"true", "false", "True", "False", "TRUE", "FALSE"}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,

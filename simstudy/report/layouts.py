@@ -9,7 +9,7 @@ import pandas as pd
 
 from simstudy.errors import InputError
 from simstudy.runner.stored import StoredRun
-from simstudy.study.measures import MEDIANS, OPTIONAL_MEASURES, measures_in
+from simstudy.study.measures import FROM_REPLICATES, OPTIONAL_MEASURES, measures_in
 from simstudy.study.schema import TableSpec
 
 MOST_COLUMNS = 9
@@ -88,8 +88,8 @@ def _rearranged(run: StoredRun, first: dict[str, Any], changes: dict[str, Any]) 
         spec[side] = [name for name in spec[side] if name not in placed]
     TableSpec.parse(spec | changes, {}).check([*run.swept, *run.manifest["study"].get("factors", [])])
     for name in measures_in(changes.get("measures", [])):
-        if run.complete and name not in MEDIANS and not (run.summary["measure"] == name).any():
-            if name in OPTIONAL_MEASURES:
+        if run.complete and not (run.summary["measure"] == (needed := FROM_REPLICATES.get(name, name))).any():
+            if needed in OPTIONAL_MEASURES:
                 raise InputError(f'no cell has "{name}"', f"It is for {OPTIONAL_MEASURES[name]}.", "measures")
             raise InputError(f'no method has a variance estimator to give "{name}"', place="measures")
     return spec

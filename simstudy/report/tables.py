@@ -174,7 +174,7 @@ def format_column(
 def _kind(record: Record) -> Kind:
     """Values of one kind have the same unit."""
     measure = record["measure"]
-    unit_free = "%" in MEASURE_NAMES.get(measure, "") or measure in ("re", "fmi")
+    unit_free = "%" in MEASURE_NAMES.get(measure, "") or measure in ("re", "fmi", "lambda")
     return measure, "" if unit_free else record["estimand"]
 
 

@@ -3,12 +3,14 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 
 from simstudy._version import __version__
+from simstudy.analysis.requested import with_measures
 from simstudy.analysis.summary import Summary, share_of
 from simstudy.engine.frames import to_columns
 from simstudy.engine.layout import Cell, Layout, ScenarioLabels
@@ -20,9 +22,10 @@ from simstudy.language.identity import digest
 from simstudy.language.options import at
 from simstudy.runner.run import write_summaries
 from simstudy.store.folder import Store
-from simstudy.store.manifest import Manifest, layout_to_json
+from simstudy.store.manifest import Manifest, layout_entries
 from simstudy.store.parquet import encode_results
 from simstudy.study.factors import OUTPUT_COLUMNS
+from simstudy.study.measures import MEDIAN_LENGTH, POWER
 from simstudy.study.schema import default_tables
 from simstudy.survey.population import Population
 
@@ -50,17 +53,18 @@ class EstimateColumns:
     level: float
     lower: str | None
     upper: str | None
+    null: float | str = 0.0
 
     @property
     def roles(self) -> Roles:
-        truth = self.truth if isinstance(self.truth, str) else None
-        numbers = set(filter(None, [self.estimate, truth, self.se, self.df, self.lower, self.upper]))
+        either = [given for given in (self.truth, self.null) if isinstance(given, str)]
+        numbers = set(filter(None, [self.estimate, *either, self.se, self.df, self.lower, self.upper]))
         identifiers = set(filter(None, [self.method, self.replicate]))
-        typed_number = {truth} if truth and re.fullmatch(NUMBER, truth) else set()
+        typed_number = {given for given in either if re.fullmatch(NUMBER, given)}
         return Roles(numbers | identifiers | set(self.by), numbers, identifiers, optional=typed_number)
 
 
-@dataclass
+@dataclass(kw_only=True)
 class ExternalEstimates(EstimateColumns):
     table: pd.DataFrame
 
@@ -125,7 +129,7 @@ class ExternalEstimates(EstimateColumns):
         if not 0 < self.level < 1:
             raise InputError(f"must be between 0 and 1, not {self.level}", place="--level")
         estimate = self._finite(self.estimate, "--estimate")
-        truth = self._true_values()
+        truth = self._for_each_row(self.truth, "true value", "--truth")
         se = self._standard_errors(estimate)
         if self.lower or self.upper:
             return np.array([estimate, se**2, *self._limits(estimate), truth])
@@ -140,14 +144,26 @@ class ExternalEstimates(EstimateColumns):
             raise InputError(f"it is above the upper limit in {reversed_limits} rows", place="--lower")
         return np.where(np.isnan(limits).any(axis=0) | np.isnan(estimate), np.nan, limits)
 
-    def _true_values(self) -> np.ndarray:
-        if isinstance(self.truth, str):
-            truth = self._numbers(self.truth, "--truth")
-        else:
-            truth = np.full(len(self.table), self.truth)
-        if missing := (~np.isfinite(truth)).sum():
-            raise InputError(f"the true value is missing in {missing} rows", place="--truth")
-        return truth
+    def _for_each_row(self, given: float | str, what: str, option: str) -> np.ndarray:
+        """From a number or a column."""
+        values = self._numbers(given, option) if isinstance(given, str) else np.full(len(self.table), given, float)
+        if missing := (~np.isfinite(values)).sum():
+            raise InputError(f"the {what} is missing in {missing} rows", place=option)
+        return values
+
+    def _nulls(self, rows: pd.DataFrame, cell_numbers: np.ndarray) -> list[float] | None:
+        """Of one scenario's cells."""
+        by_cell = pd.Series(self._null_of_rows[rows.index]).groupby(cell_numbers)
+        if (by_cell.nunique() > 1).any():
+            hint = "Name the columns that it depends on with --by."
+            raise InputError("the null value differs between replicates of one method and scenario", hint, "--null")
+        return by_cell.first().tolist() if by_cell.first().any() else None
+
+    @cached_property
+    def _null_of_rows(self) -> np.ndarray:
+        if self.null and not self._interval:
+            raise InputError("power needs intervals", "Give --se, or --lower and --upper.", "--null")
+        return self._for_each_row(self.null, "null value", "--null")
 
     def _standard_errors(self, estimate: np.ndarray) -> np.ndarray:
         if not self.se:
@@ -195,7 +211,10 @@ class ExternalEstimates(EstimateColumns):
         cells = self._cells(rows)
         source = digest(values.tobytes() + cell_numbers.tobytes() + replicate_numbers.tobytes())
         procedures = [str(cell.procedure) for cell in cells]
-        layout = Layout(source, procedures, [labels], cells, TASK_SIZE, replicates)
+        layout = Layout(
+            source, procedures, [labels], cells, TASK_SIZE, replicates, nulls=self._nulls(rows, cell_numbers)
+        )
+        layout = with_measures(layout, [POWER, MEDIAN_LENGTH])
         counts = np.bincount(cell_numbers)
         if not self.replicate and np.ptp(counts):
             layout.counts = counts.tolist()
@@ -247,6 +266,9 @@ class ExternalEstimates(EstimateColumns):
             tables[-1] = tables[-1].changed(title="Intervals", measures=["coverage", "length"])
         truth = f"the column {self.truth}" if isinstance(self.truth, str) else f"{self.truth:g}"
         description = f"The estimates are the column {self.estimate}, and their true value is {truth}."
+        if self.null:
+            null = f"the column {self.null}" if isinstance(self.null, str) else f"{self.null:g}"
+            description += f" Power is against {null}."
         return Manifest(
             {
                 "name": title,
@@ -265,7 +287,7 @@ class ExternalEstimates(EstimateColumns):
                 "notes": list(self._notes(layouts)),
                 "description": {"Estimates": [description]},
                 "versions": {"simstudy": __version__},
-                "layouts": [layout_to_json(layout) for layout in layouts],
+                **layout_entries(layouts),
             }
         )
 

@@ -9,7 +9,7 @@ from typing import Any
 from simstudy._version import __version__
 from simstudy.runner.plan import Plan
 from simstudy.store.folder import Store
-from simstudy.store.manifest import Manifest, layout_to_json
+from simstudy.store.manifest import Manifest, layout_entries
 from simstudy.study.describe import describe
 from simstudy.study.load import Study
 from simstudy.study.schema import Simulation
@@ -41,7 +41,7 @@ def make_manifest(plan: Plan, store: Store, replicates: int) -> Manifest:
         "nominal": [scenario.spec.level for scenario in study.scenarios],
         "benchmarks": _benchmarks(plan),
         "versions": {"simstudy": __version__} | {name: version(name) for name in PACKAGES},
-        "layouts": [layout_to_json(layout) for layout in plan.layouts(replicates * header.populations)],
+        **layout_entries(plan.layouts(replicates * header.populations)),
     }
     return Manifest(content | ({"families": study.families} if study.families else {}))
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from simstudy.analysis.requested import with_measures
 from simstudy.analysis.summary import cell_index
 from simstudy.engine.effort import guessed_seconds
 from simstudy.engine.frames import Frame
@@ -24,7 +25,8 @@ from simstudy.plugins.conformance import population_problem
 from simstudy.plugins.r.session import keeping_r
 from simstudy.study.domains import settle_domains
 from simstudy.study.load import Scenario, Source, Study, load_study, plain
-from simstudy.study.measures import SHIFTED_COVERAGE, measures_in
+from simstudy.study.measures import POWER, measures_in
+from simstudy.study.nulls import null_values
 from simstudy.study.roles import Uses, uses_of_file, uses_of_setting
 from simstudy.study.schema import Simulation
 from simstudy.survey.columns import Columns
@@ -61,6 +63,7 @@ class Plan:
     def __init__(self, study: Study[Simulation], every_column: bool = False) -> None:
         self.study = study
         self.groups: list[Group] = []
+        self._nulls: list[dict[str, float]] = []  # by scenario and estimand
         sources = Sources(study, every_column)
         self.frames = {frame.digest: frame.columns for frame in sources.frames}
         self.data_digests = sorted(sources.digests)
@@ -74,6 +77,7 @@ class Plan:
                 key = identity([setting, frame.digest])
                 items = items_of(setting.response, setting.patterns)
                 settle_domains(scenario, items, partial(self._first_population, key, setting, frame))
+                self._nulls.append(null_values(scenario))
             if key not in open_groups or len(open_groups[key].cells) >= GROUP_CELLS:
                 open_groups[key] = Group(setting)
                 self.groups.append(open_groups[key])
@@ -144,11 +148,12 @@ class Plan:
 
     def layouts(self, replicates: int = 1) -> list[Layout]:
         """For a run of this many replicates over all populations, which decides only the size of its tasks."""
-        layouts = [group.layout(_task_size(group, replicates)) for group in self.groups]
-        if any(SHIFTED_COVERAGE in measures_in(table.measures) for table in self.study.header.tables.values()):
-            for layout in layouts:
-                rows = [row for row, cell in enumerate(layout.cells) if cell.variance_estimator and not cell.component]
-                layout.optional = layout.optional | {SHIFTED_COVERAGE: rows}
+        asked = measures_in(text for table in self.study.header.tables.values() for text in table.measures)
+        asked += [POWER] * any(self._nulls)
+        layouts = [with_measures(group.layout(_task_size(group, replicates)), asked) for group in self.groups]
+        for layout in layouts if any(self._nulls) else []:
+            stated = [self._nulls[scenario.number] for scenario in layout.scenarios]
+            layout.nulls = [stated[cell.scenario].get(cell.estimand, 0.0) for cell in layout.cells]
         return layouts
 
     def cell_index(self) -> pd.DataFrame:
@@ -159,7 +164,8 @@ class Plan:
     def digest(self) -> str:
         """Equal for the same study with more replicates or populations."""
         header = self.study.header.changed(replicates=1, populations=1, factors={})
-        return digest_of([header, [[group.setting, list(group.numbers), group.scenarios] for group in self.groups]])
+        groups = [[group.setting, list(group.numbers), group.scenarios] for group in self.groups]
+        return digest_of([header, groups, *filter(None, self._nulls)])
 
     @property
     def python(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.analysis.paired import PAIRED_MEASURES, compare_methods
+from simstudy.analysis.requested import with_measures
 from simstudy.analysis.summary import Summary, SummaryTables, share_of
 from simstudy.engine.layout import LABELS, Cell, Layout, ScenarioLabels, Task
 from simstudy.errors import InputError, unknown
@@ -108,13 +110,18 @@ class StoredRun:
         """All levels but those that `where` leaves out. It may call a level what the tables do."""
         return choose_levels(self.levels, where or {}, self.names.aliases())
 
-    def summarise(self, reference: str | None = None) -> SummaryTables:
-        """From the stored replicates, with relative efficiency against another method if one is named."""
+    def summarise(self, reference: str | None = None, also: Collection[str] = ()) -> SummaryTables:
+        """From the stored replicates, with relative efficiency against another method if one is named.
+
+        `also` names measures that the study did not ask for.
+        """
         if reference is not None and reference not in self.levels["method"]:
             raise unknown("method", reference, self.levels["method"], "reference")
-        summary = Summary(self.store, self.manifest, reference)
-        for task, results in self.store.results(self.manifest, self.manifest.tasks()):
-            summary.add(task, share_of(self.manifest.layouts[task.group], results, reference))
+        manifest = copy(self.manifest)
+        manifest.layouts = [with_measures(layout, also) for layout in manifest.layouts]
+        summary = Summary(self.store, manifest, reference)
+        for task, results in self.store.results(manifest, manifest.tasks()):
+            summary.add(task, share_of(manifest.layouts[task.group], results, reference))
         return summary.tables()
 
     def compare(self, first: str, second: str) -> pd.DataFrame:

@@ -45,6 +45,7 @@ def finish(results: Results, layout: Layout, task: Task) -> Finished:
     results.fill_repeated_cells(layout)
     share = share_of(layout, results)
     share.errors = for_medians(share.errors)
+    share.lengths = for_medians(share.lengths, absolute=False)
     return Finished(np.frombuffer(encode_results(results, layout, task), np.uint8), share)
 
 

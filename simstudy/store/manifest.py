@@ -46,6 +46,8 @@ class Manifest(dict[str, Any]):
         super().__init__(content)
         self.version = int(self.get("format_version", FORMAT_VERSION))
         self.layouts = [_layout_from_json(layout) for layout in self["layouts"]]
+        for layout, nulls in zip(self.layouts, self.get("nulls", []), strict=False):
+            layout.nulls = nulls
         if not all(re.fullmatch("[0-9a-f]{16}", layout.source) for layout in self.layouts):
             raise ValueError("a source is part of a file's name, so it must be a digest")
         self._digests = [_layout_digest(layout) for layout in self.layouts]
@@ -90,7 +92,13 @@ class Manifest(dict[str, Any]):
 
 
 def layout_to_json(layout: Layout) -> dict[str, Any]:
-    return {key.name: getattr(layout, key.name) for key in fields(layout)}
+    return {key.name: getattr(layout, key.name) for key in fields(layout) if key.name != "nulls"}
+
+
+def layout_entries(layouts: list[Layout]) -> dict[str, Any]:
+    """Null values stand beside the layouts, where a reader that knows nothing of them passes them over."""
+    nulls = [layout.nulls for layout in layouts]
+    return {"layouts": list(map(layout_to_json, layouts))} | ({"nulls": nulls} if any(nulls) else {})
 
 
 def _layout_from_json(data: dict[str, Any]) -> Layout:

@@ -102,6 +102,7 @@ def describe(study: Study[Any], population_sizes: list[int]) -> dict[str, list[s
             f"{shown('estimand', name)} is {_settings(value)}." for name, value in _table(data["estimands"]).items()
         ],
         "Stated truths": [f"{name} = {_text(value)}" for name, value in _table(data.get("truth", {})).items()],
+        "Power": [f"Intervals are tested against the null value {_text(data['null'])}."] if "null" in data else [],
         "Methods": [
             sentence
             for label, table in _table(data["methods"]).items()

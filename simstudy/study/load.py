@@ -18,7 +18,7 @@ from simstudy.plugins.loader import Loader
 from simstudy.plugins.r.session import keeping_r
 from simstudy.study.bundled import locate
 from simstudy.study.factors import combinations, read_factors, substitute
-from simstudy.study.measures import OPTIONAL_MEASURES, POINT_MEASURES, SHIFTED_COVERAGE, measures_in
+from simstudy.study.measures import ON_REQUEST, OPTIONAL_MEASURES, POINT_MEASURES, measures_in
 from simstudy.study.names import resolve_names, with_families
 from simstudy.study.schema import COUNTS, Analysis, Header, Published, Simulation, TableSpec, default_tables
 from simstudy.study.totals import TotalsReader
@@ -201,5 +201,5 @@ def _check_tables(study: Study[Any]) -> None:
             procedures = (procedure for scenario in study.scenarios for procedure in scenario.procedures)
             given = {name for procedure in procedures for output in procedure.outputs() for name in output.measures}
             for measure in measures_in(table.measures):
-                if measure in OPTIONAL_MEASURES and measure not in {*given, SHIFTED_COVERAGE}:
+                if measure in OPTIONAL_MEASURES and measure not in {*given, *ON_REQUEST}:
                     raise InputError(f'no cell has "{measure}"', f"It is for {OPTIONAL_MEASURES[measure]}.", "measures")

@@ -31,27 +31,40 @@ VARIANCE_MEASURES = {
     "bias_eliminated_coverage": "Coverage without bias %",
     "lower_error": "Lower error %",
     "upper_error": "Upper error %",
+    "power": "Power %",
     "length": "Length",
+    "median_length": "Median length",
     "df": "Mean df",
     "fmi": "FMI",
+    "lambda": "Lambda",
     "riv": "RIV",
 }
 MEASURE_NAMES = POINT_MEASURES | VARIANCE_MEASURES
 MEASURES = list(MEASURE_NAMES)
 # Percentages of the replicates.
-RATES = ["coverage", "bias_eliminated_coverage", "lower_error", "upper_error"]
+RATES = ["coverage", "bias_eliminated_coverage", "lower_error", "upper_error", "power"]
 MEDIANS = ["median_error", "median_absolute_error"]
 SHIFTED_COVERAGE = "bias_eliminated_coverage"
-# Those that only some cells have. All but the first are means of a number that a method or variance estimator records.
+POWER, MEDIAN_LENGTH, LAMBDA = "power", "median_length", "lambda"
+# Every interval has these, in a study that asks for them.
+ON_REQUEST = [SHIFTED_COVERAGE, POWER, MEDIAN_LENGTH]
+# A table can take these from the replicates of any run that has the measure on the right.
+FROM_REPLICATES = dict.fromkeys(MEDIANS, "bias") | {POWER: "coverage", MEDIAN_LENGTH: "length", LAMBDA: "riv"}
+# Those that only some cells have. All but those on request are means of what a method or variance estimator records.
 OPTIONAL_MEASURES = {
     SHIFTED_COVERAGE: "a study that names it in one of its [tables]",
+    POWER: "a study that states null, or names it in one of its [tables]",
+    MEDIAN_LENGTH: "a study that names it in one of its [tables]",
     "weight_cv": "methods that impute nothing",
     "df": 'variances with interval = "t"',
     "fmi": 'variance = "rubin"',
+    LAMBDA: 'variance = "rubin"',
     "riv": 'variance = "rubin"',
 }
 # Baselines and stored runs of 0.2.0 lack these.
 LATER_MEASURES = [*MEDIANS, *OPTIONAL_MEASURES]
+# Those of 0.3.0 lack these.
+LATEST_MEASURES = [POWER, MEDIAN_LENGTH, LAMBDA]
 
 
 def parse_measure(text: str) -> Expression:

@@ -1,6 +1,7 @@
 """The tables of a study file, and the parts that they name."""
 
 import re
+import sys
 from collections.abc import Iterable
 from functools import partial
 from typing import Annotated, Any, Literal, Self
@@ -63,6 +64,15 @@ def _parse_frame(given: Any, factors: Factors) -> GivenFrame:
 
 def _parse_missing(given: Any, factors: Factors) -> Markers:
     return parse_markers(given)
+
+
+def _parse_null(given: Any, factors: Factors) -> float | dict[str, float]:
+    def number(value: Any, place: str = "") -> float:
+        if type(value) not in (int, float) or not abs(value) <= sys.float_info.max:
+            raise InputError(f"expected a number, not {value!r}", "Write null = 0.5, or null = { slope = 0.5 }.", place)
+        return float(value)
+
+    return {label: number(own, label) for label, own in given.items()} if isinstance(given, dict) else number(given)
 
 
 class PopulationSpec(Options):
@@ -278,6 +288,9 @@ class Simulation(Analysis):
     reference: str | None = None
     variance_target: Literal["variance", "mse"] = "variance"
     truth: dict[str, RequiredExpression] = {}
+    null: Annotated[float | dict[str, float] | None, parsed_by(_parse_null)] = Field(
+        default=None, description="the value that power is against: a number, or a table of them by estimand"
+    )
 
     @model_validator(mode="after")
     def _one_source_of_new_units(self) -> Self:

@@ -29,7 +29,7 @@ class Rubin(Decomposed):
     degrees: Literal["barnard_rubin", "large_sample"] = "barnard_rubin"
 
     def optional_measures(self, estimand: Estimand) -> list[str]:
-        return [*super().optional_measures(estimand), "fmi", "riv"]
+        return [*super().optional_measures(estimand), "fmi", "lambda", "riv"]
 
     def estimate(self, completed: Completed, estimand: Estimand, level: float) -> Variance:
         estimates = [member.estimate(estimand).values for member in completed.members()]
