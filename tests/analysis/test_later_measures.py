@@ -80,7 +80,7 @@ def test_a_median_of_a_sorted_file_is_exact(monkeypatch):
 
 
 def test_errors_that_are_not_sent_are_read_once_though_they_drift(monkeypatch):
-    monkeypatch.setattr(Summary, "_stored_errors", lambda self: pytest.fail("they were read again"))
+    monkeypatch.setattr(Summary, "_stored", lambda self, series: pytest.fail("they were read again"))
     table = pd.DataFrame({"method": "m", "estimate": np.linspace(0, 1, 300_001), "truth": 0.0})
     result = simstudy.summarise(table, estimate="estimate", truth="truth", method="method")
     assert cell(result, "median_error").value == 0.5
