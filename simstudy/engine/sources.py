@@ -7,6 +7,7 @@ from pathlib import Path
 from simstudy.engine.frames import Frame, read_source, to_frame
 from simstudy.engine.levels import match_levels
 from simstudy.files.reading import Roles
+from simstudy.language.derived import refuse_taken_names
 from simstudy.study.load import Scenario, Study
 from simstudy.study.roles import uses_of_file
 from simstudy.study.schema import Simulation
@@ -34,6 +35,8 @@ class Sources:
         uses = [uses_of_file(scenario.spec, scenario.procedures) for scenario in scenarios]
         roles = reduce(Roles.__or__, (own.roles for own in uses))
         table = read_source(spec, folder, roles | Roles(everything=every_column))
+        for scenario in scenarios:
+            refuse_taken_names(scenario.spec.derived, table.header, "a column of the data")
         match_levels([comparison for own in uses for comparison in own.comparisons], table, spec.reading)
         self.notes += table.notes
         frame = to_frame(table, spec, roles)

@@ -4,6 +4,7 @@ import ast
 import operator
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import reduce
 from keyword import iskeyword
@@ -24,6 +25,7 @@ from simstudy.language.functions import (
 )
 from simstudy.language.identity import identity
 
+DERIVED = "[derived]"  # the key under which a scenario's factors carry its derived variables
 MAX_DEPTH = 150
 MAX_RUN = 1000  # of numbered variables
 QUOTED = r"\"[^\"]*\"|'[^']*'"
@@ -59,8 +61,18 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 def factor_value(name: str, factors: Mapping[str, Any]) -> Any:
     """The value of `$name`."""
     if name[1:] not in factors:
-        raise unknown("factor", name, [f"${known}" for known in factors])
+        raise unknown("factor", name, [f"${known}" for known in factors if known != DERIVED])
     return factors[name[1:]]
+
+
+def derived_in(factors: Mapping[str, Any]) -> dict[str, Any]:
+    """The expression of each derived variable, by its name."""
+    return factors.get(DERIVED, {})
+
+
+def never_imputed(name: str) -> InputError:
+    problem = f'"{name}" is derived, so it is never lost or imputed itself'
+    return InputError(problem, "Name the variables that it is made from.")
 
 
 def _literal(value: Any) -> ast.expr:
@@ -78,7 +90,7 @@ def names_in(text: str, factors: Mapping[str, Any]) -> list[str]:
     """Those of a run such as `x[1:3]`. Any other text is one name."""
     if not re.fullmatch(RUN, text):
         return [text]
-    return Expression(parse_tree(text, factors)).variables
+    return Expression(parse_tree(text, {**factors, DERIVED: {}})).variables
 
 
 def quoted_name(name: str) -> str:
@@ -88,8 +100,12 @@ def quoted_name(name: str) -> str:
 
 
 def parse_tree(text: str, factors: Mapping[str, Any]) -> ast.expr:
-    """The unchecked tree. Names may hold dots or stand in backticks; `$name` becomes a constant."""
+    """The unchecked tree. Names may hold dots or stand in backticks; `$name` becomes a constant.
+
+    A derived variable becomes a copy of its own tree.
+    """
     names: list[str] = []
+    derived = derived_in(factors)
 
     def hide(match: re.Match[str]) -> str:
         token = match.group()
@@ -118,8 +134,16 @@ def parse_tree(text: str, factors: Mapping[str, Any]) -> ast.expr:
         def visit_keyword(self, node: ast.keyword) -> ast.keyword:
             return ast.keyword(node.arg and names[int(node.arg[1:])], self.visit(node.value))
 
+    class WriteOut(ast.NodeTransformer):
+        def visit_Name(self, node: ast.Name) -> ast.expr:
+            return deepcopy(derived[node.id].tree) if node.id in derived else node
+
+        def visit_Call(self, node: ast.Call) -> ast.expr:
+            return ast.Call(node.func, list(map(self.visit, node.args)), list(map(self.visit, node.keywords)))
+
     try:
-        return Restore().visit(ast.parse(_TOKEN.sub(hide, text).strip(), mode="eval").body)
+        tree = Restore().visit(ast.parse(_TOKEN.sub(hide, text).strip(), mode="eval").body)
+        return WriteOut().visit(tree) if derived else tree
     except InputError:
         raise
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:

@@ -9,7 +9,7 @@ from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.language.curves import CURVES, Curve
-from simstudy.language.expressions import NAME, QUOTED, RUN, Expression, names_in, parse_tree, quoted_name
+from simstudy.language.expressions import DERIVED, NAME, QUOTED, RUN, Expression, names_in, parse_tree, quoted_name
 from simstudy.language.identity import identity
 
 _TOKEN = re.compile(rf"{QUOTED}|{RUN}|{NAME}|\d+|\S")
@@ -47,9 +47,9 @@ class Formula:
         self.key = identity(self)
 
     @classmethod
-    def additive(cls, item: str, predictors: list[str]) -> "Formula":
+    def additive(cls, item: str, predictors: list[str], derived: Mapping[str, Expression] | None = None) -> "Formula":
         left, *right = map(quoted_name, [item, *predictors])
-        return cls(f"{left} ~ {' + '.join(right) or 1}", {})
+        return cls(f"{left} ~ {' + '.join(right) or 1}", {DERIVED: derived or {}})
 
     def settings(self) -> dict[str, Any]:
         return {"formula": self.shape, "terms": self.terms, "categorical": self.readings}

@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar, Self, TypeVar
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, ValidationInfo
 
 from simstudy.errors import InputError, unknown
-from simstudy.language.expressions import Expression, parse_tree
+from simstudy.language.expressions import Expression, derived_in, never_imputed, parse_tree
 from simstudy.language.formulas import Formula
 from simstudy.language.identity import identity
 
@@ -107,7 +107,10 @@ def parse_expression(value: Any, factors: Factors, *, random: bool = False) -> E
 def parse_formula(value: Any, factors: Factors) -> Formula:
     if not isinstance(value, str):
         raise InputError(f"expected a formula in quotes, not {value!r}")
-    return Formula(value, factors)
+    formula = Formula(value, factors)
+    if formula.item in derived_in(factors):
+        raise never_imputed(formula.item)
+    return formula
 
 
 OptionalExpression = Annotated[Expression | None, parsed_by(parse_expression)]

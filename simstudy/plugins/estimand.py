@@ -11,6 +11,7 @@ from pydantic import Field
 from simstudy.plugins.calling import one_number, recording, refusing, unit_tables, with_weights
 from simstudy.plugins.function import BadResult, Plugin, PluginOptions
 from simstudy.plugins.r.function import WARNINGS, Batch, RPlugin, levels_for
+from simstudy.survey.columns import blanked
 from simstudy.survey.estimands import Columns, Estimand, Evaluated
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
@@ -23,10 +24,16 @@ class EstimandOptions(PluginOptions):
 
     arguments_given = ("sample",)
 
+    def gets(self, name: str) -> bool:
+        return name in self.variables
+
 
 @dataclass
 class EstimandPlugin(Estimand):
-    """The function gets `variables` and `weight`, which is 1 in the population."""
+    """The function gets `variables` and `weight`, which is 1 in the population.
+
+    Among its `arguments`, the inputs of a derived variable take that one's place.
+    """
 
     call: EstimandOptions | None = None
 
@@ -46,7 +53,11 @@ class EstimandPlugin(Estimand):
     ) -> np.ndarray:
         assert self.call
         values = np.full(len(weights), np.nan)
-        given = with_weights({name: columns[name] for name in self.arguments}, weights)
+        inputs = {name: columns[name] for name in self.arguments}
+        if self.call.derived.variables:
+            # A unit that is left out may have any values.
+            inputs = self.call.derived.added_to({name: blanked(own, weights != 0) for name, own in inputs.items()})
+        given = with_weights({name: inputs[name] for name in self.call.variables}, weights)
         if isinstance(function := self.call.function, RPlugin):
             levels = levels_for(sample, given) if sample else {}
             batch = Batch(given, repeats * (weights != 0), wanted, np.ones(len(weights), int), levels)

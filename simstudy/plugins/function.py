@@ -6,7 +6,11 @@ from collections.abc import Callable, Sequence
 from copy import deepcopy
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
+from pydantic import InstanceOf
+
 from simstudy.errors import InputError, unknown
+from simstudy.language.derived import Derived
+from simstudy.language.expressions import derived_in
 from simstudy.language.options import Factors, Options, parsed_by
 from simstudy.plugins.travelling_files import NO_FILES
 
@@ -78,6 +82,7 @@ class PluginOptions(Options):
 
     function: Annotated[Plugin, parsed_by(_require_plugin)]
     options: dict[str, Any] = {}
+    derived: InstanceOf[Derived] = Derived()
 
     arguments_given: ClassVar[Sequence[str]]
 
@@ -88,11 +93,16 @@ class PluginOptions(Options):
         options = {name: value for name, value in data.items() if name not in for_part and name != key}
         part = cls.parse(for_part | {"function": data.get(key), "options": options}, factors)
         part._check_signature()
-        return part
+        derived = {name: own for name, own in derived_in(factors).items() if part.gets(name)}
+        return part.changed(derived=Derived(derived)) if derived else part
+
+    def gets(self, name: str) -> bool:
+        """Whether its table has this derived variable."""
+        return True
 
     @classmethod
     def _own_keys(cls) -> list[str]:
-        return [name for name in cls.model_fields if name not in ("function", "options")]
+        return [name for name in cls.model_fields if name not in ("function", "options", "derived")]
 
     def keywords(self) -> Keywords:
         try:

@@ -69,7 +69,7 @@ class MethodPlugin(PluginOptions, Repeatable, MayIgnoreWeights):
             raise InputError('a plug-in gets the design weights as "weight", so an item cannot have that name')
 
     def impute_all(self, sample: Sample, items: list[str], label: str) -> dict[str, Imputed]:
-        given = with_weights(sample.all_columns(), sample.weights)
+        given = with_weights(self.derived.added_to(sample.all_columns()), sample.weights)
         filled = {item: given[item].astype(float if given[item].dtype.kind == "f" else object) for item in items}
         failure = np.zeros(len(sample.weights), np.int32)
         facts = {}

@@ -13,6 +13,9 @@ from simstudy.survey.response import Mechanism
 class PopulationPlugin(PluginOptions):
     arguments_given = ("size", "rng")
 
+    def gets(self, name: str) -> bool:
+        return False
+
     def generate(self, size: int, rng: Generator) -> pd.DataFrame:
         with refusing(self.function):
             table = pd.DataFrame(self.call(size, rng))
@@ -26,9 +29,10 @@ class MechanismPlugin(PluginOptions, Mechanism):
 
     def probabilities(self, population: Population) -> np.ndarray:
         probabilities = np.empty(population.shape)
+        columns = self.derived.added_to(dict(population.columns.items()))
         for copy in range(len(probabilities)):
             with refusing(self.function):
-                returned = self.call(as_frame({name: values[copy] for name, values in population.columns.items()}))
+                returned = self.call(as_frame({name: values[copy] for name, values in columns.items()}))
                 given = np.asarray(in_order(returned) if isinstance(returned, pd.Series) else returned, float)
                 if given.shape != (population.size,) or not ((given >= 0) & (given <= 1)).all():
                     raise BadResult(f"must return {population.size} probabilities, each from 0 to 1")

@@ -32,6 +32,7 @@ class VariancePlugin(PluginOptions, VarianceEstimator):
         columns = sample.all_columns()
         flags = {name: ~completed.imputation(name).reached.response[name] for name in completed.imputed}
         columns |= {name: np.where(flags[name], item.values, columns[name]) for name, item in completed.imputed.items()}
+        columns = self.derived.added_to(columns)
         columns |= {f"{name}_imputed": flag for name, flag in flags.items()}
         variances = []
         for estimand in estimands:

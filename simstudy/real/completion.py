@@ -10,7 +10,7 @@ from simstudy.errors import InputError
 from simstudy.files.completed import Additions
 from simstudy.methods.base import first_failure
 from simstudy.methods.completed import Completed
-from simstudy.real.sample import Prepared, RealSample
+from simstudy.real.sample import Prepared, RealSample, computable_derived
 from simstudy.study.factors import column_for
 from simstudy.survey.columns import blanked, is_gap
 from simstudy.variance.procedure import Procedure
@@ -35,7 +35,11 @@ def additions(sample: RealSample) -> Additions:
         for copy in imputed or [_Copy(_labels(prepared))] * bool(weights):
             # Weights that follow an imputed variable differ from one imputation to the next.
             own = {name: copy.columns.get(name, values) for name, values in weights.items()}
-            copy.columns = _new_variables(prepared, copy, sample.table.header) | own
+            copy.columns = (
+                _new_variables(prepared, copy, sample.table.header)
+                | _derived(prepared, copy, sample.table.header)
+                | own
+            )
             copies.append(copy)
     if not copies:
         raise InputError("no method of this study imputes or adjusts the weights", place="--completed")
@@ -102,6 +106,22 @@ def _new_variables(prepared: Prepared, copy: _Copy, header: list[str]) -> dict[s
         if name not in header:
             own = _in_all_rows(prepared, values[0])
             columns[name] = np.where(is_gap(own), copy.imputed[name], own) if name in copy.imputed else own
+    return columns
+
+
+def _derived(prepared: Prepared, copy: _Copy, header: list[str]) -> dict[str, np.ndarray]:
+    """From the completed values, with a gap where the result is not a finite number."""
+    stored, scopes, columns = dict(prepared.data.columns.items()), prepared.data.scopes, {}
+
+    def completed(name: str) -> np.ndarray:
+        own = _in_all_rows(
+            prepared, (blanked(stored[name], scopes[name].applies) if name in scopes else stored[name])[0]
+        )
+        return np.where(is_gap(own), copy.imputed[name], own) if name in copy.imputed else own
+
+    for name, variable in computable_derived(prepared.scenario, header).items():
+        values = variable.on({own: completed(own) for own in variable.variables})
+        columns[name] = blanked(values, np.isfinite(values)) if values.dtype.kind == "f" else values
     return columns
 
 

@@ -15,6 +15,7 @@ from simstudy.engine.variables import Variables
 from simstudy.errors import InputError
 from simstudy.files.column import DataTable
 from simstudy.files.reading import Reading, Roles
+from simstudy.language.derived import DerivedVariable, check_inputs, refuse_taken_names
 from simstudy.language.expressions import Expression
 from simstudy.language.identity import identity
 from simstudy.language.options import at
@@ -47,7 +48,7 @@ def roles_in_sample(study: Study[Application], design: DesignColumns) -> Roles:
     """Before the header is known, so a variable that the study can compute is read too if the file has it."""
     each = []
     for scenario in study.scenarios:
-        uses = _uses(scenario, design)
+        uses = _uses(scenario, design).add(scenario.spec.derived)
         computed = _variables_to_add(scenario, uses.roles, [])
         each += [
             uses.roles,
@@ -61,6 +62,12 @@ def _uses(scenario: Scenario[Application], design: DesignColumns) -> Uses:
     uses = uses_of(scenario.procedures, scenario.spec.scope)
     uses.roles |= design.roles
     return uses
+
+
+def computable_derived(scenario: Scenario[Application], header: list[str]) -> dict[str, DerivedVariable]:
+    """Those whose inputs the file has, or the study can compute from it. A simulation's study may well have others."""
+    available = {*header, *_variables_to_add(scenario, Roles(everything=True), header)}
+    return {name: own for name, own in scenario.spec.derived.items() if available.issuperset(own.variables)}
 
 
 def _variables_to_add(scenario: Scenario[Application], roles: Roles, header: list[str]) -> dict[str, Expression]:
@@ -114,10 +121,14 @@ class RealSample:
         return list(dict.fromkeys([*self.table.notes, *self._notes, *of_designs]))
 
     def _prepare(self, scenario: Scenario[Application]) -> Prepared:
-        uses = _uses(scenario, self._design)
+        derived = computable_derived(scenario, self.table.header)
+        for name in (name for name in scenario.spec.derived if name not in derived):
+            self._notes.append(f'The derived variable "{name}" is left out, as the data lack what it is made from.')
+        uses = _uses(scenario, self._design).add(derived)
         variables = _variables_to_add(scenario, uses.roles, self.table.header)
         of_file = uses.before(variables)
         with self.study.blame(scenario.labels):
+            refuse_taken_names(scenario.spec.derived, self.table.header, "a column of the data")
             match_levels(of_file.comparisons, self.table, self.reading)
         refuse_infinite(self._columns, of_file.roles.names)
         for name, given in scenario.spec.population.variables.items():
@@ -130,6 +141,7 @@ class RealSample:
         self._notes += [note for name, note in prepared.data.notes.items() if name in uses.roles.names]
         self._notes += unmatched_levels([*uses.comparisons, *of_file.comparisons], prepared.data.columns)
         with self.study.blame(scenario.labels):
+            check_inputs(derived, dict(prepared.data.columns.items()))
             settle_domains(scenario, prepared.data.items, lambda: prepared.data)
             for procedure in scenario.procedures:
                 procedure.check(prepared.data, prepared.data.size, prepared.design.draw.supplied)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from simstudy.analysis.requested import with_measures
@@ -20,6 +21,7 @@ from simstudy.engine.population import PreparedPopulation
 from simstudy.engine.setting import Setting
 from simstudy.engine.sources import Sources
 from simstudy.errors import InputError
+from simstudy.language.derived import check_inputs, refuse_taken_names
 from simstudy.language.identity import digest_of, identity
 from simstudy.plugins.conformance import population_problem
 from simstudy.plugins.r.session import keeping_r
@@ -122,6 +124,7 @@ class Plan:
                             population = PreparedPopulation(group.setting, self.frame(group), 1)
                             notes |= dict.fromkeys(self._unrepeatable(group, population))
                         notes |= dict.fromkeys(_notes(scenario, population.population, self.frame(group)))
+                        _check_derived(scenario.spec, population.population)
                         population.check(scenario.procedures)
         except MemoryError:
             problem = "it does not fit in this machine's memory with its variables and model matrices"
@@ -176,6 +179,13 @@ class Plan:
         header = self.study.header
         replicates = header.populations * (header.replicates + header.reference_replicates)
         return replicates * sum(map(guessed_seconds, self.groups)) > LONG_SECONDS
+
+
+def _check_derived(spec: Simulation, population: Population) -> None:
+    if spec.derived:
+        refuse_taken_names(spec.derived, population.columns, "a column of the data")
+        drawn = {name: np.zeros(population.shape) for name in population.drawn}
+        check_inputs(spec.derived, dict(population.columns.items()) | drawn)
 
 
 def _notes(scenario: Scenario[Simulation], population: Population, frame: Columns) -> Iterator[str]:

@@ -97,6 +97,10 @@ def describe(study: Study[Any], population_sizes: list[int]) -> dict[str, list[s
         "Population": [size + renewal, *(f"{name} = {_text(value)}" for name, value in _table(variables).items())],
         "Sample": [_part("Each replicate draws", data["sample"], "design", DESIGNS)],
         "Response": response or ["Every unit responds."],
+        "Derived variables": [
+            f"{name} = {_text(value)}, from the current values."
+            for name, value in _table(data.get("derived", {})).items()
+        ],
         "Scope": [f"{item} applies where {_text(value)}." for item, value in _table(data.get("scope", {})).items()],
         "Estimands": [
             f"{shown('estimand', name)} is {_settings(value)}." for name, value in _table(data["estimands"]).items()

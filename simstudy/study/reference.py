@@ -145,6 +145,7 @@ def json_schema() -> dict[str, Any]:
     parts = {
         "sample": _or_factor(_choice("design", DESIGNS, False)),
         "response": each({"anyOf": [_choice("mechanism", MECHANISMS, True, **stage), _table(FreeForm, **stage)]}),
+        "derived": each({"type": "string"}) | {"description": Simulation.model_fields["derived"].description},
         "estimands": each({"type": ["string", "object"]}),
         "methods": each({"anyOf": [_choice("impute", METHODS, True, variance=variance), pipeline]}),
     }

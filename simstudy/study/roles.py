@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from simstudy.files.reading import Roles
+from simstudy.language.derived import DerivedVariable
 from simstudy.language.expressions import Expression
 from simstudy.language.formulas import Formula
 from simstudy.language.inspection import Comparison, comparisons, ranked_together, used_as_numbers
@@ -33,7 +34,7 @@ class Uses:
         """Any part of a study, with all that it holds."""
         match part:
             case Expression():
-                self._add_expression(part, may_give_text=False)
+                self._add_expression(part, may_give_text=isinstance(part, DerivedVariable))
             case Formula():
                 self._add_formula(part)
             case Estimand():
@@ -121,7 +122,7 @@ def uses_of(procedures: list[Procedure], scope: Mapping[str, Expression]) -> Use
 
 def uses_of_setting(spec: Simulation, procedures: list[Procedure]) -> Uses:
     """Of the variables of a simulated population, whether they are read or generated."""
-    uses = uses_of(procedures, spec.scope).add([spec.sample, spec.response, spec.response_patterns])
+    uses = uses_of(procedures, spec.scope).add([spec.sample, spec.response, spec.response_patterns, spec.derived])
     return uses.add(list(spec.response), "variables").without(drawn_variables(spec.response))
 
 

@@ -11,7 +11,8 @@ from pydantic import Field, model_validator
 from simstudy.errors import InputError, unknown
 from simstudy.files.given_frame import GivenFrame
 from simstudy.files.reading import Markers, Reading, parse_markers
-from simstudy.language.expressions import Expression
+from simstudy.language.derived import DerivedVariable, listed_with_inputs, refuse_taken_names, with_derived
+from simstudy.language.expressions import Expression, derived_in
 from simstudy.language.options import Factors, Options, RequiredExpression, at, choose, parsed_by
 from simstudy.language.variable_blocks import VariableBlock, parse_variable
 from simstudy.methods.models.options import parse_variables
@@ -19,6 +20,7 @@ from simstudy.methods.pipeline import Pipeline
 from simstudy.plugins.estimand import EstimandOptions, EstimandPlugin
 from simstudy.plugins.function import Plugin
 from simstudy.plugins.population import MechanismPlugin, PopulationPlugin
+from simstudy.study.derived import refuse_where_stored
 from simstudy.study.measures import measures_in
 from simstudy.study.methods import names_plugin, parse_method_table
 from simstudy.study.names import DisplayName, parse_display_name
@@ -53,7 +55,7 @@ def _parse_estimand(data: Any, factors: Factors) -> Estimand:
         hint = 'Write { function = "my_estimands.py:gini", variables = ["y"] }.'
         raise InputError("a plug-in estimand must name its variables", hint)
     call = EstimandOptions.parse_call("function", data, factors)
-    return EstimandPlugin(call.variables, call=call)
+    return EstimandPlugin(list(listed_with_inputs(call.variables, factors)), call=call)
 
 
 def _parse_frame(given: Any, factors: Factors) -> GivenFrame:
@@ -73,6 +75,11 @@ def _parse_null(given: Any, factors: Factors) -> float | dict[str, float]:
         return float(value)
 
     return {label: number(own, label) for label, own in given.items()} if isinstance(given, dict) else number(given)
+
+
+def _names_of(variables: dict[str, Expression | VariableBlock]) -> list[str]:
+    lists = ([stem] if isinstance(own, Expression) else own.names(stem) for stem, own in variables.items())
+    return [name for names in lists for name in names]
 
 
 class PopulationSpec(Options):
@@ -96,8 +103,7 @@ class PopulationSpec(Options):
         return Reading(self.encoding, self.separator, self.decimal, self.sheet, self.value_labels, self.missing)
 
     def variable_names(self) -> list[str]:
-        lists = ([stem] if isinstance(own, Expression) else own.names(stem) for stem, own in self.variables.items())
-        return [name for names in lists for name in names]
+        return _names_of(self.variables)
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -252,6 +258,25 @@ class Analysis(Options):
     scope: dict[str, RequiredExpression] = Field(
         default={}, description="for an item, the condition for being asked it"
     )
+    derived: Annotated[dict[str, DerivedVariable], parsed_by(lambda _, factors: derived_in(factors))] = Field(
+        default={}, description="variables that are computed from the current values, and follow each imputation"
+    )
+
+    @classmethod
+    def parse(cls, data: Any, factors: Factors) -> Self:
+        """The derived variables come first, since any expression may use them."""
+        if not isinstance(data, dict) or "derived" not in data:
+            return super().parse(data, factors)
+        with at("derived"):
+            factors = with_derived(data["derived"], factors)
+        spec = super().parse(data, factors)
+        refuse_where_stored(spec, spec.derived)
+        refuse_taken_names(spec.derived, spec.added_variables(), "a variable of the study")
+        return spec
+
+    def added_variables(self) -> list[str]:
+        """Those that it adds to the data, but for the derived ones."""
+        return []
 
     @classmethod
     def own_keys(cls, data: dict[str, Any]) -> dict[str, Any]:
@@ -270,6 +295,9 @@ class Application(Analysis):
     """The keys that `apply` reads."""
 
     population: Annotated[AddedColumns, parsed_by(AddedColumns.parse)] = AddedColumns()
+
+    def added_variables(self) -> list[str]:
+        return _names_of(self.population.variables)
 
     @classmethod
     def own_keys(cls, data: dict[str, Any]) -> dict[str, Any]:
@@ -291,6 +319,9 @@ class Simulation(Analysis):
     null: Annotated[float | dict[str, float] | None, parsed_by(_parse_null)] = Field(
         default=None, description="the value that power is against: a number, or a table of them by estimand"
     )
+
+    def added_variables(self) -> list[str]:
+        return [*self.population.variable_names(), *drawn_variables(self.response)]
 
     @model_validator(mode="after")
     def _one_source_of_new_units(self) -> Self:

@@ -11,6 +11,8 @@ from pydantic import Field, model_validator
 from simstudy.errors import InputError
 from simstudy.kernels.chain import from_any_donors, listed
 from simstudy.kernels.failures import Failure
+from simstudy.language.derived import DerivedVariable, WithInputs
+from simstudy.language.expressions import derived_in, never_imputed
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, Options, at, parsed_by
 from simstudy.methods.base import Imputed, first_failure
@@ -45,6 +47,8 @@ class ItemStep(Options):
 def _parse_steps(value: Any, factors: Factors) -> dict[str, ItemStep]:
     if not isinstance(value, dict) or not all(isinstance(step, ItemStep) for step in value.values()):
         raise InputError('expected a table for each item, as in steps = { y = { impute = "regression" } }')
+    for name in (name for name in value if name in derived_in(factors)):
+        raise never_imputed(name)
     return value
 
 
@@ -52,6 +56,7 @@ class Chained(OnVariables, Fitted, Imputer):
     """Each incomplete variable is imputed from the current values of the others, in turn and several times over.
 
     The chain starts from random respondents' values. Text, and an item of only 0 and 1, is imputed by `logistic`.
+    A derived variable brings in its inputs, and predicts each item that it is not made from.
     """
 
     kind = "chained"
@@ -117,14 +122,23 @@ class Chained(OnVariables, Fitted, Imputer):
         """Without the variables that some of these units are not asked."""
         outside = {name for name in self.variables if not population.applies_to_all(name)}
         steps = {item: step for item, step in self.steps.items() if item not in outside}
-        return self.changed(variables=[name for name in self.variables if name not in outside], steps=steps)
+        derived = {name: own for name, own in self._derived.items() if outside.isdisjoint(own.variables)}
+        inside = [name for name in self.variables if name not in outside]
+        return self.changed(variables=WithInputs([*inside, *derived], derived), steps=steps)
+
+    @property
+    def _derived(self) -> dict[str, DerivedVariable]:
+        """Those that its `variables` name."""
+        return self.variables.derived if isinstance(self.variables, WithInputs) else {}
 
     def for_item(self, population: Population, item: str) -> Imputer:
         """The step that imputes it."""
         return population.shared(("step", self.key, item), lambda: self._step(population, item))
 
     def _step(self, population: Population, item: str) -> Imputer:
-        formula = {item: Formula.additive(item, [name for name in self.variables if name != item])}
+        others = [name for name in self.variables if name != item]
+        passive = {name: own for name, own in self._derived.items() if item not in own.variables}
+        formula = {item: Formula.additive(item, [*others, *passive], passive)}
         category = population.is_category(item)
         if item not in self.steps:
             default: type[Imputer] = PredictiveMeanMatching if self.using == "pmm" else Regression
@@ -166,7 +180,7 @@ class Chained(OnVariables, Fitted, Imputer):
     def _hint_to_list(self, name: str) -> str:
         if name in self.variables:
             return "An item cannot be imputed from itself."
-        return f"Set variables = {json.dumps([*self.variables, name], ensure_ascii=False)}."
+        return f"Set variables = {json.dumps([*self.variables, *self._derived, name], ensure_ascii=False)}."
 
     def impute_all(self, sample: Sample, items: list[str], label: str) -> dict[str, Imputed]:
         """All the incomplete variables, whichever the estimands need."""

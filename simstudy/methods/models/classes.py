@@ -6,12 +6,14 @@ from functools import reduce
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, InstanceOf, field_validator
 
 from simstudy.errors import InputError
 from simstudy.kernels.classes import kmeans
 from simstudy.kernels.logistic import fit_odds
 from simstudy.kernels.sampling import spread
+from simstudy.language.derived import DerivedVariable
+from simstudy.language.expressions import derived_in
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, Options, parse_formula, parsed_by
 from simstudy.methods.models.equations import ResponseEquations
@@ -51,6 +53,10 @@ class FixedClasses(Options):
             raise InputError(f"must be in increasing order with none repeated, not {cuts}")
         return cuts
 
+    @property
+    def variables(self) -> list[str]:
+        return [self.classes_of]
+
     def check(self, population: Population) -> None:
         population.require_complete([self.classes_of])
         if self.cuts:
@@ -74,6 +80,38 @@ class FixedClasses(Options):
     def group(self, sample: Sample, item: str) -> Grouping:
         grouping = self.assign(sample)
         return _merge_empty(grouping, sample, item) if self.cuts else grouping
+
+
+class DerivedClasses(FixedClasses):
+    """Of a derived variable, at the current values of its inputs."""
+
+    expression: InstanceOf[DerivedVariable]
+
+    @property
+    def variables(self) -> list[str]:
+        return self.expression.variables
+
+    @property
+    def held_fixed(self) -> list[str]:
+        return []
+
+    def check(self, population: Population) -> None:
+        population.require_complete(self.variables, f'"{self.classes_of}" is made from it. Impute it first.')
+        population.values(self.expression, text=not self.cuts)
+
+    def assign(self, sample: Sample) -> Grouping:
+        values = sample.values(self.expression, text=True)
+        if self.cuts:
+            grouping, undefined = Grouping(np.searchsorted(self.cuts, values, "right"), self.count), np.isnan(values)
+        else:
+            levels = sample.reference.shared(("levels of", self.expression.key), lambda: self._levels(sample.reference))
+            grouping = Grouping(levels.searchsorted(values).clip(max=len(levels) - 1), len(levels))
+            undefined = levels[grouping.codes] != values
+        sample.undefined_terms |= (undefined & sample.present).any(axis=1)
+        return grouping
+
+    def _levels(self, population: Population) -> np.ndarray:
+        return np.unique(population.values(self.expression, text=True).ravel()[population.known(self.variables)])
 
 
 class CrossedClasses(Options):
@@ -159,7 +197,7 @@ Classes = FixedClasses | CrossedClasses | ScoreClasses
 
 def parse_classes(value: Any, factors: Factors) -> Classes:
     if isinstance(value, str):
-        return FixedClasses(classes_of=value)
+        return _parse_fixed({"classes_of": value}, factors)
     if isinstance(value, dict) and isinstance(value.get("classes_of"), list) and len(value) == 1:
         return parse_classes(value["classes_of"], factors)
     if isinstance(value, list):
@@ -169,4 +207,10 @@ def parse_classes(value: Any, factors: Factors) -> Classes:
             raise InputError("a list crosses variables, or tables { classes_of, cuts }")
         return CrossedClasses(parts=fixed) if len(fixed) > 1 else fixed[0]
     by_score = isinstance(value, dict) and bool(value.keys() & ScoreClasses.model_fields)
-    return (ScoreClasses if by_score else FixedClasses).parse(value, factors)
+    return ScoreClasses.parse(value, factors) if by_score else _parse_fixed(value, factors)
+
+
+def _parse_fixed(value: Any, factors: Factors) -> FixedClasses:
+    classes = FixedClasses.parse(value, factors)
+    expression = derived_in(factors).get(classes.classes_of)
+    return DerivedClasses.model_construct(**classes.as_dict(), expression=expression) if expression else classes

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from simstudy.errors import InputError
+from simstudy.language.derived import listed_with_inputs
 from simstudy.language.expressions import names_in
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, OptionalExpression, at, parse_formula, parsed_by
@@ -256,10 +257,14 @@ def parse_variables(value: Any, factors: Factors) -> list[str]:
     return list(dict.fromkeys(name for text in value for name in names_in(text, factors)))
 
 
+def _parse_with_inputs(value: Any, factors: Factors) -> list[str]:
+    return listed_with_inputs(parse_variables(value, factors), factors)
+
+
 class OnVariables(Step):
     """A method that works on a list of variables."""
 
-    variables: Annotated[list[str], parsed_by(parse_variables)] = Field(
+    variables: Annotated[list[str], parsed_by(_parse_with_inputs)] = Field(
         default=[], description="a list of names; by default those of all the estimands"
     )
 

@@ -82,7 +82,7 @@ def _variables(model: ResponseModel | None) -> list[str]:
     if isinstance(model, LearnedResponse | ScoreClasses):
         return model.model.variables
     parts = model.parts if isinstance(model, CrossedClasses) else [model] if isinstance(model, FixedClasses) else []
-    return [part.classes_of for part in parts]
+    return [name for part in parts for name in part.variables]
 
 
 def is_robust(model: ResponseModel | None, item: str) -> bool:
@@ -150,6 +150,9 @@ def check_robust_model(model: ResponseModel, population: Population, item: str) 
     for part in model.parts if isinstance(model, CrossedClasses) else [model]:
         if isinstance(part, FixedClasses) and part.classes_of == item and not part.cuts:
             raise InputError("classes of the missing item itself need cuts")
+        if isinstance(part, FixedClasses) and part.classes_of != item and item in part.variables:
+            hint = f'Take classes of "{item}" itself, or write a formula such as "~ {part.classes_of}".'
+            raise InputError(f'"{part.classes_of}" is made from the missing item, so it cannot make classes here', hint)
     others = population.taking_as_complete([item], lambda name: "Use a variable that every unit has.")
     check_response_model(model, others, item)
 
