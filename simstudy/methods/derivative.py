@@ -1,5 +1,6 @@
 """An estimate's derivative, as one reverse pass takes it back through the steps (Demnati and Rao, 2004)."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -44,6 +45,11 @@ class ErrorTerm:
     variances: np.ndarray | float = 1.0  # up to a constant
     odds: np.ndarray | None = None  # of nonresponse, where the method has a model for them
     predictions: np.ndarray | None = None  # of the item
+    fitted_on: tuple[str, ...] = ()  # the imputed variables among the terms of the fit that gave the residuals
+    for_dropped: np.ndarray | None = None  # coefficients of the like errors of units that a later step drops
+    across: list[tuple["ErrorTerm", np.ndarray]] = field(
+        default_factory=list
+    )  # later stages' errors, with its coefficients beside each
 
 
 @dataclass
@@ -76,8 +82,9 @@ class Derivative:
     cells: Callable[[], Any]  # the finest Grouping of like units
     by_count: np.ndarray | float = 0.0  # times the count, at a fixed weight
     by_covariate: dict[str, np.ndarray] = field(default_factory=dict)  # by imputed values that later steps read
-    by_true_value: dict[str, np.ndarray] = field(default_factory=dict)  # the part that is set against known totals
+    by_true_value: dict[str, np.ndarray] = field(default_factory=dict)  # their part in later steps' errors
     stages: list[ResponseStage] = field(default_factory=lambda: [ResponseStage()])  # the latest first
+    adjusted_later: list[tuple[np.ndarray, tuple[str, ...]]] = field(default_factory=list)  # chances, and `fitted_on`
     classes: list[Any] = field(default_factory=list)  # the Groupings within which the steps work
 
     def add_terms(self, terms: np.ndarray, sample: Sample, by_counts: bool) -> None:
@@ -89,6 +96,42 @@ class Derivative:
 
     def add_by_covariate(self, name: str, slopes: np.ndarray) -> None:
         self.by_covariate[name] = self.by_covariate.get(name, 0.0) + slopes
+
+    def add_by_true_value(self, name: str, slopes: np.ndarray) -> None:
+        self.by_true_value[name] = self.by_true_value.get(name, 0.0) + slopes
+
+    def _separate(self, item: str, responded: np.ndarray) -> None:
+        """A later fit's residual holds the error of an imputed term, which `by_true_value` counts already.
+
+        So it is taken as known only for the item's respondents, unless that would leave none.
+        """
+        for error in (error for stage in self.stages for error in stage.errors if item in error.fitted_on):
+            known = error.known & responded
+            error.known = np.where((known & error.sample.present).any(axis=1, keepdims=True), known, error.known)
+            error.residuals = error.residuals * error.known
+
+    def add_item_error(self, item: str, error: ErrorTerm, own: np.ndarray) -> np.ndarray:
+        """`error` is what a residual does through the fit, and `own` its coefficient in the unit's own value.
+
+        A later step may raise a unit's weight c times, to make up for those that it drops. That step's errors are
+        those of the imputed values. So the unit's own error counts once, and c − 1 more times for the dropped units,
+        as independent errors. Returns the coefficients on the scale of `own`.
+        """
+        self._separate(item, error.known)
+        chance = math.prod(chance for chance, fitted_on in self.adjusted_later if item not in fitted_on)
+        through_fit, error.coefficients = error.coefficients, error.coefficients + own * chance
+        if isinstance(chance, np.ndarray):
+            error.for_dropped = own * np.sqrt(chance * (1 - chance))
+        for stage in self.stages[:-1]:
+            for later in stage.errors:
+                counts = (later.predictions is not None) | error.known
+                # The kept respondents stand for those dropped in between, as far as these gave the item.
+                sizes = np.abs(through_fit)
+                kept = (sizes * later.sample.present / stage.chance).sum(axis=1, keepdims=True)
+                share = sizes.sum(axis=1, keepdims=True) / np.where(kept, kept, np.inf)
+                error.across.append((later, through_fit * share + own * counts * stage.chance))
+        self.add_error(error)
+        return error.coefficients / chance
 
     def add_error(self, error: ErrorTerm) -> None:
         self.stages[-1].errors.append(error)

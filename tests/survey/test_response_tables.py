@@ -94,6 +94,18 @@ def test_the_variance_holds_the_products_of_a_households_errors(run, sample):
         assert abs(cell(result, "variance_rb", method=method).value) < 8
 
 
+@pytest.mark.parametrize("sample", [{"design": "census"}, {"design": "srswor", "size": 400}], ids=["census", "srswor"])
+@pytest.mark.parametrize("items", [{}, {"y": {"mechanism": "uniform", "rate": 0.7}}], ids=["alone", "with items"])
+def test_a_simulated_nonresponse_variance_holds_those_products_too(run, sample, items):
+    """Bounds that never bind take the linearisation away, and nothing else."""
+    response = {"interview": {"items": ["y"], "mechanism": "uniform", "rate": 0.75, "by": "household"}} | items
+    plain = {"impute": "regression", "model": "y ~ x", "variance": {"estimator": "auto", "replicates": 30}}
+    given = staged(response, methods={"plain": plain, "bounded": plain | {"bounds": [-99, 99]}}, sample=sample)
+    given["population"]["variables"] |= {"y": "10 * sin(7 * (row() // 3)**2) + normal()"}
+    variances = run(given | {"replicates": 60}).replicates.groupby("method", observed=True).variance.mean()
+    assert variances["bounded"] == pytest.approx(variances["plain"], rel=0.12)
+
+
 def test_known_probabilities_are_those_of_the_stages_that_no_earlier_step_has_passed(run):
     response = {"first": {"items": ["y"], "probability": "0.8"}, "y": {"probability": "0.5", "given": "first"}}
     known = {"step": "propensity_weighting", "response_model": "known"}

@@ -93,7 +93,6 @@ class AfterImputation(Stepped):
     def _through_fit(self, derivative: Derivative, argument: ImputedArgument) -> None:
         """For a total after regression, ξ = x'γ + (1 + h) e − (a − p) u'b: Haziza and Rao (2006), (38)."""
         (item, fit, slopes), sample, form, step = argument, self.reached, derivative.form, self.task.step
-        # A later fit that reads an imputed value has that value's error in its own residuals.
         against_truth = slopes + derivative.by_true_value[item] if item in derivative.by_true_value else slopes
         if item in derivative.by_covariate:
             slopes = slopes + derivative.by_covariate[item]
@@ -104,9 +103,9 @@ class AfterImputation(Stepped):
         residuals = form.residuals(fit.residuals, fit)
         by_counts = step.properties.matches or getattr(step, "fit_weights", None) == "equal"
         derivative.add_terms(through_fit * residuals, sample, by_counts)
-        coefficients = through_fit + against_truth * (own_weight - 1)
         odds = propensity.odds if propensity else None
-        derivative.add_error(ErrorTerm(sample, coefficients, residuals, fit.responded, fit.variances, odds, fit.fitted))
+        error = ErrorTerm(sample, through_fit, residuals, fit.responded, fit.variances, odds, fit.fitted, self.task.fed)
+        coefficients = derivative.add_item_error(item, error, against_truth * (own_weight - 1))
 
         by_log_odds = None
         if propensity and propensity.equations and form.refits_response:
@@ -117,6 +116,8 @@ class AfterImputation(Stepped):
             self._through_response_fit(derivative, fit.responded, fit.grouping.score, through_fit * fit.residuals)
         for name in self.task.fed:
             derivative.add_by_covariate(name, step.by_covariate(sample, item, name, fit, by_fitted, by_log_odds))  # type: ignore[attr-defined]
+            slope = sample.matrix_slope(step.formula(item), name)  # type: ignore[attr-defined]
+            derivative.add_by_true_value(name, -coefficients * fit.equations.slope_of(fit.fitted, slope))
 
     def _through_response_fit(
         self, derivative: Derivative, responded: np.ndarray, equations: ResponseEquations, by_log_odds: np.ndarray

@@ -52,13 +52,16 @@ class Equations(HasHatValues):
         """Each unit's share in its own predictor."""
         return self.curvature * quadratic_forms(self._z, self._inverses, self.terms, self.grouping.codes)
 
+    def slope_of(self, predictor: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        """A predictor's derivative by a variable in the terms, at fixed coefficients."""
+        return self.by_score(self.curvature * predictor, at=slope)
+
     def by_covariate(
         self, by_predictor: np.ndarray, predictor: np.ndarray, score: np.ndarray, slope: np.ndarray
     ) -> np.ndarray:
         """The estimate's derivative by a variable in the terms, whose own derivative by it is `slope`."""
-        of_predictor = self.by_score(self.curvature * predictor, at=slope)
         by_own_predictor = by_predictor - self.curvature * self.by_score(by_predictor)
-        return by_own_predictor * of_predictor + score * self.by_score(by_predictor, at=slope)
+        return by_own_predictor * self.slope_of(predictor, slope) + score * self.by_score(by_predictor, at=slope)
 
 
 @dataclass

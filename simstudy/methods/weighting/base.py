@@ -45,15 +45,20 @@ class Reweighting:
     def _chance(self) -> np.ndarray:
         return 1 / (1 + np.maximum(self.odds, 0))
 
-    def add_stage(self, derivative: Derivative, sample: Sample, residuals: np.ndarray) -> None:
+    def add_stage(
+        self, derivative: Derivative, sample: Sample, residuals: np.ndarray, fitted_on: tuple[str, ...] = ()
+    ) -> None:
         """For factors that make up for the nonrespondents, a unit's error is w (c − 1) times its residual."""
         if self.responded.all():
             return
         if isinstance(derivative.by_count, np.ndarray):
             adjusted = sample.weights * self.factors
             residuals = residuals + derivative.by_count / np.where(adjusted, adjusted, np.inf)
-        error = ErrorTerm(sample, sample.weights * self.odds, residuals, self.responded, odds=self.odds)
+        error = ErrorTerm(
+            sample, sample.weights * self.odds, residuals, self.responded, odds=self.odds, fitted_on=fitted_on
+        )
         derivative.add_stage(error, self._chance)
+        derivative.adjusted_later.append((self._chance, fitted_on))
 
 
 class Weighter(Step):

@@ -245,7 +245,7 @@ class Calibrated(Reweighting):
         predicted = equations.by_score(by_predictor, at=sample.matrix(step.model))
         as_fitted = self.responded * (values - predicted)
         residuals = derivative.form.residuals(as_fitted, equations)
-        self.add_stage(derivative, sample, residuals)
+        self.add_stage(derivative, sample, residuals, fed)
         refitted = derivative.form.refits_response
         by_evened = self.own_factors * (residuals if refitted else values)
         derivative.by_weight = self.responded * households.means(by_evened) if households else by_evened
@@ -268,7 +268,7 @@ class Calibrated(Reweighting):
             of_predictor = self._predictor(sample.matrix_slope(step.instruments or step.model, name))
             in_target = float(self.fixed_totals is None)
             derivative.add_by_covariate(name, by_own_predictor * of_predictor + (in_target - self.factors) * by_total)
-            derivative.by_true_value[name] = derivative.by_true_value.get(name, 0.0) + (in_target - 1) * by_total
+            derivative.add_by_true_value(name, (in_target - self.factors) * by_total)
 
     def _predictor(self, z: np.ndarray) -> np.ndarray:
         return np.einsum("rj,rji->ri", self.coefficients, z)

@@ -34,8 +34,8 @@ def _variances(completed: Completed, estimand: Estimand, name: str) -> np.ndarra
     if name in completed.imputed and (recorded := completed.imputed[name].noise_variance) is not None:
         return recorded
     _, fit = model_of(completed, estimand, name)
-    assert isinstance(fit, DonorFit)
-    return fit.noise_variance
+    # Beside an item that is drawn, another may be imputed without noise.
+    return fit.noise_variance if isinstance(fit, DonorFit) else np.zeros(fit.fitted.shape)
 
 
 def _by_imputing_again(completed: Completed) -> np.ndarray:

@@ -6,6 +6,7 @@ Where nonresponse comes in stages, each has a term of this form. The earlier sta
 f is multiplied by the chance of passing them.
 """
 
+from collections.abc import Iterator
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -35,8 +36,7 @@ def nonresponse_terms(
     for stage in linearisation.stages:
         if_known = fractions * stage.chance if isinstance(stage.chance, np.ndarray) else fractions
         if_unknown = np.full(fractions.shape, stage.chance) if estimand.of_sample else if_known
-        for first, second in combinations_with_replacement(stage.errors, 2):
-            coefficients = first.coefficients**2 if first is second else 2 * first.coefficients * second.coefficients
+        for first, second, coefficients in _products(stage.errors):
             shares = if_known * coefficients
             known = first.known & second.known
             if not known.all():
@@ -50,6 +50,18 @@ def nonresponse_terms(
                     shares += stand_in_shares(cells, needed, offered) * offered
             terms += shares * first.residuals * second.residuals
     return terms
+
+
+def _products(errors: list[ErrorTerm]) -> Iterator[tuple[ErrorTerm, ErrorTerm, np.ndarray]]:
+    """The pairs of residuals in the square of a stage's errors, with their coefficients."""
+    for first, second in combinations_with_replacement(errors, 2):
+        product = first.coefficients * second.coefficients
+        if first.for_dropped is not None and second.for_dropped is not None:
+            product += first.for_dropped * second.for_dropped
+        yield first, second, product if first is second else 2 * product
+    for error in errors:
+        for later, coefficients in error.across:
+            yield later, error, 2 * later.coefficients * coefficients
 
 
 def nonresponse_variance(
@@ -88,7 +100,7 @@ def _weights(error: ErrorTerm) -> np.ndarray:
         return error.known * np.abs(error.sample.weights) * np.maximum(odds, 1e-3), source
 
     # Every domain asks for the same. The source is kept with it, so that no other array gets its id.
-    return error.sample.shared(("stand-in weights", id(source)), compute)[0]
+    return error.sample.shared(("stand-in weights", id(source), error.known.tobytes()), compute)[0]
 
 
 def effective_degrees(completed: Completed, estimand: Estimand) -> np.ndarray:

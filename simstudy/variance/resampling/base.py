@@ -20,6 +20,7 @@ from simstudy.survey.sample import Sample
 from simstudy.survey.stages import Draw
 from simstudy.variance.estimators.base import NORMAL_OR_WOODRUFF, Variance, VarianceEstimator
 from simstudy.variance.estimators.linearised import Linearised, variance_through_weights
+from simstudy.variance.linearisation.households import Pairs
 from simstudy.variance.linearisation.nonresponse import nonresponse_terms, nonresponse_variance
 from simstudy.variance.linearisation.terms import AS_GIVEN, linearise
 from simstudy.variance.linearisation.woodruff import share_below, woodruff
@@ -124,7 +125,9 @@ class Resampling(VarianceEstimator):
                 found[estimand.key] = self._by_linearisation(completed, estimand, AS_GIVEN) if weighted else np.zeros(1)
                 to_simulate.append(estimand)
         for alike in _alike(completed, to_simulate, by_domain=True):
-            simulated = _by_simulation(completed, alike, self.fractions(draw, alike[0]), sets, wanted)
+            simulated = _by_simulation(
+                completed, alike, self.design(draw), self.fractions(draw, alike[0]), sets, wanted
+            )
             found |= {own.key: found[own.key] + values for own, values in zip(alike, simulated, strict=True)}
         return [found[estimand.key] for estimand in estimands]
 
@@ -177,7 +180,12 @@ def has_linear_nonresponse(situation: Situation) -> bool:
 
 
 def _by_simulation(
-    completed: Completed, estimands: Sequence[Estimand], fractions: np.ndarray, sets: int, wanted: np.ndarray
+    completed: Completed,
+    estimands: Sequence[Estimand],
+    design: Draw,
+    fractions: np.ndarray,
+    sets: int,
+    wanted: np.ndarray,
 ) -> np.ndarray:
     sample = completed.sample
     situation = completed.situation(estimands[0])
@@ -186,7 +194,8 @@ def _by_simulation(
     variances = np.zeros((len(estimands), len(fractions)))
     rows = np.flatnonzero(wanted & (largest > NEGLIGIBLE_FRACTION)).tolist()
     if rows:
-        simulation = NonresponseSimulation(recipe_for(completed, estimands), sample, fractions, twice)
+        pairs = Pairs(sample, design, estimands[0].of_sample) if sample.reference.responding_together else None
+        simulation = NonresponseSimulation(recipe_for(completed, estimands), sample, fractions, twice, pairs)
         for r in rows:
             # A small part of the variance needs less precision.
             variances[:, r] = simulation.variances(r, max(round(sets * min(2 * largest[r], 1)), min(sets, 10)))

@@ -5,8 +5,12 @@ chance proportional to f, and the estimate is compared with one whose imputed va
 nonrespondent's own residual is lost: respondents stand in for them, are hidden, and are imputed.
 
 Where the method is random or rough, each part is the covariance of two runs whose errors are independent.
+
+Where households respond as one, each part is simulated again on whole households. What that adds is the products of
+their units' errors, and it is scaled to the products that the design leaves out.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -20,6 +24,7 @@ from simstudy.survey.replicate_weights import batches
 from simstudy.survey.sample import Sample
 from simstudy.survey.whole_units import Copies
 from simstudy.variance.linearisation.cells import cells_of, odds_by_prediction, stand_in_shares
+from simstudy.variance.linearisation.households import Pairs
 
 CHANGED_SHARE = 0.5  # of the units with the largest f
 HIDDEN_SHARE = 0.25  # of the respondents that stand in for the most
@@ -33,6 +38,7 @@ class NonresponseSimulation:
     sample: Sample
     fractions: np.ndarray
     twice: bool
+    pairs: Pairs | None
 
     def __post_init__(self) -> None:
         runs = [self.recipe.relabelled("first"), self.recipe.relabelled("second")]
@@ -52,21 +58,39 @@ class NonresponseSimulation:
         rng = self.sample.stream(f"nonresponse:{r}")
         sizes = [len(batch) for batch in batches(sets, self.sample.draw)]
         total = np.zeros(len(self.recipe.estimands))
-        for part, chances, most in [
+        parts = [
             (self._passed_on, self.fractions[r] * self._reached.present[r], CHANGED_SHARE),
             (self._lost, self._stand_in_rates[r], HIDDEN_SHARE),
-        ]:
-            if chances.any():
-                scale = most / chances.max()
-                changes = np.concatenate(
-                    [part(r, scale * chances, size, rng, f"{k}") for k, size in enumerate(sizes)], 2
-                )
-                total += _covariance(changes[0], changes[-1]) / scale
-        return total
+        ]
+        for number, (part, rates, most) in enumerate(parts):
+            if not rates.any():
+                continue
+            scale = most / rates.max()
+            apart = _simulate(part, r, scale * rates, sizes, rng, None) / scale
+            total += apart
+            if self.pairs:
+                households = self.pairs.households.codes[r]
+                simulated = _products_at_lesser_rate(households, (self._weights * self._complete)[r], rates)
+                if simulated > 0:
+                    together = _simulate(part, r, scale * rates, sizes, rng, households) / scale
+                    total += (together - apart) * self._products_needed[number][r] / simulated
+        return np.maximum(total, 0) if self.pairs else total
 
-    def _passed_on(self, r: int, chances: np.ndarray, sets: int, rng: Generator, name: str) -> np.ndarray:
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        completed, estimand = self._completed[0], self.recipe.estimands[0]
+        return completed.base_weights(estimand) * completed.factors(estimand)
+
+    @cached_property
+    def _products_needed(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of weights, for each part. A respondent's error passes on by about the odds, against its neighbour's loss."""
+        assert self.pairs
+        given, lost = self._weights * self._complete, self._weights * ~self._complete
+        odds = lost.sum(axis=1, keepdims=True) / given.sum(axis=1, keepdims=True)
+        return self.pairs.left_out(given, given), self.pairs.left_out(lost, lost - 2 * odds * given)
+
+    def _passed_on(self, r: int, chances: np.ndarray, uniforms: np.ndarray, rng: Generator, name: str) -> np.ndarray:
         """(runs, estimands, sets)."""
-        uniforms = rng.random((sets, len(chances)))
         counts = 1 + (uniforms > 1 - chances / 2).astype(np.int64) - (uniforms < chances / 2)
         altered, positions = self.sample.copied(r, Copies(counts, np.ones(counts.shape)), f"passed on:{name}")
         changes = []
@@ -80,7 +104,7 @@ class NonresponseSimulation:
     def _stand_in_rates(self) -> np.ndarray:
         """How much of the nonrespondents' f w² each complete unit stands in for, over its own w²."""
         completed, estimand = self._completed[0], self.recipe.estimands[0]
-        squares = (completed.base_weights(estimand) * completed.factors(estimand)) ** 2
+        squares = self._weights**2
         complete = self._complete & self._reached.present & completed.kept(estimand)
         needed = squares * ~complete * (1.0 if estimand.of_sample else self.fractions)
         classes = [imputed.fit.grouping for imputed in completed.imputed.values() if imputed.fit]
@@ -112,13 +136,13 @@ class NonresponseSimulation:
         )
         return np.where(even, from_odd, from_even)
 
-    def _lost(self, r: int, chances: np.ndarray, sets: int, rng: Generator, name: str) -> np.ndarray:
+    def _lost(self, r: int, chances: np.ndarray, uniforms: np.ndarray, rng: Generator, name: str) -> np.ndarray:
         """Half of the hidden units count with a minus sign, so that the error of the refitted model cancels."""
         sample = self.sample
-        shape = (sets, len(chances))
-        uniforms = rng.random(shape)
-        hidden = uniforms < chances
+        shape = uniforms.shape
         added = uniforms < chances / 2
+        # From the two ends, units that share a number never get opposite signs.
+        hidden = added | (uniforms > 1 - chances / 2) if self.pairs else uniforms < chances
         complete = self._complete[r]
         # Each hidden unit loses the items that some nonrespondent lacks.
         patterns = rng.choice(np.flatnonzero(~complete), shape)
@@ -141,6 +165,36 @@ class NonresponseSimulation:
             change = redone.estimates_from(with_added, repeated) - redone.estimates_from(with_others, repeated)
             changes.append(np.where(np.isnan(redone.estimates()), np.nan, change))
         return np.array(changes)
+
+
+def _simulate(
+    part: Callable[..., np.ndarray],
+    r: int,
+    chances: np.ndarray,
+    sizes: list[int],
+    rng: Generator,
+    households: np.ndarray | None,
+) -> np.ndarray:
+    """The variance of a part's changes. With `households`, their units share their uniform numbers."""
+
+    def uniform(sets: int) -> np.ndarray:
+        if households is None:
+            return rng.random((sets, len(chances)))
+        return rng.random((sets, households.max() + 1))[:, households]
+
+    name = "" if households is None else "households:"
+    changes = [part(r, chances, uniform(size), rng, f"{name}{k}") for k, size in enumerate(sizes)]
+    first, second = np.concatenate(changes, 2)[[0, -1]]
+    return _covariance(first, second)
+
+
+def _products_at_lesser_rate(households: np.ndarray, weights: np.ndarray, rates: np.ndarray) -> float:
+    """Σ w₁ w₂ min(rate₁, rate₂) over a household's pairs: with one uniform number, both change at the lesser rate."""
+    order = np.lexsort((rates, households))
+    households, weights, rates = households[order], weights[order], rates[order]
+    so_far = np.cumsum(weights)
+    later = so_far[np.searchsorted(households, households, side="right") - 1] - so_far
+    return float(2 * (weights * rates * later).sum())
 
 
 def _imputed_columns(completed: Completed) -> dict[Any, np.ndarray]:
