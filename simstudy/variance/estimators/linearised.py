@@ -18,7 +18,11 @@ from simstudy.survey.sample import Sample
 from simstudy.variance.estimators.base import Variance, VarianceEstimator, domain_degrees
 from simstudy.variance.linearisation.imputation_noise import imputation_variance
 from simstudy.variance.linearisation.leverage import leverage_of
-from simstudy.variance.linearisation.nonresponse import effective_degrees, own_nonresponse_variance
+from simstudy.variance.linearisation.nonresponse import (
+    effective_degrees,
+    own_nonresponse_terms,
+    own_nonresponse_variance,
+)
 from simstudy.variance.linearisation.terms import AS_GIVEN, Linearisation, linearise
 from simstudy.variance.linearisation.woodruff import woodruff
 
@@ -61,7 +65,11 @@ class Linearised(VarianceEstimator):
         )
         inside = partial(completed.contributing, estimand)
         sampling = 0.0 if estimand.of_sample else completed.sample.draw.variance_of_sum(terms, inside)
-        return sampling + self._nonresponse(completed, estimand, linearisation) + noise
+        nonresponse = self._nonresponse(completed, estimand, linearisation)
+        if self.corrected and (leverage := leverage_of(completed, estimand)).on_nonresponse:
+            own = own_nonresponse_terms(completed, estimand, Form(self.refits_response, self.corrected))
+            nonresponse = nonresponse + (own * (leverage.factors**2 - 1)).sum(axis=1)
+        return sampling + nonresponse + noise
 
     def _nonresponse(self, completed: Completed, estimand: Estimand, linearisation: Linearisation) -> np.ndarray:
         sample = completed.sample

@@ -1,6 +1,7 @@
 """A coefficient may rest on a few units or clusters, and the design's estimator is then too small and too unsteady.
 
 These are simple forms of the remedies of MacKinnon and White (1985) and of Bell and McCaffrey (2002).
+So may a mean or a ratio, once the factors of several weighting steps have multiplied.
 """
 
 from typing import NamedTuple
@@ -11,19 +12,33 @@ from simstudy.methods.completed import Completed
 from simstudy.methods.derivative import MAX_HAT
 from simstudy.methods.models.equations import Equations
 from simstudy.methods.models.grouping import one_class
+from simstudy.methods.weighting.base import Weighter
 from simstudy.survey.coefficients import Coefficient
-from simstudy.survey.estimands import Estimand
+from simstudy.survey.estimands import Estimand, Mean, Ratio
 
 
 class Leverage(NamedTuple):
     factors: np.ndarray | float  # on each unit's linearised term
     degrees: np.ndarray | float  # Satterthwaite's, for independent errors
+    on_nonresponse: bool = False  # whether the factors are on the nonresponse errors too
 
 
 def leverage_of(completed: Completed, estimand: Estimand) -> Leverage:
-    if not isinstance(estimand, Coefficient):
-        return Leverage(1.0, np.inf)
-    return completed.for_now(estimand, "leverage", lambda: _of_coefficient(completed, estimand))
+    if isinstance(estimand, Coefficient):
+        return completed.for_now(estimand, "leverage", lambda: _of_coefficient(completed, estimand))
+    if isinstance(estimand, Mean | Ratio) and sum(isinstance(step, Weighter) for step in completed.method.steps) > 1:
+        return completed.for_now(estimand, "leverage", lambda: _of_ratio(completed, estimand))
+    return Leverage(1.0, np.inf)
+
+
+def _of_ratio(completed: Completed, estimand: Mean | Ratio) -> Leverage:
+    """Leaving out a unit that has the share h of the denominator moves a ratio by its term over 1 − h."""
+    weights = completed.weights(estimand)
+    sizes = np.abs(weights * completed.columns[estimand.arguments[1]] if isinstance(estimand, Ratio) else weights)
+    shares = sizes / sizes.sum(axis=1, keepdims=True)
+    beyond_mean = shares - 1 / np.count_nonzero(sizes, axis=1, keepdims=True)
+    degrees = np.maximum(1 / (shares**2).sum(axis=1) - 1, 1)
+    return Leverage(1 / (1 - beyond_mean.clip(0, MAX_HAT)), degrees, on_nonresponse=True)
 
 
 def _of_coefficient(completed: Completed, estimand: Coefficient) -> Leverage:

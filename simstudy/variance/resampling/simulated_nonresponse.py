@@ -24,7 +24,7 @@ from simstudy.survey.replicate_weights import batches
 from simstudy.survey.sample import Sample
 from simstudy.survey.whole_units import Copies
 from simstudy.variance.linearisation.cells import cells_of, odds_by_prediction, stand_in_shares
-from simstudy.variance.linearisation.households import Pairs
+from simstudy.variance.linearisation.households import Pairs, products
 
 CHANGED_SHARE = 0.5  # of the units with the largest f
 HIDDEN_SHARE = 0.25  # of the respondents that stand in for the most
@@ -66,20 +66,25 @@ class NonresponseSimulation:
             if not rates.any():
                 continue
             scale = most / rates.max()
-            apart = _simulate(part, r, scale * rates, sizes, rng, None) / scale
-            total += apart
-            if self.pairs:
-                households = self.pairs.households.codes[r]
-                simulated = _products_at_lesser_rate(households, (self._weights * self._complete)[r], rates)
-                if simulated > 0:
-                    together = _simulate(part, r, scale * rates, sizes, rng, households) / scale
-                    total += (together - apart) * self._products_needed[number][r] / simulated
+            total += _simulate(part, r, scale * rates, sizes, rng, None) / scale
+            if self.pairs and self._products_simulated[r] > 0:
+                # Units that are alone in their household would add nothing but noise.
+                households, given = self.pairs.households.codes[r], self._complete[r] & self._reached.present[r]
+                chances = most * given * (np.bincount(households, given)[households] > 1)
+                together, apart = (_simulate(part, r, chances, sizes, rng, own) for own in (households, None))
+                total += (together - apart) / most * self._products_needed[number][r] / self._products_simulated[r]
         return np.maximum(total, 0) if self.pairs else total
 
     @cached_property
     def _weights(self) -> np.ndarray:
         completed, estimand = self._completed[0], self.recipe.estimands[0]
         return completed.base_weights(estimand) * completed.factors(estimand)
+
+    @cached_property
+    def _products_simulated(self) -> np.ndarray:
+        assert self.pairs
+        given = self._weights * self._complete * self._reached.present
+        return products(self.pairs.households, given, given)
 
     @cached_property
     def _products_needed(self) -> tuple[np.ndarray, np.ndarray]:
@@ -140,9 +145,8 @@ class NonresponseSimulation:
         """Half of the hidden units count with a minus sign, so that the error of the refitted model cancels."""
         sample = self.sample
         shape = uniforms.shape
+        hidden = uniforms < chances
         added = uniforms < chances / 2
-        # From the two ends, units that share a number never get opposite signs.
-        hidden = added | (uniforms > 1 - chances / 2) if self.pairs else uniforms < chances
         complete = self._complete[r]
         # Each hidden unit loses the items that some nonrespondent lacks.
         patterns = rng.choice(np.flatnonzero(~complete), shape)
@@ -186,15 +190,6 @@ def _simulate(
     changes = [part(r, chances, uniform(size), rng, f"{name}{k}") for k, size in enumerate(sizes)]
     first, second = np.concatenate(changes, 2)[[0, -1]]
     return _covariance(first, second)
-
-
-def _products_at_lesser_rate(households: np.ndarray, weights: np.ndarray, rates: np.ndarray) -> float:
-    """Σ w₁ w₂ min(rate₁, rate₂) over a household's pairs: with one uniform number, both change at the lesser rate."""
-    order = np.lexsort((rates, households))
-    households, weights, rates = households[order], weights[order], rates[order]
-    so_far = np.cumsum(weights)
-    later = so_far[np.searchsorted(households, households, side="right") - 1] - so_far
-    return float(2 * (weights * rates * later).sum())
 
 
 def _imputed_columns(completed: Completed) -> dict[Any, np.ndarray]:
