@@ -45,4 +45,6 @@ class DataTable:
 
 def shown(value: Any) -> str:
     """A code or a level as a user would type it."""
-    return f"{value:.15g}" if isinstance(value, float) else str(value)
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.16g}" if value.is_integer() and abs(value) <= 2**53 else f"{value:.15g}"

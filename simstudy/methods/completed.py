@@ -93,9 +93,9 @@ class Completed(Memo):
             item = self.imputed.get(expression.variables[0]) if len(set(expression.variables)) == 1 else None
             self.columns[name] = item.fit.of(values).values if item and item.averaged else values
         for domain in estimand.domains:
-            self.columns[domain.key] = self._domain(domain, estimand)
+            self.columns[domain.key] = self.domain(domain, estimand)
 
-    def _domain(self, domain: Expression, estimand: Estimand) -> np.ndarray:
+    def domain(self, domain: Expression, estimand: Estimand) -> np.ndarray:
         if set(domain.variables).isdisjoint(estimand.domain_items):
             return self.sample.values(domain)
         others = {name: self.sample.column(name) for name in domain.variables if name not in estimand.domain_items}

@@ -26,13 +26,13 @@ def settle_domains(scenario: Scenario[Any], items: Collection[str], population: 
     settled: dict[str, Estimand] = {}
     for label, estimand in given.items():
         with at(f"estimands.{label}"):
-            by_level = dict(_by_level(label, estimand, population())) if estimand.by else {label: estimand}
-            for name, own in by_level.items():
+            by_level = list(_by_level(label, estimand, population())) if estimand.by else [(label, estimand)]
+            for name, own in by_level:
                 if estimand.by and (name in given or name in settled):
                     raise InputError(f'there is already an estimand "{name}"')
                 lost = [variable for domain in own.domains for variable in domain.variables if variable in items]
                 settled[name] = replace(own, domain_items=list(dict.fromkeys(lost))) if lost else own
-        scenario.families |= dict.fromkeys(by_level, label) if estimand.by else {}
+        scenario.families |= {name: label for name, _ in by_level} if estimand.by else {}
     if scenario.families and isinstance(scenario.spec, Simulation):
         _state_truths(scenario.spec, settled, scenario.families)
     if all(own is given.get(label) for label, own in settled.items()):
@@ -75,14 +75,27 @@ def _by_level(label: str, estimand: Estimand, population: Population) -> Iterato
     )
     if not 0 < len(combinations) <= MAX_LEVELS:
         raise InputError(f"by= gives {len(combinations):,} levels; it needs one, and the limit is {MAX_LEVELS}")
+    labels = [_distinct_labels(own) for own in levels]
+    domains = []
     for combination in combinations:
         chosen = [own[[k]] for own, k in zip(levels, combination, strict=True)]
         pairs = zip(estimand.by, chosen, strict=True)
         conditions = [
             Expression(ast.Compare(own.tree, [ast.Eq()], [ast.Constant(level.item())])) for own, level in pairs
         ]
-        name = ":".join(level_labels(level)[0] for level in chosen)
-        yield f"{label}[{name}]", estimand.within(joined(ast.And(), conditions))
+        domains.append(joined(ast.And(), conditions))
+    outside = Expression(ast.UnaryOp(ast.Not(), joined(ast.Or(), domains).tree))
+    if all(wheres):
+        outside = joined(ast.And(), [joined(ast.Or(), [own for own in wheres if own]), outside])
+    for combination, domain in zip(combinations, domains, strict=True):
+        name = ":".join(own[k] for own, k in zip(labels, combination, strict=True))
+        yield f"{label}[{name}]", replace(estimand.within(domain), in_no_level=outside)
+
+
+def _distinct_labels(levels: np.ndarray) -> list[str]:
+    """With all their digits, where numbers differ only in the last."""
+    labels = level_labels(levels)
+    return labels if len(set(labels)) == len(labels) else [repr(own).removesuffix(".0") for own in levels.tolist()]
 
 
 def _levels(by: Expression, population: Population, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:

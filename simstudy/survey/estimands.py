@@ -47,9 +47,11 @@ class Estimand:
     of_sample: bool = False
     weighted: bool = True
     stated_truth: Expression | None = None
-    # These two are settled before anything is computed, in study/domains.py.
+    # These are settled before anything is computed, in study/domains.py.
     by: list[Expression] = field(default_factory=list, compare=False)
     domain_items: list[str] = field(default_factory=list, compare=False)  # its domains' variables that go missing
+    # For a level of `by`, the condition that a unit is in none of them.
+    in_no_level: Expression | None = field(default=None, compare=False, kw_only=True)
     kind: ClassVar[str]  # its name in the study file
     usage: ClassVar[str]
     arity: ClassVar[int] = 1

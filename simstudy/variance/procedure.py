@@ -15,6 +15,7 @@ from simstudy.language.identity import identity
 from simstudy.language.options import at
 from simstudy.methods.base import Facts, first_failure
 from simstudy.methods.completed import Completed, Estimate, Recipe
+from simstudy.methods.imputed_domains import estimate_within_levels, refuse_values_between_levels
 from simstudy.methods.pipeline import Pipeline
 from simstudy.methods.situation import Situation
 from simstudy.survey.estimands import Estimand, Total
@@ -137,6 +138,9 @@ class Procedure:
         with at(f"methods.{self.label}"):
             self.method.check(start, sample_size, self.estimands.values())
             for name, estimand in self.estimands.items():
+                if estimand.domain_items:
+                    tasks = self.method.tasks(start, estimand.variables, estimand.variables)
+                    refuse_values_between_levels(estimand, tasks, population_within(population, scope))
                 situation = Situation.of(self.method, estimand, start, supplied)
                 for label, estimator in self.variances.items():
                     if reason := judge(estimator.chosen_for(situation), situation).refusal:
@@ -212,14 +216,14 @@ class Procedure:
             outcome.rows[position] = row._replace(measures=(row.measures or {}) | {"weight_cv": cv})
 
     def _points(self, completed: Completed) -> list[OutputValues]:
-        estimates = {name: completed.estimate(estimand) for name, estimand in self.estimands.items()}
+        estimates = {name: estimate_within_levels(completed, estimand) for name, estimand in self.estimands.items()}
         by_output = (estimates[output.estimand] for output in self.outputs())
         return [OutputValues(estimate.values, None, None, None, estimate.failure) for estimate in by_output]
 
     def _add_variances(self, completed: Completed, outcome: Outcome) -> None:
         cases = {label: self._cases(completed, estimator) for label, estimator in self.variances.items()}
         for name, estimand in self.estimands.items():
-            estimate = completed.estimate(estimand)
+            estimate = estimate_within_levels(completed, estimand)
             for label, estimator in self.variances.items():
                 case = next(cases[label])
                 outcome.rows += _variance_rows(case, estimate, self.level)

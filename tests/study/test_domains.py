@@ -154,3 +154,38 @@ def test_an_expressions_derivative_is_its_difference_quotient(text):
 def test_estimands_that_have_no_meaning_are_refused(changes, message):
     with pytest.raises(InputError, match=message):
         make_plan(study(**changes))
+
+
+def in_apply(estimand, method, data):
+    return simstudy.apply({"estimands": {"e": estimand}, "methods": {"m": method}}, data, weights="w").estimates
+
+
+@pytest.mark.parametrize("domain", ["by=d", "by=[z > 1, d]", "where=d == 1 and z > 1"])
+def test_a_domain_of_exact_values_is_refused_after_regression(domain):
+    data = unequal_sample()
+    data.loc[::5, "d"] = np.nan
+    with pytest.raises(InputError, match='"d" decides a domain'):
+        in_apply(f"total(x, {domain})", {"impute": "regression", "model": "d ~ x"}, data)
+    halves = in_apply("total(x, by=d > 0.5)", {"impute": "regression", "model": "d ~ x"}, data)
+    assert halves.estimate.sum() == pytest.approx(data.x @ data.w)
+
+
+@pytest.mark.parametrize("more", [{}, {"variance": "auto"}, {"imputations": 2}])
+@pytest.mark.parametrize("domain", ["by=floor(y/5)", "by=[y > 0, x > 4]", "by=x > 4, where=y > 0"])
+def test_an_imputed_value_in_no_level_is_a_failure_that_names_its_variable(domain, more):
+    data = unequal_sample().assign(y=lambda own: (3 * own.x + 0.1 * own.z).where(own.x <= 4))
+    found = in_apply(f"total(x, {domain})", {"impute": "regression", "model": "y ~ x"} | more, data)
+    assert found.estimate.isna().all() and found.error.str.contains('value of "y" puts a unit in no level').all()
+
+
+def test_units_outside_the_condition_need_no_level():
+    data = unequal_sample().assign(y=lambda own: (3 * own.x).where(own.x <= 4))
+    found = in_apply("total(x, by=floor(y/5), where=x <= 4)", {"impute": "regression", "model": "y ~ x"}, data)
+    assert found.estimate.sum() == pytest.approx((data.x * data.w)[data.x <= 4].sum())
+
+
+@pytest.mark.parametrize("codes", [[10**15 + 1, 10**15 + 2], [0.3, 0.1 + 0.2], [10**16 - 1, 10**16 - 3]])
+def test_levels_that_differ_in_their_last_digit_stay_apart(codes):
+    data = unequal_sample().assign(k=codes * 30)
+    found = in_apply("total(x, by=k)", {"impute": "none"}, data).set_index("estimand").estimate
+    assert found.to_dict() == pytest.approx({f"e[{k}]": (data.x * data.w)[data.k == k].sum() for k in codes})
