@@ -221,9 +221,11 @@ class Sample(Memo):
             else ~self.observed(coding.formula.variables)
         )
         for term, unknown_level in coding.at_unknown_levels(values):
+            if lacking is not None:
+                unknown_level = unknown_level & ~lacking
             if unknown_level.any() and not self._current:
                 raise InputError(f'"{term}" has a level that no unit of the population has', "Raise population.size.")
-            self.undefined_terms |= (unknown_level & self.present & (lacking is None or ~lacking)).any(axis=1)
+            self.undefined_terms |= (unknown_level & self.present).any(axis=1)
         columns = coding.matrix(values, self.weights.shape)
         if lacking is not None:
             columns = np.where(lacking[:, None], 0.0, columns)

@@ -167,3 +167,12 @@ def test_trimming_is_the_limit_of_sharing_the_excess_in_rounds():
         weights = calibrated(data, "trim", bounds=bounds).completed.m_weight
         np.testing.assert_allclose(weights, trimmed_in_rounds(data.w.to_numpy(), *bounds), rtol=1e-8)
     assert "mean weight lies outside the bounds" in calibrated(data, "trim", bounds=[0, 3]).estimates.error[0]
+
+
+@pytest.mark.parametrize("model", ["~ sex", "~ sex + factor(code)"])
+def test_known_totals_of_categories_that_only_respondents_have(model):
+    responded = DATA.y.notna()
+    data = DATA.assign(iv=1 * responded, sex=DATA.sex.where(responded), code=DATA.code.where(responded))
+    totals = {"sex": SEX} | ({"code": {"1": 300, "2": 400, "3": 500}} if "code" in model else {})
+    weights = calibrated(data, model=model, totals=totals, response="iv").completed.m_weight
+    np.testing.assert_allclose(weights, calibrated(model=model, totals=totals).completed.m_weight)
