@@ -7,7 +7,7 @@ import pandas as pd
 
 from simstudy.errors import InputError
 from simstudy.files.column import shown
-from simstudy.files.reading import Reading, Roles
+from simstudy.files.reading import DEFAULT_MARKERS, OTHER_COLUMNS, Reading, Roles
 from simstudy.files.tables import read_table
 from simstudy.language.identity import digest_of
 from simstudy.language.options import at
@@ -52,13 +52,19 @@ class TotalsReader:
 
 
 def _entries(path: Path) -> dict[str, Any]:
-    """A row without a level is the total of a number, or the population's size."""
+    """A row without a level is the total of a number, or the population's size.
+
+    R writes NA there. So that is a level only where the variable has other rows.
+    """
     roles = Roles(set(COLUMNS), numbers={"total"}, identifiers={"variable", "level"})
-    table = read_table(path, Reading(), roles)
+    table = read_table(path, Reading(missing={OTHER_COLUMNS: []}), roles)
     if lacking := [name for name in COLUMNS if name not in table.columns]:
         raise InputError(f'it has no column "{lacking[0]}"', "A file of totals has variable, level and total.")
+    rows = table.frame[COLUMNS]
+    alone = ~rows["variable"].duplicated(keep=False)
+    rows = rows.assign(level=rows["level"].mask(alone & rows["level"].isin(DEFAULT_MARKERS)))
     entries: dict[str, Any] = {}
-    for number, (variable, level, total) in enumerate(table.frame[COLUMNS].itertuples(index=False), 1):
+    for number, (variable, level, total) in enumerate(rows.itertuples(index=False), 1):
         if pd.isna(variable) or pd.isna(total) or isinstance(total, str):
             raise InputError(f"row {number} needs a variable, and a number as its total")
         name, earlier = shown(variable), entries.get(shown(variable))

@@ -176,3 +176,43 @@ def test_known_totals_of_categories_that_only_respondents_have(model):
     totals = {"sex": SEX} | ({"code": {"1": 300, "2": 400, "3": 500}} if "code" in model else {})
     weights = calibrated(data, model=model, totals=totals, response="iv").completed.m_weight
     np.testing.assert_allclose(weights, calibrated(model=model, totals=totals).completed.m_weight)
+
+
+@pytest.mark.parametrize("share", [0.4, 480])
+@pytest.mark.parametrize("term", ["I(x > 8)", "big"])
+def test_the_total_of_a_condition_may_be_a_share(term, share):
+    data = DATA.assign(big=1 * (DATA.x > 8))
+    for model in [f"~ {term}", "~ 0 + big"][: 1 + (term == "big" and share < 1)]:
+        weights = calibrated(data, model=model, totals={term: share, "(Intercept)": 1200}).completed.m_weight
+        assert weights[DATA.x > 8].sum() == pytest.approx(480)
+
+
+def test_a_size_that_the_model_cannot_meet_is_refused():
+    with pytest.raises(InputError, match="would meet the population's size"):
+        calibrated(model="~ 0 + x", totals={"x": 9000, "(Intercept)": 1200})
+
+
+def from_file(folder, rows, data=DATA, **options):
+    (folder / "t.csv").write_text("\n".join(["variable,level,total", *rows.split()]))
+    return calibrated(data, totals=str(folder / "t.csv"), **options)
+
+
+@pytest.mark.parametrize(
+    ("model", "rows", "message"),
+    [
+        ("~ code", "code,1,300 code,2,400 code,3,500", r"factor\(name\)"),
+        ("~ sex", "(Intercept),,1200 sex,f,610 sxe,m,500", 'misspelt "sex"'),
+        ("~ sex", "intercept,,1300 sex,f,610 sex,m,590", r'misspelt "\(Intercept\)"'),
+        ("~ sex + x", "sex,f,610 sex,m,590 xx,,9000", "xx match no term"),
+    ],
+)
+def test_a_file_of_totals_that_would_not_be_met_is_refused(tmp_path, model, rows, message):
+    with pytest.raises(InputError, match=message):
+        from_file(tmp_path, rows, model=model)
+
+
+def test_a_file_of_totals_may_have_na_as_a_level_and_for_no_level(tmp_path):
+    data = DATA.assign(age=DATA.age.map({"young": "NA", "mid": "None", "old": "EU"}))
+    rows = "age,NA,360 age,None,420 age,EU,420 x,NA,9000 age2,a,700 age2,b,500 interest,,5"
+    weights = from_file(tmp_path, rows, data, model="~ age + x").completed.m_weight
+    assert weights.groupby(DATA.age).sum().to_dict() == pytest.approx(AGE) and weights @ DATA.x == pytest.approx(9000)

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.errors import InputError, unknown
+from simstudy.errors import NEAR_NAME, InputError, unknown
 from simstudy.language.coding import INTERCEPT, level_labels
 from simstudy.language.formulas import Formula
 from simstudy.survey.population import Population
@@ -23,6 +24,7 @@ class _Margin(NamedTuple):
     columns: np.ndarray  # (totals, units)
     totals: np.ndarray
     counts_units: bool
+    of_codes: bool = False  # it has levels, of what the model takes as a number
 
     @property
     def complete(self) -> bool:
@@ -60,7 +62,10 @@ class KnownTotals:
     def of_matrix(self, population: Population, formula: Formula, matrix: np.ndarray) -> np.ndarray:
         """The totals of a basis of the model matrix, which is (terms, units) on this population."""
         known = population.known(formula.variables)
-        margins = _as_counts(list(self._margins(population, formula, known)))
+        stated = list(self._margins(population, formula, known))
+        unused = [name for name in self.entries if all(name != margin.name for margin in stated)]
+        self._refuse_misspelt(unused, stated)
+        margins = _as_counts(stated)
         given = np.vstack([np.zeros(known.sum()), *(margin.columns for margin in margins)])
         scales = 1 / np.maximum(np.linalg.norm(given, axis=1), 1e-300)
         totals = scales * np.concatenate([[0.0], *(margin.totals for margin in margins)])
@@ -77,12 +82,29 @@ class KnownTotals:
             if name == INTERCEPT:
                 raise InputError("the population's size does not follow from the totals", _SIZE_HINT)
             hint = "Give a total for each numeric term of the model, and for each level of each category."
+            hint += f" The file's {', '.join(unused)} match no term." if unused else ""
             raise InputError(f'the total of the model\'s column "{name}" is not given, and does not follow', hint)
         basis = matrix[:, known]
-        if not self.from_file:
-            _refuse_unmet(margins, basis)
+        # A file may hold more than this model meets, and a size may serve only to turn shares into counts.
+        spare = [INTERCEPT] if any(margin.of_shares for margin in stated) else []
+        _refuse_unmet([own for own in margins if (own.of_codes if self.from_file else own.name not in spare)], basis)
         # Any weights that meet the given totals have the model's too.
         return basis @ (of_units @ (of_totals @ totals / values))
+
+    def _refuse_misspelt(self, unused: list[str], margins: list[_Margin]) -> None:
+        """A file's row that is passed over must not be one whose total would then be inferred from the others."""
+        for name in unused:
+            entry = self.entries[name]
+            if isinstance(entry, dict):
+                lacking = [own.name for own in margins if _could_be_rest(entry, self.entries[own.name])]
+            else:
+                lacking = [] if INTERCEPT in self.entries else [INTERCEPT]
+            folded = {own.lower(): own for own in lacking}
+            for near in get_close_matches(name.lower(), folded, 1, NEAR_NAME if isinstance(entry, dict) else 0.8):
+                raise InputError(
+                    f'the file\'s "{name}" is no term of the model, and looks like a misspelt "{folded[near]}"',
+                    "Mend it. If it is another variable, rename it or take it out of the file.",
+                )
 
     def _margins(self, population: Population, formula: Formula, known: np.ndarray) -> Iterator[_Margin]:
         terms: dict[str, int] = {}
@@ -105,6 +127,11 @@ class KnownTotals:
             yield _margin(name, entry, factors)
 
 
+def _could_be_rest(levels: dict[str, float], entry: float | dict[str, float]) -> bool:
+    """Only one level of a category can be inferred."""
+    return isinstance(entry, dict) and len(levels) == 1 and levels.keys().isdisjoint(entry)
+
+
 def _plain(term: str) -> str:
     return "".join(term.split()).replace("`", "").replace('"', "'")
 
@@ -114,9 +141,13 @@ def _margin(name: str, entry: float | dict[str, float], factors: list[tuple[np.n
     if not isinstance(entry, dict):
         if any(category for _, category in factors):
             raise InputError("a category needs a total for each level", "Write { a = 120, b = 340 }.", name)
-        return _Margin(name, np.prod([values for values, _ in factors], axis=0)[None], np.array([entry], float), False)
+        column = np.prod([values for values, _ in factors], axis=0)
+        if entry < 0 and _is_indicator(column):
+            raise InputError("the count is negative", place=name)
+        return _Margin(name, column[None], np.array([entry], float), _is_indicator(column))
     categories = [values for values, category in factors if category] or [values for values, _ in factors]
     amounts = [values for values, category in factors if not category] if len(categories) < len(factors) else []
+    counts_units = all(map(_is_indicator, amounts))
     columns = []
     for level, total in entry.items():
         labels = level.split(":") if len(categories) > 1 else [level]
@@ -128,10 +159,16 @@ def _margin(name: str, entry: float | dict[str, float], factors: list[tuple[np.n
             raise InputError(
                 f'the level "{level}" has a total, but no unit', f"{hint} Join it with another.".strip(), name
             )
-        if total < 0 and not amounts:
+        if total < 0 and counts_units:
             raise InputError(f'the count of "{level}" is negative', place=name)
         columns.append(np.prod([1.0 * inside, *amounts], axis=0))
-    return _Margin(name, np.array(columns), np.array(list(entry.values()), float), counts_units=not amounts)
+    of_codes = not any(category for _, category in factors) and not all(map(_is_indicator, categories))
+    return _Margin(name, np.array(columns), np.array(list(entry.values()), float), counts_units, of_codes)
+
+
+def _is_indicator(values: np.ndarray) -> bool:
+    """Then its total is a count of units, which may be given as a share."""
+    return bool(np.isin(values, [0, 1]).all())
 
 
 def _has_level(values: np.ndarray, label: str) -> np.ndarray:
@@ -176,6 +213,9 @@ def _refuse_unmet(margins: list[_Margin], basis: np.ndarray) -> None:
     """Whoever states a total expects the weights to meet it."""
     orthonormal = np.linalg.qr(basis.T)[0]
     for margin in margins:
-        if margin.name != INTERCEPT and _outside_span(margin.columns, orthonormal).any():
+        if _outside_span(margin.columns, orthonormal).any():
+            if margin.name == INTERCEPT:
+                hint = "Give the model an intercept, or take this total out."
+                raise InputError("the model has no terms that would meet the population's size", hint, margin.name)
             hint = "Put it into the model as it is here. A variable of codes is a category only as factor(name)."
             raise InputError("the model has no terms that would meet these totals", hint, margin.name)
