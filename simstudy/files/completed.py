@@ -21,7 +21,7 @@ from simstudy.files.statistical import STATISTICAL, read_package
 from simstudy.files.stored import StoredText, StoredValues
 from simstudy.files.tables import read_stored
 from simstudy.files.text_columns import TextColumns
-from simstudy.files.writing import format_of, replacing, write_table
+from simstudy.files.writing import format_of, legal_names, replacing, write_table
 
 ROW_NAMES = "row_names"
 
@@ -79,13 +79,16 @@ def _whole_if_so(values: pd.Series) -> pd.Series:
 def write_completed(source: SampleFile, additions: Additions, target: Path) -> list[str]:
     """Returns the notes."""
     suffix, kind = source.path.suffix.lower(), format_of(target)
+    renamed = legal_names(additions.added.columns, source.table.header, kind)
+    additions = replace(additions, added=additions.added.rename(columns=renamed))
+    notes = [f'A {target.suffix} file cannot have the column "{old}", so it is {new}.' for old, new in renamed.items()]
     if suffix in PARQUET and kind == "parquet":
         with replacing(target) as path:
             pq.write_table(_in_arrow(source, additions), path)
         return []
     if suffix in STATISTICAL and kind == STATISTICAL[suffix]:
         frame, options = _in_own_package(source, additions)
-        return write_table(_joined(frame, additions.added), target, **options)
+        return notes + write_table(_joined(frame, additions.added), target, **options)
     stored = None if suffix in (*PARQUET, *STATISTICAL) else source.stored()
     if isinstance(stored, StoredText) and kind == "text":
         frame = _as_written(stored, source, additions)
@@ -93,7 +96,6 @@ def write_completed(source: SampleFile, additions: Additions, target: Path) -> l
         frame = completed_frame(pd.DataFrame(stored.typed_cells, dtype=object), additions)
     else:
         frame = completed_frame(source.values(), additions)
-    notes = []
     if isinstance(stored, StoredText) and any(any_match(cells, NOT_CALCULATED) for cells in stored.columns.values()):
         notes.append(f"Formulas that were never calculated are written as {NOT_CALCULATED}.")
     return notes + write_table(_joined(frame, additions.added), target)

@@ -2,8 +2,9 @@
 
 import inspect
 import os
+import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,8 @@ _FORMATS = dict.fromkeys(PARQUET, "parquet") | {".xlsx": "xlsx"}
 _FORMATS |= {suffix: STATISTICAL[suffix] for suffix in (".sav", ".zsav", ".dta", ".xpt")}
 _LIBRARIES = {"xlsx": "openpyxl"} | dict.fromkeys(["sav", "dta", "xport"], "pyreadstat")
 SHEET_ROWS = 1_048_575
+# What may not stand in a column's name, and its most bytes.
+_NAME_RULES = {"dta": (r"\W+", 32), "sav": (r"[^\w.@#$]+", 64), "xport": (r"[^A-Za-z0-9_]+", 32)}
 
 
 def format_of(path: Path) -> str:
@@ -35,6 +38,29 @@ def format_of(path: Path) -> str:
     if kind in _LIBRARIES:
         library(_LIBRARIES[kind])
     return kind
+
+
+def legal_names(names: Iterable[str], others: Iterable[str], kind: str) -> dict[str, str]:
+    """New names for those that this format does not allow, beside the `others` of the file. Case does not count."""
+    if kind not in _NAME_RULES:
+        return {}
+    illegal, most = _NAME_RULES[kind]
+
+    def mended(name: str, suffix: str = "") -> str:
+        word = "_".join(filter(None, re.split(illegal, name)))
+        word = word if word[:1].isalpha() else f"v{word}"
+        return word.encode()[: most - len(suffix)].decode(errors="ignore") + suffix
+
+    taken, renamed = {name.lower() for name in others}, {}
+    for name in sorted(names, key=lambda own: mended(own) != own):
+        new, number = mended(name), 1
+        while new.lower() in taken:
+            number += 1
+            new = mended(name, f"_{number}")
+        taken.add(new.lower())
+        if new != name:
+            renamed[name] = new
+    return renamed
 
 
 @contextmanager

@@ -126,18 +126,24 @@ def _derived(prepared: Prepared, copy: _Copy, header: list[str]) -> dict[str, np
 
 
 def _adjusted_weights(prepared: Prepared, procedure: Procedure, member: int = 0) -> dict[str, np.ndarray]:
-    """One column for the method, or one for each estimand where they differ. Outside a scope nothing is adjusted."""
+    """One column for the method, or one for each estimand where they differ. Outside a scope nothing is adjusted.
+
+    The levels of a `by` have the same variables, and so the same weights.
+    """
     if not procedure.method.properties.adjusts_weights:
         return {}
+    labels = {name: prepared.scenario.families.get(name, name) for name in procedure.estimands}
     by_estimand = {}
     for part, completed in completions(prepared, procedure):
         for name, estimand in zip(part.estimands, completed.estimands, strict=True):
+            if labels[name] in by_estimand:
+                continue
             state = completed.members()[member].state(estimand)
             adjusted = np.where(completed.start.sample.present, completed.members()[member].factors(estimand), 1.0)
             factors = np.where(np.any(state.failure), np.nan, adjusted)
             weights = _in_all_rows(prepared, (prepared.sample.weights * factors)[0])
-            by_estimand[name] = np.where(prepared.design.kept, weights, 0.0)
+            by_estimand[labels[name]] = np.where(prepared.design.kept, weights, 0.0)
     first, *others = by_estimand.values()
     if all(np.array_equal(first, other, equal_nan=True) for other in others):
         return {f"{procedure.label}_weight": first}
-    return {f"{procedure.label}_weight_{name}": by_estimand[name] for name in procedure.estimands}
+    return {f"{procedure.label}_weight_{label}": by_estimand[label] for label in labels.values()}

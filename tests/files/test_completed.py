@@ -119,3 +119,15 @@ def test_whole_numbers_and_booleans_of_parquet_are_written_as_such(complete):
     pd.DataFrame({"y": [1.5, None], "id": [7, 8], "asked": [True, False]}).to_parquet("a.parquet")
     complete("a.parquet", "b.csv")
     assert Path("b.csv").read_text().splitlines()[1:] == ["1.5,7,True,0", "1.5,8,False,1"]
+
+
+@pytest.mark.parametrize("suffix", ["dta", "sav", "xpt"])
+def test_the_levels_of_by_share_a_column_of_weights_with_a_legal_name(complete, suffix):
+    data = {"y": [1, None, 3, 4, 5, 6], "z": [1, 2, 3, None, None, 6], "sex": list("fmfmfm"), "w": 2.0}
+    pd.DataFrame(data).to_csv("a.csv", index=False)
+    long = "total of z, in thousands of euros"
+    study = f'[estimands]\na = "total(y, by=sex)"\n"{long}" = "total(z)"\n"{long}!" = "mean(z)"\n'
+    complete("a.csv", f"b.{suffix}", study + '[methods.m]\nimpute = "calibration"\nmodel = "~ 1"', "--weights w")
+    done, _ = getattr(pyreadstat, f"read_{suffix.replace('xpt', 'xport')}")(f"b.{suffix}")
+    weights = done.filter(like="m_weight")
+    assert weights.columns[0] == "m_weight_a" and weights.iloc[0].tolist() == pytest.approx([2.4, 3, 3])
