@@ -171,3 +171,24 @@ def test_a_sum_over_all_units_of_an_item_that_some_are_asked_is_refused_or_named
         applied({"m": {"impute": "mean"}}, estimands={"e": f"total({income})"})
     applied({"m": {"impute": "mean"}}, estimands={"e": "total(income)"}, population={"variables": {"income": income}})
     assert "an item of its own" in caplog.text
+
+
+def test_a_calibration_that_hands_weight_to_units_outside_the_scope_is_cautioned():
+    asked, number = np.arange(120) % 2, np.arange(120)
+    data = pd.DataFrame({"asked": asked, "home": number // 2, "w": 10.0})
+    data["y"] = np.where((asked == 1) & (number % 3 > 0), 1.0, np.nan)
+    known = {"step": "calibration", "model": "~ 1", "totals": {"(Intercept)": 1200}}
+    pipelines = {
+        "known": [known],
+        "homes": [{"step": "calibration", "model": "~ 1", "same_within": "home"}],
+        "plain": [{"step": "calibration", "model": "~ 1"}],
+        "in the model": [known | {"model": "~ asked", "totals": {"(Intercept)": 1200, "asked": 600}}],
+        "weighted first": [{"step": "propensity_weighting", "response_model": "~ 1"}, known],
+        "imputed after": [known, {"step": "mean"}],
+    }
+    methods = {label: {"pipeline": steps} for label, steps in pipelines.items()}
+    given = {"estimands": {"t": "total(y)"}, "scope": {"y": "asked == 1"}, "methods": methods}
+    applied = simstudy.apply(given, data, weights="w")
+    biased = applied.estimates.method[~np.isclose(applied.estimates.estimate, 600)]
+    cautioned = applied.cautions.method[applied.cautions.caution.str.contains("outside the item's scope")]
+    assert set(biased) == set(cautioned) == {"known", "homes"}

@@ -54,6 +54,11 @@ LOST_WEIGHT = Doubt(
     "use a coarser model, such as one with larger leaves.",
     evidence_on_estimates.lost_weight,
 )
+BEYOND_SCOPE = Doubt(
+    "The calibration takes the units outside the item's scope for respondents and gives them weight of its "
+    "nonrespondents, which biases the estimate; in a pipeline, put propensity_weighting before it, or impute after it.",
+    evidence_on_estimates.shared_beyond_scope,
+)
 
 # Of a closed form.
 IGNORES_NONRESPONSE = Doubt(

@@ -6,6 +6,7 @@ from simstudy.methods.imputation.hot_deck import HotDeck
 from simstudy.methods.models.options import FormulaModel
 from simstudy.methods.models.quick_posterior import EXACT_FITS
 from simstudy.methods.models.response import LOST_WEIGHT_FACT
+from simstudy.methods.weighting.calibration import Calibration
 from simstudy.survey.coefficients import Coefficient
 from simstudy.variance.cautions.case import NEGLIGIBLE_SHARE, Case
 
@@ -61,6 +62,27 @@ def zeros(case: Case) -> list[np.ndarray]:
 def lost_weight(case: Case) -> list[np.ndarray]:
     states = case.completed.weightings(case.estimand)
     return [state.facts[LOST_WEIGHT_FACT] - 0.5 for state in states if LOST_WEIGHT_FACT in state.facts]
+
+
+def shared_beyond_scope(case: Case) -> list[np.ndarray]:
+    """The share of the scope's weight that a calibration of all units hands to those who are not asked the item.
+
+    It is the nonrespondents' share, times the part of being in the scope that the model's terms do not predict.
+    """
+    inside, series = case.completed.sample.present, []
+    for state in case.completed.weightings(case.estimand):
+        task, sample = state.task, state.reached
+        scoped = [item for item in task.items if not sample.reference.applies_to_all(item)]
+        if not scoped or task.scope is not None or not isinstance(task.step, Calibration):
+            continue
+        x, kept = sample.matrix(task.step.model), sample.weights * state.reweighting.responded
+        totals = np.vecdot(x, (kept * inside)[:, None])
+        inverse = np.linalg.pinv(np.nan_to_num((x * kept[:, None]) @ x.swapaxes(1, 2)), 1e-10, hermitian=True)
+        predicted = np.einsum("rj,rjk,rk->r", totals, inverse, totals) / (kept * inside).sum(axis=1)
+        weights = sample.weights * inside
+        missing = (weights * ~sample.observed(scoped)).sum(axis=1) / weights.sum(axis=1)
+        series.append(missing * (1 - predicted) - NEGLIGIBLE_SHARE / 4)
+    return series
 
 
 def has_form_of_estimand(case: Case) -> bool:

@@ -61,6 +61,7 @@ def doubts_of_estimate(situation: Situation) -> list[Doubt]:
         (doubts.STUCK_CHAIN, bool(situation.imputed) and method.passes > 1),
         (doubts.ROUGH_TRUTH, not situation.estimand.of_sample and not situation.estimand.stated_truth),
         (doubts.LOST_WEIGHT, bool(situation.missing) and method.adjusts_weights),
+        (doubts.BEYOND_SCOPE, bool(situation.weighted_for) and situation.of_domain),
     )
 
 
