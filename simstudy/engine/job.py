@@ -88,6 +88,7 @@ class Job:
             sample.wanted[in_block] = needed[number, in_task]
             share = procedure.completion_key in group.common_completions
             outcome = procedure.run(sample, points_only=task.reference, share_completion=share)
+            outcome = population.failing_without_truth(procedure, outcome, sample)
             for row, computed in zip(layout.rows[number], outcome.rows, strict=True):
                 truth = population.truth_for(procedure.estimands[layout.cells[row].estimand], sample)
                 truth = _without_rounding_error(truth, computed)

@@ -23,7 +23,7 @@ from simstudy.survey.population import Population
 from simstudy.survey.response_tables import Responding
 from simstudy.survey.sample import Sample
 from simstudy.survey.scope import population_within, sample_within, scope_key
-from simstudy.variance.procedure import Procedure
+from simstudy.variance.procedure import Outcome, OutputValues, Procedure
 
 # A population counts as this many replicates in `place_in_run`, so that cautions rest on several populations.
 POPULATION_PLACES = 4
@@ -94,7 +94,23 @@ class PreparedPopulation:
 
     def _truth(self, estimand: Estimand) -> np.ndarray:
         population = self._for(estimand.needs).reference
-        return population.shared(("truth", estimand.key), lambda: estimand.in_population(population).truth(population))
+        key = ("truth", estimand.key, estimand.is_level)
+        return population.shared(key, lambda: estimand.in_population(population).truth(population))
+
+    def failing_without_truth(self, procedure: Procedure, outcome: Outcome, sample: Sample) -> Outcome:
+        """A level of `by` fails in the replicates whose population has no true value for it."""
+        if not any(estimand.is_level for estimand in procedure.estimands.values()):
+            return outcome
+        for position, output in enumerate(procedure.outputs()):
+            estimand, row = procedure.estimands[output.estimand], outcome.rows[position]
+            if not estimand.is_level or estimand.of_sample:
+                continue
+            if (lacking := np.isnan(self.truth_for(estimand, sample))).any():
+                code = sample.reasons.code(
+                    "this population has no unit at this level of by=, or too few for a true value"
+                )
+                outcome.rows[position] = _failed(row, lacking, code)
+        return outcome
 
     def truth_for(self, estimand: Estimand, sample: Sample) -> np.ndarray:
         """Each replicate's true value."""
@@ -138,3 +154,12 @@ class PreparedPopulation:
         sample.subsamples = responses.subsamples
         sample.place_in_run = block * setting.block_size + POPULATION_PLACES * (self.number - 1)
         return sample
+
+
+def _failed(row: OutputValues, replicates: np.ndarray, code: int) -> OutputValues:
+    def blank(series: np.ndarray) -> np.ndarray:
+        return np.where(replicates, np.nan, series)
+
+    variance, lower, upper = (None if own is None else blank(own) for own in (row.variance, row.lower, row.upper))
+    measures = row.measures and {name: blank(series) for name, series in row.measures.items()}
+    return OutputValues(blank(row.estimate), variance, lower, upper, np.where(replicates, code, row.failure), measures)

@@ -49,7 +49,8 @@ class Replay:
 
     def rows(self, procedure: Procedure) -> list[dict[str, Any]]:
         self._sample.reasons.last_error = None
-        rows = result_rows(procedure, procedure.run(self._sample), self._sample, self._row)
+        outcome = self._population.failing_without_truth(procedure, procedure.run(self._sample), self._sample)
+        rows = result_rows(procedure, outcome, self._sample, self._row)
         for row in rows:
             row["truth"] = self._population.truth_for(procedure.estimands[row["estimand"]], self._sample)[self._row]
         return rows

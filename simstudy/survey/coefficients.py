@@ -67,7 +67,16 @@ class Coefficient(Estimand):
         return not self.binomial and linear_outcome and set(items).isdisjoint(fixed)
 
     def in_population(self, population: Population) -> "Coefficient":
-        return population.shared(("coded", self.key), lambda: self._coded(population))
+        return population.shared(("coded", self.key, self.is_level), lambda: self._coded_or_as_whole(population))
+
+    def _coded_or_as_whole(self, population: Population) -> "Coefficient":
+        """A level of `by` whose units do not determine the term takes the population's columns, and its fits fail."""
+        try:
+            return self._coded(population)
+        except InputError:
+            if not self.is_level:
+                raise
+            return replace(self, coded=replace(self, where=None)._coded(population).coded)
 
     def _coded(self, population: Population) -> "Coefficient":
         with at("model"):

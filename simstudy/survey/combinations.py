@@ -73,7 +73,8 @@ class Combination(Estimand):
 
     def check(self, population: Population) -> None:
         for one in self.operands:
-            replace(one, domain_items=[name for name in self.domain_items if name in one.needs]).check(population)
+            items = [name for name in self.domain_items if name in one.needs]
+            replace(one, domain_items=items, in_no_level=self.in_no_level).check(population)
 
     def _columns(self, population: Population) -> dict[str, np.ndarray]:
         return super()._columns(population) | {own.key: population.values(own) for own in self.domains}

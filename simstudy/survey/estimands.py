@@ -98,6 +98,11 @@ class Estimand:
         return replace(self, where=where, by=[])
 
     @property
+    def is_level(self) -> bool:
+        """Of a `by`. Nobody has asked for it by name, so a population that lacks it is no mistake."""
+        return self.in_no_level is not None
+
+    @property
     def linear(self) -> bool:
         """Whether it is a function of the totals of its variables."""
         return self.of_totals and not self.derived
@@ -163,8 +168,9 @@ class Estimand:
                 raise InputError(f"{OVER_THE_POPULATION} cannot share a domain with a variable of the response")
             stand_ins = {name: np.arange(population.size) % (top + 1.0) for name, top in population.drawn.items()}
             inside = self.where.evaluate(population.columns | stand_ins, population.shape)
-        elif not (inside := population.values(self.where)).any(axis=1).all():
-            raise InputError(f"no unit has {self.where.text}")
+        elif not (inside := population.values(self.where)).any(axis=1).all() and not self.is_level:
+            hint = "Only some populations lack it. With by=, their replicates are counted as failures."
+            raise InputError(f"no unit has {self.where.text}", hint if inside.any() else "")
         if not np.isin(inside[~gaps], [0, 1]).all():
             raise InputError(f'where={self.where.text} is not a condition, such as region == "north"')
 
@@ -179,6 +185,7 @@ class Estimand:
         return 0.0 if self.python else self.estimate({name: np.abs(v) for name, v in columns.items()}, weights)
 
     def truth(self, population: Population) -> np.ndarray:
+        """For each copy of the population. A level of `by` has NaN where it is empty or its value is undefined."""
         if self.stated_truth:
             stated = population.values(self.stated_truth)
             if np.ptp(stated, axis=1).any():
@@ -189,7 +196,10 @@ class Estimand:
         with np.errstate(all="ignore"):
             value = self.estimate(columns, weights)
             size = self._size(columns, weights)
-        if not np.isfinite(value).all():
+        if self.is_level:
+            inside = [population.unit_weights * population.values(own) for own in self.domains]
+            value = np.where(np.any(inside, axis=2).all(axis=0) & np.isfinite(value), value, np.nan)
+        elif not np.isfinite(value).all():
             raise InputError("its true value is undefined in this population")
         # A centred variable sums to rounding error, which must not become a denominator.
         return np.where(np.abs(value) < 1e-12 * size, 0.0, value)

@@ -189,3 +189,22 @@ def test_levels_that_differ_in_their_last_digit_stay_apart(codes):
     data = unequal_sample().assign(k=codes * 30)
     found = in_apply("total(x, by=k)", {"impute": "none"}, data).set_index("estimand").estimate
     assert found.to_dict() == pytest.approx({f"e[{k}]": (data.x * data.w)[data.k == k].sum() for k in codes})
+
+
+@pytest.mark.parametrize("redraw", [True, False])
+def test_a_level_that_a_population_lacks_is_a_counted_failure(run, redraw):
+    estimands = {"t": "total(x, by=g)", "share": "total(x, by=g) / total(x)"}
+    estimands |= {"slope": {"model": "y ~ x", "term": "x", "by": "g"}}
+    given = study(estimands=estimands, methods={"m": {"impute": "full", "variance": "auto"}})
+    given["population"] |= {"size": 60, "redraw": redraw}
+    given["population"]["variables"]["g"] = "categorical(levels=['a', 'c'], probabilities=[0.98, 0.02])"
+    result = run(given, **({"replicates": 30} if redraw else {"replicates": 1, "populations": 12}))
+    rows = result.replicates
+    for name in ("t[c]", "share[c]", "slope[c]"):
+        own = rows[rows.estimand == name]
+        lacking = own.error.str.contains("no unit at this level")
+        assert 0 < lacking.sum() < len(own) and own.estimate[lacking].isna().all()
+        np.testing.assert_allclose(own.estimate[~lacking], own.truth[~lacking])
+    assert (rows.error[rows.estimand == "t[a]"] == "").all() and "t[c]" in result.table()
+    failed = rows[(rows.estimand == "t[c]") & rows.truth.isna()].iloc[0]
+    assert failed.error in set(result.replay(failed.replicate, population=failed.population)[0].error)
