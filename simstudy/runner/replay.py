@@ -28,7 +28,7 @@ log = logging.getLogger("simstudy")
 def replay_stored(
     store: Store, replicate: int, population: int, where: Mapping[str, Any], study: Source | None, debug: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Its rows and its samples, for the scenarios and methods in `where`."""
+    """Its rows and its samples, for the scenarios, methods and estimands in `where`."""
     if replicate < 1 or population < 1:
         raise InputError("replicates and populations are numbered from 1")
     manifest = store.manifest()
@@ -36,7 +36,9 @@ def replay_stored(
         log.warning("The stored run is shorter. This is what a longer one would hold.")
     plan = _plan_again(store, manifest, study)
     methods = [procedure.label for procedure in plan.study.scenarios[0].procedures]
-    chosen = choose_levels(manifest["swept"] | {"method": methods}, where)
+    estimands = list(dict.fromkeys(name for scenario in plan.study.scenarios for name in scenario.spec.estimands))
+    levels = {"method": methods, "estimand": estimands}
+    chosen = choose_levels(manifest["swept"] | levels, where, families=plan.study.families)
     rows: dict[int, list[dict[str, Any]]] = defaultdict(list)  # by scenario
     samples = []
     for group in plan.groups:
@@ -51,7 +53,7 @@ def replay_stored(
             for procedure in plan.study.scenarios[scenario.number].procedures:
                 if procedure.label not in chosen["method"]:
                     continue
-                computed = replay.rows(procedure)
+                computed = [row for row in replay.rows(procedure) if row["estimand"] in chosen["estimand"]]
                 rows[scenario.number] += [labels | row for row in computed]
                 if debug and (any(row["error"] for row in computed) or "method" in where):
                     replay.debug(procedure)

@@ -108,7 +108,7 @@ class StoredRun:
 
     def choose(self, where: Mapping[str, Any] | None) -> dict[str, list[Any]]:
         """All levels but those that `where` leaves out. It may call a level what the tables do."""
-        return choose_levels(self.levels, where or {}, self.names.aliases())
+        return choose_levels(self.levels, where or {}, self.names.aliases(), self.manifest.get("families"))
 
     def summarise(self, reference: str | None = None, also: Collection[str] = ()) -> SummaryTables:
         """From the stored replicates, with relative efficiency against another method if one is named.

@@ -110,15 +110,25 @@ def substitute(setting: Any, factors: Factors) -> Any:
 
 
 def choose_levels(
-    levels: Mapping[str, list[Any]], where: Mapping[str, Any], aliases: Mapping[str, Mapping[str, Any]] | None = None
+    levels: Mapping[str, list[Any]],
+    where: Mapping[str, Any],
+    aliases: Mapping[str, Mapping[str, Any]] | None = None,
+    families: Mapping[str, str] | None = None,
 ) -> dict[str, list[Any]]:
-    """`levels`, cut down to those that `where` names. The number 0.1 also names the label "0.10"."""
+    """`levels`, cut down to those that `where` names. The number 0.1 also names the label "0.10".
+
+    `families` has, for each level of an estimand's `by`, the label that names them all.
+    """
     chosen = dict(levels)
     for name, given in where.items():
         if name not in levels:
             raise unknown("name", name, levels)
         texts = given if isinstance(given, list) else [given]
-        found = [level for text in texts for level in _named(name, levels[name], text, (aliases or {}).get(name, {}))]
+        labels = families if families and name == "estimand" else {}
+        known = [*levels[name], *labels.values()]
+        found = [level for text in texts for level in _named(name, known, text, (aliases or {}).get(name, {}))]
+        if labels:
+            found = [level for own in found for level in levels[name] if own in (level, labels.get(level))]
         chosen[name] = list(dict.fromkeys(found))
     return chosen
 

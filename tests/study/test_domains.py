@@ -1,5 +1,7 @@
 """Estimands by domain, arithmetic on estimands, and domains on items."""
 
+from io import StringIO
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,6 +49,12 @@ def test_the_levels_share_a_table_and_take_names_and_truths_from_their_label(run
     assert result.replicates.groupby("estimand", observed=True).truth.first().tolist()[:3] == [20, 20, 21]
     assert simstudy.load(result.folder).table() == result.table() and result.report().exists()
     assert len(result.replay(2)[0]) == 8
+    levels = {"mean[a]", "mean[b]", "mean[c]"}
+    for given, expected in [("mean", levels), ("mean[b],total", {"mean[b]", "total"})]:
+        where = {"estimand": given}
+        assert set(result.replay(2, where=where)[0].estimand) == expected
+        assert set(pd.read_csv(StringIO(result.table("csv", where=where))).estimand) == expected
+    assert "total" not in result.table(where={"estimand": "mean"}) and result.plot(where={"estimand": "mean"})
 
 
 def test_by_in_apply_has_the_files_levels_in_their_order():
