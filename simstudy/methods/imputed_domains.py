@@ -39,27 +39,33 @@ def _compared_exactly(condition: ast.expr) -> Iterator[str]:
 
 
 def estimate_within_levels(completed: Completed, estimand: Estimand) -> Estimate:
-    """The estimate, which fails where an imputed value puts a unit in none of the levels of its `by`.
+    """The estimate, which fails where an imputed value puts a unit in no level.
 
     Resampling does not ask this: a level's own estimate varies as it does, wherever the other units go.
     """
     estimate = completed.estimate(estimand)
-    imputed = [name for name in estimand.domain_items if name in completed.imputed]
-    if not (outside := estimand.in_no_level) or not imputed:
+    if completed.imputed.keys().isdisjoint(estimand.domain_items):
         return estimate
-
-    def find() -> np.ndarray:
-        failure = np.zeros(len(estimate.values), np.int32)
-        for member in completed.members():
-            lost = (member.domain(outside, estimand) != 0) & member.kept(estimand) & member.sample.present
-            for name in imputed:
-                if (rows := (lost & ~member.sample.observed([name])).any(axis=1)).any():
-                    failure[rows] = completed.sample.reasons.code(
-                        f'an imputed value of "{name}" puts a unit in no level of by=; '
-                        "impute it with hot_deck or pmm, or give each domain as a range in where="
-                    )
-        return failure
-
-    found = completed.shared(("in no level", outside.key, tuple(estimand.variables)), find)
-    failure = first_failure(estimate.failure, found)
+    failure = estimate.failure
+    for member in completed.members():
+        for name, units in _in_no_level(member, estimand):
+            if (rows := (units & member.kept(estimand) & member.sample.present).any(axis=1)).any():
+                code = completed.sample.reasons.code(
+                    f'an imputed value of "{name}" puts a unit in no level of the domains; '
+                    "impute it with hot_deck or pmm, or give each domain as a range in where="
+                )
+                failure = first_failure(failure, rows * code)
     return Estimate(np.where(failure, np.nan, estimate.values), failure)
+
+
+def _in_no_level(completed: Completed, estimand: Estimand) -> Iterator[tuple[str, np.ndarray]]:
+    """For each imputed variable, its recipients in no level of `by`, or of a category that `where` tests."""
+    sample, outside = completed.sample, estimand.in_no_level
+    exact = {name for domain in estimand.domains for name in _compared_exactly(domain.tree)}
+    for name in (name for name in estimand.domain_items if name in completed.imputed):
+        recipients = ~sample.observed([name])
+        if outside:
+            lost = completed.shared(("in no level", outside.key), lambda: completed.domain(outside, estimand) != 0)
+            yield name, recipients & lost
+        elif name in exact and sample.reference.is_category(name):
+            yield name, recipients & ~np.isin(completed.columns[name], sample.levels(name))

@@ -174,6 +174,8 @@ def test_a_domain_of_exact_values_is_refused_after_regression(domain):
     data.loc[::5, "d"] = np.nan
     with pytest.raises(InputError, match='"d" decides a domain'):
         in_apply(f"total(x, {domain})", {"impute": "regression", "model": "d ~ x"}, data)
+    bounded = in_apply(f"total(x, {domain})", {"impute": "regression", "model": "d ~ x", "bounds": [0, 1]}, data)
+    assert bounded.error.str.contains('"d" puts a unit in no level').all()
     halves = in_apply("total(x, by=d > 0.5)", {"impute": "regression", "model": "d ~ x"}, data)
     assert halves.estimate.sum() == pytest.approx(data.x @ data.w)
 
