@@ -19,11 +19,18 @@ from simstudy.survey.scope import sample_within
 Facts = dict[str, np.ndarray]  # diagnostics, one value a replicate
 
 
+def has_failure(codes: Any) -> bool:
+    """Mostly none has. Comparing bytes finds that several times as fast as NumPy does, for a block's few codes."""
+    if isinstance(codes, np.ndarray):
+        return codes.tobytes() != bytes(codes.nbytes)
+    return bool(codes)
+
+
 def first_failure(*codes: Any) -> np.ndarray:
     """For each replicate, the first of these failure codes that is not 0."""
     result = codes[-1]
     for code in reversed(codes[:-1]):
-        if np.count_nonzero(code):
+        if has_failure(code):
             result = np.where(code, code, result)
     return result
 

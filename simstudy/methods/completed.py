@@ -1,5 +1,6 @@
 """A block of samples after a method, and the estimates that follow from it."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
@@ -10,7 +11,7 @@ import numpy as np
 
 from simstudy.kernels.failures import Failure
 from simstudy.language.expressions import Expression
-from simstudy.methods.base import Facts, Imputed, State, Stepped, first_failure
+from simstudy.methods.base import Facts, Imputed, State, Stepped, first_failure, has_failure
 from simstudy.methods.imputation.base import AfterImputation, Imputer
 from simstudy.methods.imputation.chained import Chained
 from simstudy.methods.pipeline import Pipeline
@@ -260,9 +261,10 @@ class Completed(Memo):
         values, own_failure, _ = self._evaluated(estimand)
         self.warnings |= self.sample.warnings
         self.sample.warnings = {}
-        undefined = ~np.isfinite(values) * Failure.UNDEFINED.value
+        finite = math.isfinite(np.add.reduce(values))
+        undefined = np.zeros(len(values), int) if finite else ~np.isfinite(values) * Failure.UNDEFINED.value
         failure = first_failure(self.state(estimand).failure, *causes, own_failure, undefined)
-        if np.count_nonzero(failure):
+        if has_failure(failure):
             values = np.where(failure, np.nan, values)
         return Estimate(values, failure)
 

@@ -153,7 +153,7 @@ class Sample(Memo):
         return rates
 
     def recipients(self, item: str) -> np.ndarray:
-        return self._sharing([item]).shared(("recipients", item), lambda: ~self.response[item] & self.present)
+        return self._sharing([item]).shared(("recipients", item), lambda: self.present > self.response[item])
 
     def respondent_counts(self, item: str) -> np.ndarray:
         def count() -> np.ndarray:

@@ -1,6 +1,6 @@
 """A labelled method with its variance estimators and estimands: what one `[methods.x]` table computes."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -157,7 +157,7 @@ class Procedure:
                 for part in estimator.component_names():
                     yield Output(name, f"{label}:{part}", component=True)
 
-    @property
+    @cached_property
     def _has_weights_of_its_own(self) -> bool:
         return self.method.properties.adjusts_weights or not self.method.properties.imputes
 
@@ -168,8 +168,11 @@ class Procedure:
     def complete(self, sample: Sample) -> Completed:
         """For one of `by_scope`, on the sample within its scope."""
         with np.errstate(all="ignore"):
-            estimands = self._in_population(sample.reference).estimands
-            return Recipe(self.method, self.label, list(estimands.values())).complete(sample)
+            return self._in_population(sample.reference)._recipe.complete(sample)
+
+    @cached_property
+    def _recipe(self) -> Recipe:
+        return Recipe(self.method, self.label, list(self.estimands.values()))
 
     def shared_completion(self, sample: Sample) -> Completed:
         """It is kept, for procedures with the same `completion_key`."""
@@ -187,25 +190,26 @@ class Procedure:
         return Outcome([rows[output] for output in self.outputs()], facts)
 
     def _run(self, sample: Sample, points_only: bool, share_completion: bool) -> Outcome:
-        completed = self.shared_completion(sample) if share_completion else self.complete(sample)
-        return self._in_population(sample.reference)._outcome(completed, points_only)
+        own = self._in_population(sample.reference)
+        with np.errstate(all="ignore"):
+            completed = self.shared_completion(sample) if share_completion else own._recipe.complete(sample)
+            return own._outcome(completed, points_only)
 
     def _outcome(self, completed: Completed, points_only: bool) -> Outcome:
         sample = completed.sample
-        with np.errstate(all="ignore"):
-            outcome = Outcome([], completed.facts())
-            if points_only or not self.variances:
-                outcome.rows = self._points(completed)
-            else:
-                self._add_variances(completed, outcome)
-            outcome.facts |= completed.warnings
-            if not points_only and self._has_weights_of_its_own:
-                self._add_weight_cv(completed, outcome)
-            if not points_only and sample.place_in_run < WEIGHED_REPLICATES:
-                for name, estimand in self.estimands.items():
-                    outcome.facts |= _weigh(
-                        doubts_of_estimate(completed.situation(estimand)), Case(completed, estimand), name, ""
-                    )
+        outcome = Outcome([], completed.facts())
+        if points_only or not self.variances:
+            outcome.rows = self._points(completed)
+        else:
+            self._add_variances(completed, outcome)
+        outcome.facts |= completed.warnings
+        if not points_only and self._has_weights_of_its_own:
+            self._add_weight_cv(completed, outcome)
+        if not points_only and sample.place_in_run < WEIGHED_REPLICATES:
+            for name, estimand in self.estimands.items():
+                outcome.facts |= _weigh(
+                    doubts_of_estimate(completed.situation(estimand)), Case(completed, estimand), name, ""
+                )
         return outcome
 
     def _add_weight_cv(self, completed: Completed, outcome: Outcome) -> None:
@@ -216,9 +220,15 @@ class Procedure:
             outcome.rows[position] = row._replace(measures=(row.measures or {}) | {"weight_cv": cv})
 
     def _points(self, completed: Completed) -> list[OutputValues]:
-        estimates = {name: estimate_within_levels(completed, estimand) for name, estimand in self.estimands.items()}
-        by_output = (estimates[output.estimand] for output in self.outputs())
-        return [OutputValues(estimate.values, None, None, None, estimate.failure) for estimate in by_output]
+        rows = []
+        for name, count in self._rows_of_each.items():
+            values, failure = estimate_within_levels(completed, self.estimands[name])
+            rows += [OutputValues(values, None, None, None, failure)] * count
+        return rows
+
+    @cached_property
+    def _rows_of_each(self) -> Counter[str]:
+        return Counter(output.estimand for output in self.outputs())
 
     def _add_variances(self, completed: Completed, outcome: Outcome) -> None:
         cases = {label: self._cases(completed, estimator) for label, estimator in self.variances.items()}

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from simstudy.methods.base import Imputed, State, Step, Stepped, Task, first_failure
+from simstudy.methods.base import Imputed, State, Step, Stepped, Task, first_failure, has_failure
 from simstudy.methods.derivative import Derivative, ErrorTerm, ImputedArgument
 from simstudy.methods.models.equations import ResponseEquations
 from simstudy.methods.models.linear_fit import LinearFit
@@ -66,7 +66,7 @@ class AfterImputation(Stepped):
         self.filled: dict[str, Imputed] = {}
 
     def fill(self, filled: dict[str, Imputed]) -> None:
-        if np.count_nonzero(spoilt := first_failure(self.spoilt, self.undefined_terms())):
+        if has_failure(spoilt := first_failure(self.spoilt, self.undefined_terms())):
             filled = {item: replace(own, failure=first_failure(spoilt, own.failure)) for item, own in filled.items()}
         self.filled = filled
         self.imputed = self.imputed | filled
