@@ -80,6 +80,26 @@ def pipelines(folder: Path) -> None:
     print(f"{TABLE2}: {now:.1f} µs, which is {now / then:.2f} of 0.3.0's {then:.1f} µs")
 
 
+def written() -> None:
+    """Haziza and Rao's proposed estimator, built in and as lines."""
+    lines = [
+        "p = fit(observed(y) ~ x, family='binomial')",
+        "m = fit(y ~ x, weights=weight * (1 - p) / p)",
+        "y = where(observed(y), y, m)",
+    ]
+    methods = [
+        {"impute": "regression", "model": "y ~ x", "response_model": "~ x"},
+        {"pipeline": lines},
+        {"pipeline": lines, "variance": "linearised"},
+    ]
+    for n, replicates in [(100, 200_000), (1000, 20_000)]:
+        built_in, as_lines, with_variance = (
+            per_replicate(plain(10 * n, n, methods={"m": m}), replicates) for m in methods
+        )
+        print(f"n = {n}: built in {built_in:.1f} µs; as lines {as_lines:.1f} µs, {as_lines / built_in:.2f} times")
+        print(f"  with its linearised variance {with_variance:.1f} µs, {with_variance / as_lines:.2f} times that")
+
+
 def _timed_in(root: str, arguments: str) -> float:
     return float(python("-c", TIMED, root, arguments).output.split()[-1])
 
@@ -198,6 +218,7 @@ def main() -> None:
     sections = {"peers": lambda: against_peers(arguments.peers), "studies": studies, "start-up": start_up}
     sections |= {
         "pipelines": lambda: pipelines(arguments.peers),
+        "written": written,
         "workers": two_workers,
         "growth": growth.growth,
         "redraw": growth.redrawn,

@@ -85,7 +85,8 @@ class PreparedPopulation:
         if not isinstance(method, FormulaModel):
             return
         if isinstance(method, Classed) and method.classes:
-            levels = (len(self._for([name]).levels(name)) for name in method.classes.held_fixed)
+            given = [name for name in method.classes.held_fixed if name in self.population.columns]
+            levels = (len(self._for([name]).levels(name)) for name in given)
             classes = min(method.classes.count * math.prod(levels), sample_size)
         terms = max((self._for([item]).term_count(formula) for item, formula in method.model.items()), default=1)
         what = f"fitting {terms:,} terms" + f" in {classes:,} classes" * (classes > 1)
@@ -93,7 +94,7 @@ class PreparedPopulation:
         require_memory(8 * terms * (2 * self.setting.block_size * sample_size + 3 * samples * classes * terms), what)
 
     def _truth(self, estimand: Estimand) -> np.ndarray:
-        population = self._for(estimand.needs).reference
+        population, estimand = self._for(estimand.needs).reference, estimand.target
         key = ("truth", estimand.key, estimand.is_level)
         return population.shared(key, lambda: estimand.in_population(population).truth(population))
 
@@ -114,6 +115,7 @@ class PreparedPopulation:
 
     def truth_for(self, estimand: Estimand, sample: Sample) -> np.ndarray:
         """Each replicate's true value."""
+        estimand = estimand.target
 
         def compute() -> np.ndarray:
             if not estimand.of_sample:

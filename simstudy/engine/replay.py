@@ -41,10 +41,14 @@ class Replay:
         self._sample = self._population.sample(block, self._row + 1)
         self._sample.wanted = np.arange(self._row + 1) == self._row
 
-    def sample(self) -> pd.DataFrame:
-        """As an imputer would get it."""
+    def sample(self, procedures: list[Procedure]) -> pd.DataFrame:
+        """As an imputer would get it; and as `method.name`, what the lines write and the weights they leave."""
         sample = sample_within(self._sample, frozenset())
-        (unit_table,) = unit_tables(with_weights(sample.all_columns(), sample.weights), sample.present, sample.wanted)
+        columns = with_weights(sample.all_columns(), sample.weights)
+        for procedure in procedures:
+            for name, values in procedure.written(self._sample).items():
+                columns.setdefault(f"{procedure.label}.{name}", np.broadcast_to(values, sample.weights.shape))
+        (unit_table,) = unit_tables(columns, sample.present, sample.wanted)
         return unit_table.frame
 
     def rows(self, procedure: Procedure) -> list[dict[str, Any]]:

@@ -43,6 +43,34 @@ def orthonormal(matrix: np.ndarray) -> np.ndarray:
     return basis[:rank] if rank else np.zeros((1, units))
 
 
+@kernel
+def orthonormalising(x: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """For each replicate, the matrix that takes its terms to a basis as `orthonormal` makes, over the `counted` units.
+
+    An aliased term gets a row of 0.
+    """
+    replicates, terms, units = x.shape
+    matrices, basis = np.zeros((replicates, terms, terms)), np.empty((terms, units))
+    for r in range(replicates):
+        for j in range(terms):
+            for i in range(units):
+                basis[j, i] = x[r, j, i] if counted[r, i] else 0.0
+            whole, matrices[r, j, j] = _mean_product(basis[j], basis[j]), 1.0
+            for other in range(2 * j):
+                along = _mean_product(basis[j], basis[other % j])
+                for i in range(units):
+                    basis[j, i] -= along * basis[other % j, i]
+                for k in range(j):
+                    matrices[r, j, k] -= along * matrices[r, other % j, k]
+            size = np.sqrt(_mean_product(basis[j], basis[j]))
+            scale = 1 / size if size > 1e-11 * np.sqrt(whole) else 0.0
+            for i in range(units):
+                basis[j, i] *= scale
+            for k in range(terms):
+                matrices[r, j, k] *= scale
+    return matrices
+
+
 @inlined
 def solve(system: np.ndarray, pivoted: np.ndarray) -> int:
     """Gauss-Jordan on [T | b] with diagonal pivoting, in place. Returns the rank of T.

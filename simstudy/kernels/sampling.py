@@ -140,6 +140,16 @@ def masked(mask: np.ndarray, values: np.ndarray, fill: float) -> np.ndarray:
 
 
 @kernel
+def product_or_zero(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of two flat arrays. It is 0 where either is, even if the other is not a number."""
+    result = np.empty(len(first))
+    for i in range(len(first)):
+        a, b = first[i], second[i]
+        result[i] = a * b if (a != 0) & (b != 0) else 0.0
+    return result
+
+
+@kernel
 def spread_of_nonzero(values: np.ndarray) -> np.ndarray:
     """Of each row's values that are not 0: their mean, their sum of squares about it, and their count."""
     result = np.empty((3, len(values)))

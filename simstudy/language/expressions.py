@@ -290,10 +290,13 @@ class Expression:
         for name in self.variables:
             if name not in columns:
                 raise unknown("variable", name, columns)
-        evaluation = _Evaluation(columns, size, rng, {} if statistics is None else statistics, among, self._calls)
+        evaluation = Evaluation(columns, size, rng, {} if statistics is None else statistics, among, self._calls)
+        return np.broadcast_to(self.walked_by(evaluation), size)
+
+    def walked_by(self, evaluation: "Evaluation") -> np.ndarray:
         try:
             with np.errstate(all="ignore"):
-                return np.broadcast_to(evaluation.walk(self.tree), size)
+                return evaluation.walk(self.tree)
         except InputError:
             raise
         except (TypeError, ValueError, OverflowError):
@@ -307,7 +310,7 @@ def joined(operator: ast.boolop, conditions: Sequence[Expression]) -> Expression
 
 
 @dataclass
-class _Evaluation:
+class Evaluation:
     """As nested functions, these would refer to each other, and hold the columns until Python next collects cycles."""
 
     columns: Mapping[str, np.ndarray]

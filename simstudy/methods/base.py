@@ -10,7 +10,7 @@ from simstudy.kernels.failures import Failure
 from simstudy.language.options import Options
 from simstudy.methods.derivative import Derivative
 from simstudy.methods.properties import Properties
-from simstudy.methods.reading import variables_in
+from simstudy.methods.reading import moves_in_jumps, variables_in
 from simstudy.survey.gaps import Gaps
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
@@ -68,9 +68,21 @@ class Step(Options):
         """The variables that its options name, other than those that it fills or that say who responds."""
         return variables_in(self)
 
+    @property
+    def writes(self) -> list[str]:
+        """The variables that it gives values to, whether or not they were missing."""
+        return []
+
     def follows_smoothly(self, variable: str) -> bool:
         """Whether its state pulls a derivative back to a covariate that an earlier step has imputed."""
         return False
+
+    def jumps_in(self, variable: str) -> bool:
+        return moves_in_jumps(self, variable)
+
+    def predictors(self, item: str) -> set[str] | None:
+        """The variables that it imputes the item from. None stands for all, or for not known."""
+        return None
 
     @property
     def takes_negative_weights(self) -> bool:
@@ -86,12 +98,14 @@ class Task:
     gaps: Gaps  # that it meets
     left: Gaps  # that it leaves
     items: tuple[str, ...]  # that it fills; or, for a weighting step, that a unit must have to keep its weight
-    fed: tuple[str, ...]  # that it reads, and earlier steps have imputed
+    fed: tuple[str, ...]  # that it reads, and earlier steps have imputed or written
     scope: frozenset[str] | None = None  # where it works on fewer units than the pipeline does
 
     @property
     def filled(self) -> list[str]:
-        """Its `items` if it imputes, and any others that it fills on the way."""
+        """Its `items` if it imputes, and any others that it fills on the way; or all that it writes."""
+        if self.step.writes:
+            return self.step.writes
         return [item for item in self.gaps.items if item not in self.left.items and self.step.properties.imputes]
 
     @property
@@ -108,9 +122,19 @@ class State:
     def __init__(self, sample: Sample) -> None:
         self.sample = sample
         self.imputed: dict[str, Imputed] = {}
+        self.written: dict[str, np.ndarray] = {}  # by lines, with their gaps
         self.factors: np.ndarray | None = None  # on the design weights, of all the steps so far
         self.kept: np.ndarray | None = None  # the units that no step has dropped
         self.failure: np.ndarray | int = 0  # of the weights; each imputed item has its own
+
+    def column(self, name: str) -> np.ndarray:
+        """A variable's current values for every sampled unit, even one that has lost its weight. It may have gaps."""
+        return self.sample.column(name)
+
+    @property
+    def unit_weights(self) -> np.ndarray:
+        """The current weight of one copy of each unit."""
+        return self.sample.draw.weights
 
     def pull_back(self, derivative: Derivative) -> None:
         """From an estimate's derivative by this state to that by the state before it, in place."""
@@ -128,16 +152,26 @@ class Stepped(State):
     def __init__(self, before: State, task: Task) -> None:
         self.before, self.task = before, task
         self.imputed, self.factors, self.kept = before.imputed, before.factors, before.kept
-        self.failure = before.failure
+        self.failure, self.written = before.failure, before.written
+        self.filled: dict[str, Imputed] = {}  # by this step
+        self.failures: dict[str, Any] = {}  # of the variables that it has written
         self.facts: Facts = {}
         self.reached = before.sample if task.scope is None else sample_within(before.sample, task.scope)
         # Whatever the step makes of these replicates is a failure.
-        self.spoilt = first_failure(*(before.imputed[name].failure for name in task.fed), 0)
+        self.spoilt = first_failure(*(before.imputed[name].failure for name in task.fed if name in before.imputed), 0)
         factors = before.factors
         if factors is not None and not task.step.takes_negative_weights and (factors < 0).any():
             negative = (factors < 0) & self.reached.present
             self.spoilt = first_failure(self.spoilt, negative.any(axis=1) * Failure.NEGATIVE_WEIGHTS)
             self.reached = self.reached.with_weights(np.where(negative, -1.0, 1.0), (), frozenset())
+
+    def column(self, name: str) -> np.ndarray:
+        return self.before.column(name)
+
+    @property
+    def smoothly_fed(self) -> tuple[str, ...]:
+        """Those of the variables from earlier steps to which it can pull a derivative back."""
+        return tuple(name for name in self.task.fed if self.task.step.follows_smoothly(name))
 
     def undefined_terms(self) -> np.ndarray | int:
         """A failure code, once the step has built its model matrices."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from simstudy.kernels.failures import Failure
 from simstudy.language.expressions import Expression
-from simstudy.methods.base import Facts, Imputed, State, Stepped, first_failure, has_failure
+from simstudy.methods.base import Facts, Imputed, State, Step, Stepped, first_failure, has_failure
 from simstudy.methods.imputation.base import AfterImputation, Imputer
 from simstudy.methods.imputation.chained import Chained
 from simstudy.methods.pipeline import Pipeline
@@ -83,7 +83,9 @@ class Completed(Memo):
                 state = AfterImputation(state, task)
                 state.fill({item: Imputed(self._given[item], np.zeros(1, int)) for item in task.filled})
             else:
-                state = task.step.run(state, task, f"{self.label}:step {task.number}" if state.imputed else self.label)
+                state = task.step.run(
+                    state, task, f"{self.label}:step {task.number}" if state.imputed or state.written else self.label
+                )
             self._states[path] = state
         self._last_states[key] = state
         return state
@@ -154,7 +156,7 @@ class Completed(Memo):
         for state in [] if self._others else self._states.values():
             if isinstance(state, Stepped):
                 numbered = isinstance(state, AfterWeighting) and len(self.method.steps) > 1
-                suffix = f" (step {state.task.number})" if numbered else ""
+                suffix = f" (step {self.method.entry(state.task.number)})" if numbered else ""
                 facts |= {name + suffix: series for name, series in state.facts.items()}
         return facts
 
@@ -165,17 +167,16 @@ class Completed(Memo):
     def weightings(self, estimand: Estimand) -> list[AfterWeighting]:
         return [state for state in self.state(estimand).history() if isinstance(state, AfterWeighting)]
 
-    def imputations(self) -> list[AfterImputation]:
-        return [state for state in self._any_last.history() if isinstance(state, AfterImputation) and state.filled]
+    def imputations(self) -> list[Stepped]:
+        return [state for state in self._any_last.history() if state.filled]
 
-    def imputation(self, item: str) -> AfterImputation:
+    def imputation(self, item: str) -> Stepped:
         return next(state for state in self.imputations() if item in state.filled)
 
-    def imputer(self, item: str) -> Imputer:
+    def imputer(self, item: str) -> Step:
         """Within a chain, the item's own step."""
         state = self.imputation(item)
         step = state.task.step
-        assert isinstance(step, Imputer)
         return step.for_item(state.reached.reference, item) if isinstance(step, Chained) else step
 
     def items(self, estimand: Estimand) -> dict[str, Imputed]:
@@ -201,7 +202,7 @@ class Completed(Memo):
 
     def may_be_in_domain(self, estimand: Estimand) -> np.ndarray:
         """Every sampled unit, where the domain is known only for those that kept their weight."""
-        known = not estimand.domain_items or not self.weightings(estimand)
+        known = not estimand.domain_items or self.state(estimand).kept is None
         return self.in_domain(estimand) if known else self.sample.sampled
 
     def kept(self, estimand: Estimand) -> np.ndarray:

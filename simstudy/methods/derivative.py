@@ -83,6 +83,7 @@ class Derivative:
     by_count: np.ndarray | float = 0.0  # times the count, at a fixed weight
     by_covariate: dict[str, np.ndarray] = field(default_factory=dict)  # by imputed values that later steps read
     by_true_value: dict[str, np.ndarray] = field(default_factory=dict)  # their part in later steps' errors
+    by_target: dict[str, np.ndarray] = field(default_factory=dict)  # of the estimand behind a written estimate
     stages: list[ResponseStage] = field(default_factory=lambda: [ResponseStage()])  # the latest first
     adjusted_later: list[tuple[np.ndarray, tuple[str, ...]]] = field(default_factory=list)  # chances, and `fitted_on`
     classes: list[Any] = field(default_factory=list)  # the Groupings within which the steps work

@@ -16,6 +16,10 @@ from simstudy.methods.imputation.chained import Chained
 from simstudy.methods.models.options import OnVariables
 from simstudy.methods.properties import Noise, Properties, in_a_row
 from simstudy.methods.weighting.base import Weighter
+from simstudy.methods.written.line import Line
+from simstudy.methods.written.lines import Lines, check_lines
+from simstudy.methods.written.operations import WEIGHT
+from simstudy.methods.written.rehearsal import Rehearsal
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.gaps import Gaps
 from simstudy.survey.population import Population
@@ -28,6 +32,7 @@ class Pipeline:
 
     steps: tuple[Step, ...]
     items: dict[int, list[str]] = field(default_factory=dict)  # where the study lists them, by the step's number
+    entries: tuple[int, ...] = ()  # each step's place in the study's list, where lines have been joined
     scope: frozenset[str] | None = None  # of its estimands, where it starts from all the units
 
     def settings(self) -> Any:
@@ -37,7 +42,8 @@ class Pipeline:
 
     @cached_property
     def key(self) -> str:
-        return identity([self, sorted(self.scope)] if self.scope else self)
+        exported = [sorted(step.exported) for step in self.steps if isinstance(step, Lines)]
+        return identity([self, sorted(self.scope or ()), exported] if self.scope or exported else self)
 
     @cached_property
     def properties(self) -> Properties:
@@ -49,7 +55,17 @@ class Pipeline:
 
     def place(self, number: int) -> str:
         """How an error names a step."""
-        return f"pipeline[{number}]" if len(self.steps) > 1 else ""
+        if isinstance(self.steps[number - 1], Lines):
+            return "pipeline"
+        return f"pipeline[{self.entry(number)}]" if len(self.steps) > 1 else ""
+
+    def entry(self, number: int) -> int:
+        return self.entries[number - 1] if self.entries else number
+
+    @cached_property
+    def own_estimates(self) -> set[str]:
+        """The names of the variables that hold them."""
+        return {line.name for step in self.steps if isinstance(step, Lines) for line in step.estimates}
 
     def changing(self, change: Callable[[Step], Step]) -> "Pipeline":
         """The pipeline itself, if no step changes."""
@@ -60,25 +76,38 @@ class Pipeline:
 
     def for_estimands(self, estimands: Collection[Estimand]) -> "Pipeline":
         """With the defaults that depend on them."""
-        return self.changing(lambda step: step.for_estimands(estimands) if isinstance(step, OnVariables) else step)
+        targets = [estimand.target for estimand in estimands]
+        plain = self.changing(lambda step: step.for_estimands(targets) if isinstance(step, OnVariables) else step)
+        of_estimands = frozenset(name for estimand in estimands for name in estimand.variables)
+        steps = [
+            step.changed(of_estimands=of_estimands, read_later=frozenset(plain._read_after(number, responses=True)))
+            if isinstance(step, Lines)
+            else step
+            for number, step in enumerate(plain.steps, 1)
+        ]
+        return replace(plain, steps=tuple(steps))
 
     @cached_property
     def expected(self) -> "Pipeline":
         """Without the noise that its steps can leave out."""
         return self.changing(lambda step: step.expected() if isinstance(step, HasExpectation) else step)
 
-    def within(self, population: Population, scope: frozenset[str]) -> "Pipeline":
+    def within(self, population: Population, scope: frozenset[str], estimands: Collection[Estimand]) -> "Pipeline":
         """For estimands that have this scope."""
         on_all_units = bool(scope) and any(map(self._on_all_units, range(1, len(self.steps) + 1)))
         inside = population_within(population, scope)
         pipeline = self.changing(lambda step: step.within(inside) if isinstance(step, Chained) else step)
+        own = {name for estimand in estimands for name in estimand.variables}
+        pipeline = pipeline.changing(lambda step: step.for_estimates(own) if isinstance(step, Lines) else step)
         return replace(pipeline, scope=scope) if on_all_units else pipeline
 
     def _follows_estimand(self, number: int) -> bool:
         """Whether a weighting step keeps the units that have the estimand's variables, as it does by default."""
         step, later = self.steps[number - 1], self.steps[number:]
         assert isinstance(step, Weighter)
-        if step.response or any(isinstance(other, Imputer) for other in later):
+        if step.response or any(
+            isinstance(other, Imputer) or isinstance(other, Lines) and other.treats_nonresponse for other in later
+        ):
             return False
         return step.treats_nonresponse or not any(isinstance(other, Weighter) and not other.response for other in later)
 
@@ -105,21 +134,20 @@ class Pipeline:
                     ):
                         # A chain fills all its variables, whichever are needed.
                         filled = [*items, *(step.variables if isinstance(step, Chained) and items else [])]
+                        reads_all = step.properties.noise is Noise.UNKNOWN and step.own_items is None
                         fed = [
-                            name
-                            for name in imputed
-                            if name in step.covariates
-                            or step.properties.noise is Noise.UNKNOWN
-                            and step.own_items is None
+                            name for name in dict.fromkeys(imputed) if name in [*step.covariates, *items] or reads_all
                         ]
                         yield Task(step, number, gaps, gaps.filling(filled), tuple(items), tuple(fed), scope)
                         imputed += [name for name in dict.fromkeys(filled) if name in gaps.items]
                         gaps = gaps.filling(filled)
                     continue
-                task = (
-                    self._weighting_task(number, gaps, own, imputed, population) if isinstance(step, Weighter) else None
-                )
-                if task is None:
+                if isinstance(step, Lines):
+                    task = self._task_of_lines(number, gaps, imputed, population)
+                    imputed += step.writes
+                elif isinstance(step, Weighter):
+                    task = self._weighting_task(number, gaps, own, imputed, population)
+                else:
                     lost = tuple(name for name in [*variables, *self._read_after(number)] if name in gaps.items)
                     task = Task(step, number, gaps, gaps.filling(gaps.items), lost, ())
                 yield task
@@ -140,8 +168,24 @@ class Pipeline:
         scope = None if self._on_all_units(number) else self.scope
         return Task(step, number, gaps, gaps.keeping(population, step.response, items), items, fed, scope)
 
-    def _read_after(self, number: int) -> list[str]:
-        return [name for step in self.steps[number:] for name in step.covariates]
+    def _task_of_lines(self, number: int, gaps: Gaps, imputed: list[str], population: Population) -> Task:
+        step = self.steps[number - 1]
+        assert isinstance(step, Lines)
+        rehearsal = Rehearsal(population if self.scope is None else population_within(population, self.scope), gaps)
+        if population.size:  # Or else the data are not known yet.
+            rehearsal.run(step.all_lines)
+        read = [*step.covariates, *(name for line in step.all_lines for name in line.observed)]
+        items = tuple(name for name in dict.fromkeys(read) if name in gaps.items)
+        fed = tuple(name for name in dict.fromkeys(imputed) if name in step.covariates)
+        return Task(step, number, gaps, rehearsal.gaps_left() if population.size else gaps, items, fed, self.scope)
+
+    def _read_after(self, number: int, responses: bool = False) -> list[str]:
+        later = self.steps[number:]
+        conditions = [step.response for step in later if responses and isinstance(step, Weighter) and step.response]
+        return [
+            *(name for step in later for name in step.covariates),
+            *(name for own in conditions for name in own.variables),
+        ]
 
     def _named_by(self, number: int) -> Collection[str] | None:
         step = self.steps[number - 1]
@@ -176,10 +220,14 @@ class Pipeline:
         checked = set()
         for estimand in estimands:
             tasks = self.tasks(population, variables, estimand.variables)
+            of_domains = {name for own in estimand.domains for name in own.variables} - set(estimand.domain_items)
             for task in tasks:
                 with at(self.place(task.number)):
                     if isinstance(task.step, Imputer):
                         self._check_estimand(task, estimand, population)
+                    for name in of_domains.intersection(task.step.writes):
+                        problem = f'"{name}" is complete and decides a domain, so a step cannot change it'
+                        raise InputError(problem, "Choose another name.")
                     if (task.number, task.gaps.items, task.items) not in checked:
                         inside = population if task.scope is None else population_within(population, task.scope)
                         task.step.check_task(task, task.gaps.seen_in(inside), sample_size)
@@ -187,6 +235,22 @@ class Pipeline:
             for name in (name for name in estimand.variables if name in tasks[-1].left.items):
                 hint = 'Add a step that imputes it, or a last one that weights for it, such as { step = "none" }.'
                 raise InputError(f'after the last step, "{name}" is still missing for units that have a weight', hint)
+
+    def check_after(self, line: Line, population: Population, variables: Sequence[str]) -> bool:
+        """Of a line that follows the last step. Returns whether it gives one number a sample."""
+        gaps = self.tasks(population, variables, variables)[-1].left
+        inside = population if self.scope is None else population_within(population, self.scope)
+        Rehearsal(inside, gaps).run([line])
+        check_lines([line], inside, gaps.added, gaps.causes.keys())
+        return line.is_number(self._numbers)
+
+    @cached_property
+    def _numbers(self) -> set[str]:
+        """The variables that have one value a sample after the last step."""
+        numbers: set[str] = set()
+        for line in (line for step in self.steps if isinstance(step, Lines) for line in step.lines):
+            numbers = numbers | {line.name} if line.is_number(numbers) else numbers - {line.name}
+        return numbers - {WEIGHT}
 
     def _check_estimand(self, task: Task, estimand: Estimand, population: Population) -> None:
         assert isinstance(task.step, Imputer)
@@ -207,6 +271,11 @@ class Pipeline:
         several = {step.properties.completions for step in self.steps} - {1}
         if len(several) > 1:
             raise InputError("its steps differ in their numbers of imputations", "Make them equal, or 1.", "pipeline")
+        for line in (line for step in self.steps if isinstance(step, Lines) for line in step.estimates):
+            if not line.is_number(self._numbers):
+                raise InputError(
+                    f'"{line.text}" must give one number a sample', "Put it inside total() or mean().", "estimates"
+                )
         for number, step in enumerate(self.steps[1:], 2):
             if not step.properties.meets_nonresponse:
                 raise InputError('"full" can only be the first step', place=self.place(number))

@@ -39,6 +39,7 @@ class Properties:
     # What it does.
     imputes: bool = True
     adjusts_weights: bool = False
+    drops_units: bool = False  # without making up for them
     meets_nonresponse: bool = True  # false for the full sample
     completions: int = 1  # how many times each sample is imputed
     within_classes: bool = False
@@ -85,10 +86,10 @@ def in_a_row(steps: Sequence[Properties]) -> Properties:
     """Of steps that read nothing that another imputes. By default, several have a quality where any one has it."""
     if len(steps) == 1:
         return steps[0]
-    imputers = [step for step in steps if step.imputes]
+    imputers = [step for step in steps if step.imputes or step.noise is not Noise.NONE]
     qualities = [own.name for own in fields(Properties) if isinstance(own.default, bool)]
     joined: dict[str, Any] = {name: any(getattr(step, name) for step in steps) for name in qualities}
-    joined |= {name: bool(imputers) and all(getattr(step, name) for step in imputers) for name in _OF_EVERY_IMPUTER}
+    joined |= {name: all(getattr(step, name) for step in imputers) and bool(imputers) for name in _OF_EVERY_IMPUTER}
     joined |= {name: all(getattr(step, name) for step in steps) for name in ("meets_nonresponse", "has_derivative")}
     properties = Properties(
         completions=max(step.completions for step in steps),
@@ -101,7 +102,7 @@ def in_a_row(steps: Sequence[Properties]) -> Properties:
     )
     if len({step.matches for step in imputers}) > 1:  # The noise of matching is measured in a way of its own.
         properties = replace(properties, linear=False)
-    reweights = any(not step.imputes and step.meets_nonresponse for step in steps)
+    reweights = any(step.adjusts_weights or step.drops_units for step in steps)
     return replace(properties, refits_by_sums=False, adjusts_weights=reweights)
 
 

@@ -7,9 +7,11 @@ from simstudy.methods.base import Task
 from simstudy.methods.imputation.base import Imputer
 from simstudy.methods.pipeline import Pipeline
 from simstudy.methods.properties import Noise, Properties, ResponseFit, Smoothness, at_least, in_a_row
-from simstudy.methods.reading import moves_in_jumps
 from simstudy.methods.weighting.base import Weighter
+from simstudy.methods.written.lines import Lines
+from simstudy.methods.written.operations import WEIGHT
 from simstudy.survey.estimands import Estimand, Quantile
+from simstudy.survey.own_estimates import OwnEstimate
 from simstudy.survey.population import Population
 from simstudy.survey.supplied_weights import SuppliedWeights
 
@@ -18,6 +20,7 @@ class _Treatment(NamedTuple):
     method: Properties
     imputed: tuple[str, ...]
     weighted_for: tuple[str, ...]
+    written: bool
 
 
 def _treatment(pipeline: Pipeline, tasks: list[Task], variables: list[str]) -> _Treatment:
@@ -28,12 +31,20 @@ def _treatment(pipeline: Pipeline, tasks: list[Task], variables: list[str]) -> _
         if len(pipeline.steps) == 1 or not isinstance(task.step, Imputer) or not needed.keys().isdisjoint(task.filled):
             relevant.insert(0, task)
             needed |= dict.fromkeys(task.fed)
-    imputed = tuple(name for name in needed if any(name in task.filled for task in relevant))
+    of_lines = [task for task in relevant if isinstance(task.step, Lines)]
+    by_imputers = {name for task in relevant if task not in of_lines for name in task.filled}
+    by_lines = {name for task in of_lines for name in task.filled if name in variables or name in task.gaps.items}
+    imputed = tuple(name for name in needed if name in by_imputers or name in by_lines)
     weighters = [task for task in relevant if isinstance(task.step, Weighter)]
     weighted_for = tuple(name for task in weighters for name in task.step.conditions(task))  # type: ignore[attr-defined]
+    weighted_for += tuple(
+        name for task in of_lines if task.step.properties.changes_full_sample for name in task.items or [WEIGHT]
+    )
     each = [_in_place(task, relevant[k + 1 :], set(needed)) for k, task in enumerate(relevant)]
     method = in_a_row(each) if each else pipeline.properties
-    return _Treatment(replace(method, completions=pipeline.properties.completions), imputed, weighted_for)
+    return _Treatment(
+        replace(method, completions=pipeline.properties.completions), imputed, weighted_for, bool(of_lines)
+    )
 
 
 def _in_place(task: Task, later: list[Task], needed: set[str]) -> Properties:
@@ -48,6 +59,15 @@ def _in_place(task: Task, later: list[Task], needed: set[str]) -> Properties:
         noise = Noise.DEPENDENT if own.noise is Noise.BALANCED else own.noise
         own = replace(own, noise=noise, linear=own.linear and not own.calibrated)
     read = [(other.step, name) for other in later for name in items.intersection(other.fed)]
+    if isinstance(task.step, Lines):
+        moving, jumps = task.step.moving([WEIGHT, *task.fed])
+        rough = [reader.jumps_in(name) for reader, name in read if name in moving]
+        own = replace(
+            own,
+            has_derivative=not (jumps or any(rough))
+            and all(reader.follows_smoothly(name) for reader, name in read if name in moving),
+        )
+        return at_least(own, Smoothness.STEPPED) if jumps or any(rough) else own
     for reader, name in read:
         as_fitted = own.noise is Noise.NONE and not (own.calibrated or own.bias_adjusted)
         own = replace(own, linear=own.linear and as_fitted and reader.follows_smoothly(name))
@@ -55,7 +75,7 @@ def _in_place(task: Task, later: list[Task], needed: set[str]) -> Properties:
             own = replace(
                 own, offers_expectation=False, noise=own.noise if own.noise is Noise.UNKNOWN else Noise.DEPENDENT
             )
-        elif moves_in_jumps(reader, name):
+        elif reader.jumps_in(name):
             own = at_least(own, Smoothness.STEPPED)
     return own
 
@@ -65,6 +85,7 @@ class Situation:
     method: Properties  # of the steps that the estimate depends on
     imputed: tuple[str, ...]  # the estimand's variables that are, and those that later steps read
     weighted_for: tuple[str, ...]  # the items and conditions by which units lose their weight
+    written: bool  # some of the steps are lines
     estimand: Estimand
     one_step: bool
     supplied: SuppliedWeights | None  # a real sample's replicate weights
@@ -81,7 +102,13 @@ class Situation:
             lambda: _treatment(pipeline, pipeline.tasks(population, variables, variables), variables),
         )
         scoped = bool(pipeline.scope) or population.inside is not None and not population.inside.all()
-        return cls(*treatment, estimand, len(pipeline.steps) == 1, supplied, scoped or bool(estimand.domains))
+        return cls(
+            *treatment,
+            estimand,
+            len(pipeline.steps) == 1 and not treatment.written,
+            supplied,
+            scoped or bool(estimand.domains),
+        )
 
     @classmethod
     def supposed(cls, pipeline: Pipeline, estimand: Estimand) -> "Situation":
@@ -136,13 +163,22 @@ class Situation:
     @property
     def linear_in_weights(self) -> bool:
         """Whether it has a linearisation once any imputed values are taken as given."""
+        if isinstance(self.estimand, OwnEstimate) and (self.random or len(self.imputed) > 1 and not self.method.linear):
+            return False
         return not self.estimand.python and not (self.estimand.of_sample and self.method.changes_full_sample)
+
+    @property
+    def random(self) -> bool:
+        """Whether the method's noise, if it has any, can reach the estimate."""
+        return bool(self.imputed or self.written) and self.method.noise is not Noise.NONE
 
     @property
     def linearisable(self) -> bool:
         method, estimand = self.method, self.estimand
         if not self.imputed or not self.linear_in_weights:
-            return self.linear_in_weights
+            return self.linear_in_weights and not self.random
+        if isinstance(estimand, OwnEstimate):
+            return True
         whole_totals = estimand.linear and estimand.weighted and not estimand.domains
         if not method.linear or (method.calibrated and not whole_totals):
             return False
@@ -159,7 +195,7 @@ class Situation:
     def has_expectation(self) -> bool:
         """Whether `Pipeline.expected` gives the estimate's mean over the imputation's noise, to the first order."""
         method, estimand = self.method, self.estimand
-        if not self.imputed or method.noise is Noise.NONE:
+        if not self.random:
             return True
         if method.noise is Noise.UNKNOWN or not method.offers_expectation:
             return False
@@ -176,7 +212,7 @@ class Situation:
     def noise_free(self) -> bool:
         """Whether random imputation adds nothing to the estimate's variance."""
         method, estimand = self.method, self.estimand
-        if not self.imputed or method.noise is Noise.NONE:
+        if not self.random:
             return True
         whole_weighted = estimand.weighted and not estimand.domains
         return method.noise is Noise.BALANCED and whole_weighted and (estimand.linear or self._of_joint_moments)

@@ -85,11 +85,13 @@ class PluginOptions(Options):
     derived: InstanceOf[Derived] = Derived()
 
     arguments_given: ClassVar[Sequence[str]]
+    later_keys: ClassVar[Sequence[str]] = ()  # its own keys that an earlier release passed to the function
 
     @classmethod
     def parse_call(cls, key: str, data: dict[str, Any], factors: Factors) -> Self:
         """`data[key]` is the function."""
-        for_part = {name: value for name, value in data.items() if name in cls._own_keys()}
+        own = set(cls._own_keys()) - cls._left_to_function(data, key)
+        for_part = {name: value for name, value in data.items() if name in own}
         options = {name: value for name, value in data.items() if name not in for_part and name != key}
         part = cls.parse(for_part | {"function": data.get(key), "options": options}, factors)
         part._check_signature()
@@ -103,6 +105,15 @@ class PluginOptions(Options):
     @classmethod
     def _own_keys(cls) -> list[str]:
         return [name for name in cls.model_fields if name not in ("function", "options", "derived")]
+
+    @classmethod
+    def _left_to_function(cls, data: dict[str, Any], key: str) -> set[str]:
+        """A function that takes one of the `later_keys` as an option keeps it."""
+        given, function = data.keys() & set(cls.later_keys), data.get(key)
+        if not given or not isinstance(function, Plugin):
+            return set()
+        keywords = function.keywords(len(cls.arguments_given))
+        return given if keywords.any_other else given & set(keywords.names)
 
     def keywords(self) -> Keywords:
         try:

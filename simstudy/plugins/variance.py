@@ -22,6 +22,7 @@ class VariancePlugin(PluginOptions, VarianceEstimator):
     """
 
     arguments_given = ("sample", "rng")
+    later_keys = ("estimands",)
     python = True
 
     def supplied(self) -> list[str]:
@@ -30,8 +31,12 @@ class VariancePlugin(PluginOptions, VarianceEstimator):
     def estimate_all(self, completed: Completed, estimands: Sequence[Estimand], level: float) -> list[Variance]:
         sample = completed.sample
         columns = sample.all_columns()
-        flags = {name: ~completed.imputation(name).reached.response[name] for name in completed.imputed}
-        columns |= {name: np.where(flags[name], item.values, columns[name]) for name, item in completed.imputed.items()}
+        flags = {
+            name: ~completed.imputation(name).reached.observed([name]) for name in completed.imputed if name in columns
+        }
+        columns |= {name: np.where(flag, completed.imputed[name].values, columns[name]) for name, flag in flags.items()}
+        written = completed.state(estimands[0]).written
+        columns |= {name: np.broadcast_to(values, sample.weights.shape) for name, values in written.items()}
         columns = self.derived.added_to(columns)
         columns |= {f"{name}_imputed": flag for name, flag in flags.items()}
         variances = []

@@ -23,6 +23,7 @@ class _Copy:
     labels: dict[str, Any]  # what tells it from the other copies
     imputed: dict[str, np.ndarray] = field(default_factory=dict)  # with a gap where nothing was
     columns: dict[str, np.ndarray] = field(default_factory=dict)
+    rewritten: dict[str, np.ndarray] = field(default_factory=dict)  # the items whose observed values lines change
 
 
 def additions(sample: RealSample) -> Additions:
@@ -38,6 +39,7 @@ def additions(sample: RealSample) -> Additions:
             copy.columns = (
                 _new_variables(prepared, copy, sample.table.header)
                 | _derived(prepared, copy, sample.table.header)
+                | {f"{item}_written": values for item, values in copy.rewritten.items()}
                 | own
             )
             copies.append(copy)
@@ -92,9 +94,17 @@ def _imputed(prepared: Prepared, procedure: Procedure, most: int | None = None) 
     for _, completed in sorted(completions(prepared, procedure), key=lambda pair: pair[1].sample.present.sum()):
         for copy, member in zip(copies, completed.members(), strict=False):
             for item, imputed in member.imputed.items():
+                if item not in prepared.data.columns:
+                    continue
                 state = member.imputation(item)
-                filled = state.reached.recipients(item)[0] & (first_failure(state.failure, imputed.failure)[0] == 0)
+                usable = (state.unit_weights != 0)[0] & (first_failure(state.failure, imputed.failure)[0] == 0)
+                filled = state.reached.recipients(item)[0] & usable
                 copy.imputed[item] = _in_all_rows(prepared, blanked(imputed.values[0], filled))
+                if (
+                    item in state.written
+                    and (usable & ~filled & (imputed.values != member.sample.column(item))[0]).any()
+                ):
+                    copy.rewritten[item] = _in_all_rows(prepared, blanked(imputed.values[0], usable))
     for number, copy in enumerate(copies):
         copy.columns = _adjusted_weights(prepared, procedure, number)
     return copies

@@ -11,6 +11,8 @@ from simstudy.methods.base import Stepped, first_failure
 from simstudy.methods.imputation.base import AfterImputation
 from simstudy.methods.weighting.base import AfterWeighting
 from simstudy.methods.weighting.calibration import Calibration
+from simstudy.methods.written.line import RECORDED
+from simstudy.methods.written.lines import Lines
 from simstudy.real.completion import completions
 from simstudy.real.sample import Prepared
 from simstudy.study.names import listed
@@ -22,13 +24,13 @@ MOST_TOTALS = 24
 def step_lines(prepared: Prepared, procedure: Procedure) -> list[str]:
     """Of the first imputation. A step that differs by estimand has a line for each."""
     method = procedure.method
-    if len(method.steps) == 1 and not method.properties.adjusts_weights:
+    if len(method.steps) == 1 and not (method.properties.adjusts_weights or isinstance(method.steps[0], Lines)):
         return []
     estimands: dict[tuple[int, str, str], list[str]] = defaultdict(list)
     for part, completed in completions(prepared, procedure):
         for name, estimand in zip(part.estimands, completed.estimands, strict=True):
             for state in completed.state(estimand).history():
-                estimands[state.task.number, state.task.step.kind, _what_it_did(state)].append(name)
+                estimands[method.entry(state.task.number), state.task.step.kind, _what_it_did(state)].append(name)
                 if np.any(state.failure):
                     break
     lines = []
@@ -40,24 +42,32 @@ def step_lines(prepared: Prepared, procedure: Procedure) -> list[str]:
 
 
 def _what_it_did(state: Stepped) -> str:
-    filled = state.filled if isinstance(state, AfterImputation) else {}
+    filled = state.filled
     if failure := np.max(first_failure(state.failure, *(own.failure for own in filled.values()))):
         return f"failed; {state.reached.reasons[failure]}"
-    if not isinstance(state, AfterWeighting):
-        counts = [f"{counted(state.reached.recipients(item).sum(), 'value')} of {item}" for item in filled]
+    counts = [f"{counted(state.reached.recipients(item).sum(), 'value')} of {item}" for item in filled]
+    recorded = [f"{name} is {series[0]:.6g}" for name, series in state.facts.items() if name.startswith(RECORDED)]
+    if isinstance(state, AfterImputation):
         return f"imputed {listed(counts) or 'nothing'}"
-    weights = state.reached.weights * state.own_factors
+    if isinstance(state, AfterWeighting):
+        weights = state.reached.weights * state.own_factors
+    elif state.task.step.properties.adjusts_weights:
+        weights = state.unit_weights * state.reached.sampled
+    else:
+        return "; ".join(
+            [f"wrote {listed([name for name in state.task.filled if name in state.written]) or 'nothing'}", *recorded]
+        )
     kept = weights[weights != 0]
     parts = [
         f"kept {len(kept):,} of {counted(state.reached.present.sum(), 'unit')}",
         f"weights from {kept.min():,.4g} to {kept.max():,.5g}, with a CV of {weight_cv(weights)[0]:.1f}% "
         f"and a sum of {kept.sum():,.8g}",
     ]
-    if isinstance(step := state.task.step, Calibration):
+    if isinstance(step := state.task.step, Calibration) and isinstance(state, AfterWeighting):
         totals = [f"{total:,.8g} for {name}" for name, total in _totals(state, step.model, weights).items()]
         more = f", and {len(totals) - MOST_TOTALS:,} more" if len(totals) > MOST_TOTALS else ""
         parts.append(f"totals met: {', '.join(totals[:MOST_TOTALS])}{more}")
-    return "; ".join([*parts, *_totals_moved(state)])
+    return "; ".join([*parts, *_totals_moved(state), *recorded])
 
 
 def _totals(state: AfterWeighting, model: Formula, weights: np.ndarray) -> dict[str, float]:
@@ -69,13 +79,13 @@ def _totals(state: AfterWeighting, model: Formula, weights: np.ndarray) -> dict[
     return dict(zip(coding.spelled_names(), totals, strict=True))
 
 
-def _totals_moved(state: AfterWeighting) -> Iterator[str]:
+def _totals_moved(state: Stepped) -> Iterator[str]:
     """A later step may undo a calibration."""
     for earlier in state.before.history():
         if isinstance(earlier, AfterWeighting) and isinstance(step := earlier.task.step, Calibration):
             inside = earlier.reached.present
             met, now = (
-                np.array(list(_totals(earlier, step.model, own.sample.weights * inside).values()))
+                np.array(list(_totals(earlier, step.model, own.unit_weights * inside).values()))
                 for own in (earlier, state)
             )
             change = np.max(np.abs(now - met) / np.where(met, np.abs(met), np.inf))

@@ -6,6 +6,7 @@ import pandas as pd
 
 from simstudy.analysis.diagnostics import FAILED
 from simstudy.analysis.pooling import lost_a_population
+from simstudy.methods.written.line import RECORDED
 from simstudy.report.remarks import remark_notes, shown_remarks
 from simstudy.runner.stored import StoredRun
 from simstudy.study.names import tidy_numbers
@@ -77,6 +78,9 @@ def _on_diagnostics(run: StoredRun, summary: pd.DataFrame) -> Iterator[str]:
         if not method:
             ends = dict.fromkeys([f"{means.min():.1%}", f"{means.max():.1%}"])
             yield f"Achieved {name}: {' to '.join(ends)}."
+        elif name.startswith(RECORDED):
+            ends = dict.fromkeys([f"{means.min():.4g}", f"{means.max():.4g}"])
+            yield f"{method}, {name.removeprefix(RECORDED)}: mean {' to '.join(ends)}."
         elif name.startswith(FAILED):
             yield f"{method} failed in {often}: {name.removeprefix(FAILED).rstrip('.')}."
         elif largest > 1:

@@ -47,7 +47,10 @@ def replay_stored(
             continue
         with plan.study.blame(scenarios[0].levels):
             replay = Replay(group, plan.frame(group), population, replicate)
-        samples.append((scenarios[0].levels, replay.sample()))
+        procedures = plan.study.scenarios[scenarios[0].number].procedures
+        samples.append(
+            (scenarios[0].levels, replay.sample([one for one in procedures if one.label in chosen["method"]]))
+        )
         for scenario in scenarios:
             labels = scenario.levels | {"population": population, "replicate": replicate}
             for procedure in plan.study.scenarios[scenario.number].procedures:

@@ -16,8 +16,10 @@ from simstudy.study.load import Scenario
 from simstudy.study.schema import Simulation
 from simstudy.survey.columns import is_gap
 from simstudy.survey.estimands import Estimand
+from simstudy.survey.own_estimates import OwnEstimate, estimate_name
 from simstudy.survey.population import Population
 from simstudy.survey.scope import population_within, scope_key
+from simstudy.variance.procedure import Procedure
 
 
 def settle_domains(scenario: Scenario[Any], items: Collection[str], population: Callable[[], Population]) -> None:
@@ -35,12 +37,33 @@ def settle_domains(scenario: Scenario[Any], items: Collection[str], population: 
         scenario.families |= {name: label for name, _ in by_level} if estimand.by else {}
     if scenario.families and isinstance(scenario.spec, Simulation):
         _state_truths(scenario.spec, settled, scenario.families)
-    if all(own is given.get(label) for label, own in settled.items()):
-        return
     given.clear()
     given.update(settled)
-    methods = {label: method.for_estimands(given.values()) for label, (method, _) in scenario.spec.methods.items()}
-    scenario.procedures = [replace(one, method=methods[one.label]) for one in scenario.procedures]
+    scenario.procedures = [_for_labels(procedure, scenario) for procedure in scenario.procedures]
+
+
+def _for_labels(procedure: Procedure, scenario: Scenario[Any]) -> Procedure:
+    """With all that depends on the settled estimands, or names their labels."""
+    method, _ = scenario.spec.methods[procedure.label]
+    estimands, families = dict(procedure.estimands), scenario.families
+    with at(f"methods.{procedure.label}"):
+        labels = {estimate_name(label): label for label in estimands}
+        for name in method.own_estimates:
+            if name not in labels:
+                raise unknown("estimand", name.removeprefix(estimate_name("")), estimands, "estimates")
+            estimands[labels[name]] = OwnEstimate.of(labels[name], estimands[labels[name]].target)
+        variances = dict(procedure.variances)
+        if len(estimands) > 1 and any(own.kind == "formula" and not own.estimands for own in variances.values()):
+            hint = f'Say which, as in estimands = ["{next(iter(estimands))}"].'
+            raise InputError("a formula is the variance of one estimand, and there are several", hint, "variance")
+        for label, estimator in ((label, own) for label, own in procedure.variances.items() if own.estimands):
+            listed = estimator.estimands or []
+            for name in set(listed) - {*estimands, *families.values()}:
+                raise unknown("estimand", name, estimands, "variance.estimands")
+            variances[label] = estimator.changed(
+                estimands=[own for own in estimands if {own, families.get(own)} & set(listed)]
+            )
+    return replace(procedure, method=method.for_estimands(estimands.values()), variances=variances, estimands=estimands)
 
 
 def _state_truths(spec: Simulation, settled: dict[str, Estimand], families: dict[str, str]) -> None:

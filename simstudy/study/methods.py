@@ -10,6 +10,9 @@ from simstudy.methods.imputation.base import Imputer
 from simstudy.methods.imputation.chained import Chained, ItemStep
 from simstudy.methods.models.options import parse_variables
 from simstudy.methods.pipeline import Pipeline
+from simstudy.methods.written.line import RECORDED, Line
+from simstudy.methods.written.lines import Lines
+from simstudy.methods.written.parsing import parse_line, parse_value
 from simstudy.plugins.function import Plugin
 from simstudy.plugins.imputer import MethodPlugin
 from simstudy.plugins.learners.building import EstimatorObject
@@ -17,7 +20,11 @@ from simstudy.plugins.learners.imputation import LearnedImputation
 from simstudy.plugins.learners.response import ResponseLearner
 from simstudy.plugins.variance import VariancePlugin
 from simstudy.study.registry import METHODS, VARIANCE_ESTIMATORS
+from simstudy.survey.own_estimates import estimate_name
 from simstudy.variance.estimators.base import VarianceEstimator
+
+_EXAMPLE = 'Write pipeline = [{ step = "none", response = "interview" }, { step = "mean" }].'
+_OF_METHOD = ("pipeline", "estimates", "record")
 
 
 def names_plugin(data: Any, key: str) -> bool:
@@ -29,36 +36,63 @@ def parse_method_table(data: Any, factors: Factors) -> tuple[Pipeline, dict[str,
     if isinstance(data, dict):
         data = dict(data)
         listed = data.pop("variance", [])
-    if isinstance(data, dict) and "pipeline" in data and not names_plugin(data, "impute"):
+    if isinstance(data, dict) and data.keys() & set(_OF_METHOD) and not names_plugin(data, "impute"):
         method = _parse_pipeline(data, factors)
     else:
-        method = Pipeline((_parse_method(data, factors, also=["variance", "pipeline"]),))
+        method = Pipeline((_parse_method(data, factors, also=["variance", *_OF_METHOD]),))
     with at("variance"):
         return method, _parse_estimators(listed if isinstance(listed, list) else [listed], factors)
 
 
 def _parse_pipeline(data: dict[str, Any], factors: Factors) -> Pipeline:
-    for key in data.keys() - {"pipeline"}:
-        raise InputError("beside a pipeline a method has only variance", "Move this key into one of the steps.", key)
-    example = 'Write pipeline = [{ step = "none", response = "interview" }, { step = "mean" }].'
-    if not isinstance(data["pipeline"], list) or not data["pipeline"]:
-        raise InputError("expected a list of steps", example, "pipeline")
-    steps, items = [], {}
-    for number, entry in enumerate(data["pipeline"], 1):
+    own = {key: value for key, value in data.items() if key not in _OF_METHOD}
+    for key in own if "pipeline" in data else []:
+        hint = "Move this key into one of the steps."
+        raise InputError("beside a pipeline a method has only variance, estimates and record", hint, key)
+    listed = data.get("pipeline", [])
+    if not isinstance(listed, list) or not (listed or own or data.get("estimates")):
+        raise InputError("expected a list of steps", _EXAMPLE, "pipeline")
+    steps: list[Step] = [_parse_method(own, factors, list(_OF_METHOD))] if own else []
+    entries, items = [1] * len(steps), {}
+    for number, entry in enumerate(listed, 1):
         with at(f"pipeline[{number}]"):
-            if not isinstance(entry, dict) or "step" not in entry:
-                raise InputError('expected a table with the key "step"', example)
-            if "variance" in entry:
-                raise InputError("the whole pipeline has one variance", "Move this key up to the method.", "variance")
-            steps.append(
-                _parse_method({key: entry[key] for key in entry if key != "items"}, factors, ["items"], "step")
-            )
-            if "items" in entry:
+            if isinstance(entry, str) and steps and isinstance(steps[-1], Lines):
+                steps[-1] = steps[-1].changed(lines=(*steps[-1].lines, parse_line(entry, factors)))
+                continue
+            steps.append(_parse_entry(entry, factors))
+            entries.append(number)
+            if isinstance(entry, dict) and "items" in entry:
                 with at("items"):
                     if not isinstance(steps[-1], Imputer):
                         raise InputError("only a step that imputes has items", "A weighting step has response.")
-                    items[number] = parse_variables(entry["items"], factors)
-    return Pipeline(tuple(steps), items)
+                    items[len(steps)] = parse_variables(entry["items"], factors)
+    estimates, records = _named_values(data, "estimates", factors), _named_values(data, "record", factors)
+    if estimates or records:
+        if not steps or not isinstance(steps[-1], Lines):
+            steps.append(Lines.model_construct())
+            entries.append(len(listed) + 1)
+        steps[-1] = steps[-1].changed(estimates=estimates, records=records)
+    return Pipeline(tuple(steps), items, tuple(entries))
+
+
+def _parse_entry(entry: Any, factors: Factors) -> Step:
+    if isinstance(entry, str):
+        return Lines.model_construct(lines=(parse_line(entry, factors),))
+    if not isinstance(entry, dict) or "step" not in entry:
+        raise InputError('expected a table with the key "step", or a line in quotes', _EXAMPLE)
+    if "variance" in entry:
+        raise InputError("the whole pipeline has one variance", "Move this key up to the method.", "variance")
+    return _parse_method({key: entry[key] for key in entry if key != "items"}, factors, ["items"], "step")
+
+
+def _named_values(data: dict[str, Any], key: str, factors: Factors) -> tuple[Line, ...]:
+    if not isinstance(table := data.get(key, {}), dict):
+        raise InputError('expected a table, as in { label = "expression" }', place=key)
+    lines = []
+    for label, text in table.items():
+        with at(f"{key}.{label}"):
+            lines.append(parse_value(estimate_name(label) if key == "estimates" else RECORDED + label, text, factors))
+    return tuple(lines)
 
 
 def _parse_method(data: Any, factors: Factors, also: list[str], key: str = "impute") -> Step:

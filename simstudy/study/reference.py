@@ -136,18 +136,16 @@ def json_schema() -> dict[str, Any]:
 
     stage = _table(StageOptions)["properties"]
     step = _choice("step", METHODS, True, items={"type": "array", "items": {"type": "string"}})
-    pipeline = {
-        "type": "object",
-        "properties": {"pipeline": _or_factor({"type": "array", "items": _or_factor(step)}), "variance": variance},
-        "required": ["pipeline"],
-        "additionalProperties": False,
-    }
+    named = _or_factor({"type": "object", "additionalProperties": {"type": ["string", "number"]}})
+    of_method = {"variance": variance, "estimates": named, "record": named}
+    steps = _or_factor({"type": "array", "items": {"anyOf": [step, {"type": "string"}]}})
+    pipeline = {"type": "object", "properties": {"pipeline": steps} | of_method, "additionalProperties": False}
     parts = {
         "sample": _or_factor(_choice("design", DESIGNS, False)),
         "response": each({"anyOf": [_choice("mechanism", MECHANISMS, True, **stage), _table(FreeForm, **stage)]}),
         "derived": each({"type": "string"}) | {"description": Simulation.model_fields["derived"].description},
         "estimands": each({"type": ["string", "object"]}),
-        "methods": each({"anyOf": [_choice("impute", METHODS, True, variance=variance), pipeline]}),
+        "methods": each({"anyOf": [_choice("impute", METHODS, True, **of_method), pipeline]}),
     }
     whole = _table(Simulation, **_table(Header)["properties"], **parts)
     header = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "A simstudy study file"}

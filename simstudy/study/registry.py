@@ -52,4 +52,5 @@ VARIANCE_ESTIMATORS: dict[str, type[VarianceEstimator]] = _by_kind(
     "variance.estimators.pseudo_population:PseudoPopulation",
     "variance.estimators.rubin:Rubin",
     "variance.estimators.supplied:Supplied",
+    "variance.estimators.formula:WrittenVariance",
 )

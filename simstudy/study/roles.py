@@ -11,7 +11,9 @@ from simstudy.language.formulas import Formula
 from simstudy.language.inspection import Comparison, comparisons, ranked_together, used_as_numbers
 from simstudy.language.options import Options
 from simstudy.language.variable_blocks import VariableBlock
-from simstudy.methods.pipeline import Pipeline
+from simstudy.methods.base import Step
+from simstudy.methods.written.line import Line
+from simstudy.methods.written.lines import Lines
 from simstudy.plugins.function import PluginOptions
 from simstudy.study.schema import Simulation
 from simstudy.survey.coefficients import Coefficient
@@ -38,11 +40,12 @@ class Uses:
             case Formula():
                 self._add_formula(part)
             case Estimand():
-                self._add_estimand(part)
+                self._add_estimand(part.target)
             case Procedure():
-                self.add([part.method, part.variances, part.estimands])
-            case Pipeline():
-                self.add(part.steps).add(list(part.items.values()), "items")
+                self._add_steps(part.method.steps, list(part.variances.values()))
+                self.add(list(part.method.items.values()), "items").add(part.estimands)
+            case Line():
+                self._add_line(part)
             case ResponseTable():
                 self.add(part.mechanism).add(part.items, "items").add(part.by, "clusters")
             case PluginOptions():
@@ -83,6 +86,22 @@ class Uses:
             literals={name: set(listed) for name, listed in roles.literals.items() if name not in gone},
         )
         return Uses(kept, [comparison for comparison in self.comparisons if comparison.variable not in gone])
+
+    def _add_steps(self, steps: Iterable[Step], variances: list[Any]) -> None:
+        """What a line writes need not be in the file for those that come after it."""
+        later = Uses().add(variances)
+        for step in reversed(list(steps)):
+            for part in reversed(step.all_lines) if isinstance(step, Lines) else [step]:
+                later = later.without([part.name] if isinstance(part, Line) else []).add(part)
+        self.roles |= later.roles
+        self.comparisons += later.comparisons
+
+    def _add_line(self, line: Line) -> None:
+        own = Uses().add([line.expressions, line.formulas]).add(line.observed, "variables")
+        in_population = [name for operation in line.operations for name in operation.of_population]
+        own = own.without(own.roles.names - {*line.variables, *line.observed, *in_population})
+        self.roles |= own.roles
+        self.comparisons += own.comparisons
 
     def _add_expression(self, expression: Expression, may_give_text: bool) -> None:
         self.roles.names.update(expression.variables)

@@ -79,6 +79,11 @@ class Estimand:
         return list(dict.fromkeys([*self.argument_variables, *self.domain_items]))
 
     @property
+    def target(self) -> "Estimand":
+        """The one that gives its true value."""
+        return self
+
+    @property
     def parts(self) -> list["Estimand"]:
         """The estimands that it is computed from."""
         return [self]

@@ -5,7 +5,8 @@ It is worked out before any sample is drawn: in a study from the tables of [resp
 
 import itertools
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -23,11 +24,15 @@ class Gaps:
         frozenset()
     )  # the tables of [response] that all these units have passed, and other conditions
     rows: np.ndarray | bool = True  # of a real sample, those that have a weight
+    added: tuple[str, ...] = ()  # the variables that steps have written, other than the items
+    # For each variable that a step has written, the rows of a real sample that lack it, or the tables that decide it.
+    causes: dict[str, Any] = field(default_factory=dict)
 
     def seen_in(self, population: Population) -> Population:
         """For checking a step that meets these gaps."""
-        seen = population.taking_as_complete(set(population.items) - set(self.items))
-        seen.passed = self.passed
+        seen = population.with_added(self.added).taking_as_complete(())
+        seen.items = [name for name in self.items if name in population.items or name in self.causes]
+        seen.passed, seen.original = self.passed, population
         return seen
 
     def filling(self, items: Collection[str]) -> "Gaps":
@@ -36,19 +41,30 @@ class Gaps:
     def keeping(self, population: Population, condition: Expression | None, items: Collection[str]) -> "Gaps":
         """Among the units that meet the condition and have these items."""
         if population.real:
-            rows = self.rows & (_values(population, condition, {}) != 0 if condition else True)
+            lacks = {
+                item: self.causes[item] if item in self.causes else _lacks(population, item) for item in self.items
+            }
+            rows = self.rows & (_values(population, condition, {}) != 0 if self._can_follow(condition) else True)
             for item in items:
-                rows = rows & ~_lacks(population, item)
-            complete = [item for item in self.items if not (rows & _lacks(population, item)).any()]
+                rows = rows & ~lacks[item]
+            complete = [item for item in self.items if not (rows & lacks[item]).any()]
             return replace(self.filling(complete), rows=rows)
-        gates = population.gates
-        stages, nothing_else = _implied_stages(population, condition) if condition else ([], True)
+        gates = population.gates | self.causes
+        stages, nothing_else = (
+            _implied_stages(population, condition) if self._can_follow(condition) else ([], not condition)
+        )
         passed = self.passed.union(*(gates.get(name, ()) for name in [*stages, *items]))
         passed |= {condition.key} if condition and not nothing_else else set()
         complete = [item for item in self.items if item in items or (item in gates and gates[item] <= passed)]
         return replace(self.filling(complete), passed=passed)
 
+    def _can_follow(self, condition: Expression | None) -> TypeGuard[Expression]:
+        """The values of what a step has written are not known yet."""
+        return condition is not None and self.causes.keys().isdisjoint(condition.variables)
+
     def check_condition(self, population: Population, condition: Expression) -> None:
+        if not self._can_follow(condition):
+            return
         unknown_value = np.zeros(population.shape, bool)
         if population.real:
             columns = {name: population.column(name) for name in condition.variables}

@@ -15,7 +15,7 @@ from simstudy.kernels.whitening import Whitening
 from simstudy.language.coding import Coding, in_order_of_r, level_labels
 from simstudy.language.expressions import Expression, Statistics
 from simstudy.language.formulas import Formula
-from simstudy.survey.columns import Columns, is_gap
+from simstudy.survey.columns import Columns, GuardedColumns, is_gap
 
 T = TypeVar("T")
 # For each item and stage, the tables of [response] that a unit must still pass to have it.
@@ -69,6 +69,8 @@ class Population(Memo):
         self.response_probabilities: dict[str, np.ndarray] = {}  # by the name of a table of [response]
         self.gates: Gates = {}
         self.passed: frozenset[str] = frozenset()  # for checking a step, what the units that reach it have passed
+        self.original: Any = None  # for checking a step, the population before any
+        self.added: frozenset[str] = frozenset()  # by `with_added`
         self.subsamples: set[str] = set()  # the tables that are a second phase of fixed size
         self.responding_together: list[str] = []  # the variables whose clusters respond as one
         self.drawn: dict[str, int] = {}  # variables that a response mechanism records, and their highest values
@@ -94,6 +96,24 @@ class Population(Memo):
         population._hint_for_gaps = hint_for_others
         population.items = [item for item in self.items if item not in names]
         return population
+
+    def with_added(self, names: Collection[str]) -> "Population":
+        """With variables that only a sample has. Their made-up values serve to check and to code formulas."""
+
+        def make() -> "Population":
+            population = copy(self)
+            Memo.__init__(population)
+            rng = np.random.default_rng(0)
+            made_up = {name: rng.uniform(0.1, 0.9, self.shape) for name in sorted(names)}
+            population.columns = columns = GuardedColumns(dict(self.columns.items()) | made_up)
+            refusals = getattr(self.columns, "refusals", {})
+            columns.refusals = {name: error for name, error in refusals.items() if name not in names}
+            population.declared_levels = {name: own for name, own in self.declared_levels.items() if name not in names}
+            population.added = frozenset(names)
+            population._reference = self._reference and self._reference.with_added(names)
+            return population
+
+        return self.shared(("with added", frozenset(names)), make) if names else self
 
     def restricted(
         self, columns: Columns, inside: np.ndarray, items: Collection[str], reference: "Population | None"
@@ -184,6 +204,7 @@ class Population(Memo):
 
     def coding(self, formula: Formula, full_rank: bool = True) -> Coding:
         def compute() -> Coding:
+            self._refuse_what_needs_values(formula)
             values = [self.values(term, text=True).ravel()[self.known(term.variables)] for term in formula.terms]
             if not all(map(len, values)):
                 raise InputError(f'no unit has all the variables of "{formula.text}"')
@@ -192,6 +213,15 @@ class Population(Memo):
         if self.independent_samples:
             return self.reference.coding(formula, full_rank)
         return self.shared(("coding", formula.key, full_rank, *(own.label for own in formula.readings)), compute)
+
+    def _refuse_what_needs_values(self, formula: Formula) -> None:
+        for term, reading in zip(formula.terms, formula.readings, strict=True):
+            knots = reading.curve is not None and not reading.label.startswith("poly")
+            if self.added.intersection(term.variables) and (reading.category or knots or not term.pointwise):
+                hint = "Use conditions such as I(p > 0.5), poly(), or classes."
+                raise InputError(
+                    f'"{reading.label}" takes its levels or knots from the population, which lacks it', hint
+                )
 
     def term_count(self, formula: Formula) -> int:
         """Of a formula that has been coded, and otherwise 1."""

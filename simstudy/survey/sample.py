@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from simstudy.errors import InputError
 from simstudy.kernels.failures import Reasons
+from simstudy.kernels.least_squares import orthonormalising
 from simstudy.kernels.sampling import gather, masked, select, spread
 from simstudy.language.coding import Coding
 from simstudy.language.expressions import Expression
@@ -153,7 +154,7 @@ class Sample(Memo):
         return rates
 
     def recipients(self, item: str) -> np.ndarray:
-        return self._sharing([item]).shared(("recipients", item), lambda: self.present > self.response[item])
+        return self._sharing([item]).shared(("recipients", item), lambda: ~self.observed([item]) & self.present)
 
     def respondent_counts(self, item: str) -> np.ndarray:
         def count() -> np.ndarray:
@@ -175,7 +176,8 @@ class Sample(Memo):
 
     def codes(self, name: str) -> tuple[np.ndarray, int]:
         if name in self._current:
-            levels = self._population.levels(name)
+            added = name in self._population.added
+            levels = np.unique(self._current[name]) if added else self._population.levels(name)
             return levels.searchsorted(self._current[name]).clip(max=len(levels) - 1), len(levels)
         codes, labels = self._population.codes(name)
         return self.take(codes), len(labels)
@@ -194,7 +196,10 @@ class Sample(Memo):
         def compute() -> np.ndarray:
             if self.as_in_population(formula):
                 return gather(self._population.basis(formula), self.draw.units)
-            return self._population.whitening(formula).apply(self.model_columns(self._population.coding(formula)))
+            columns = self.model_columns(self._population.coding(formula))
+            if self._population.added.isdisjoint(formula.variables):
+                return self._population.whitening(formula).apply(columns)
+            return orthonormalising(columns, self.sampled) @ columns
 
         return self.shared(formula.key, compute)
 
@@ -236,13 +241,20 @@ class Sample(Memo):
 
     def slope_by(self, name: str, compute: Callable[["Sample"], Any]) -> np.ndarray:
         """The derivative of something that each unit has, such as its row of `matrix`, by its value of a variable."""
-        values = self.column(name)
+        values = self._current[name]
         step = 1e-5 * (np.abs(values) + 0.01 * np.abs(values).mean(axis=1, keepdims=True)) + 1e-300
         above, below = (compute(self.with_values({name: values + sign * step})) for sign in (1, -1))
         return (above - below) / (2 * step if np.ndim(above) < 3 else 2 * step[:, None])
 
     def matrix_slope(self, formula: Formula, name: str) -> np.ndarray:
-        return self.shared(("slope", formula.key, name), lambda: self.slope_by(name, lambda one: one.matrix(formula)))
+        def compute() -> np.ndarray:
+            if self._population.added.isdisjoint(formula.variables):
+                return np.nan_to_num(self.slope_by(name, lambda moved: moved.matrix(formula)))
+            coding = self._population.coding(formula)
+            basis = orthonormalising(self.model_columns(coding), self.sampled)
+            return basis @ np.nan_to_num(self.slope_by(name, lambda moved: moved.model_columns(coding)))
+
+        return self.shared(("slope", formula.key, name), compute)
 
     def population_matrix(self, formula: Formula) -> np.ndarray:
         """`matrix` for the units of `reference`, (terms, copies × units); zero where a term has a gap."""
@@ -256,8 +268,18 @@ class Sample(Memo):
             ("totals", formula.key, self.as_in_population(formula)),
             lambda: self.population_matrix(formula).reshape(-1, *population.shape).sum(axis=2).T,
         )
+        return self._of_own_population(totals)
+
+    def population_total(self, expression: Expression) -> np.ndarray:
+        population = self.reference
+        key = ("total", expression.key)
+        return self._of_own_population(
+            population.shared(key, lambda: np.vecdot(population.unit_weights, population.values(expression)))
+        )
+
+    def _of_own_population(self, by_copy: np.ndarray) -> np.ndarray:
         copies = self.draw.units[:, 0] // self._population.size
-        return totals[0 * copies if self.independent else copies]
+        return by_copy[0 * copies if self.independent else copies]
 
     def spans(self, formula: Formula, expression: Expression | None) -> bool:
         population = self.reference
@@ -320,7 +342,9 @@ class Sample(Memo):
         """The same samples, in which only the units that are `kept` still have these items."""
         if self.whole:
             return self._like(self.whole.hiding(kept))
-        hidden = {item: self.response[item] & (kept[item] | ~self.present) for item in kept}
+        hidden = {
+            item: self.response[item] & (kept[item] | ~self.present) for item in kept.keys() & self.response.keys()
+        }
         return self._changed(response=self.response | hidden)
 
     def with_values(self, columns: dict[str, np.ndarray]) -> "Sample":
@@ -356,6 +380,20 @@ class Sample(Memo):
             stand_ins = np.where(known.any(axis=1), stand_ins, stored.flat[np.argmin(is_gap(stored))])
         others = np.repeat(stand_ins[:, None], values.shape[1], axis=1)
         return select(has_value, values, others) if values.dtype.kind == "f" else np.where(has_value, values, others)
+
+    def with_written(self, columns: dict[str, np.ndarray]) -> "Sample":
+        """With other values of these variables, or with new variables. They may have gaps."""
+        population = self._population
+        added = population.added | {name for name in columns if name not in population.items}
+        sample = self.with_values(columns)
+        sample._population = population if added == population.added else population.with_added(added)
+        sample._before = None
+        for name, values in columns.items():
+            if (gaps := is_gap(values) | (values.dtype.kind == "f" and np.isinf(values))).any():
+                sample.response[name] = ~gaps
+                sample._current[name] = sample._with_stand_ins(name)
+                sample.response[name] = ~gaps | ~self.sampled
+        return sample
 
     def with_indicator(self, name: str, responded: np.ndarray, tables: frozenset[str]) -> "Sample":
         """With an item that has no values, so that a model of its response can be fitted."""

@@ -18,6 +18,7 @@ from simstudy.methods.completed import Completed, Estimate, Recipe
 from simstudy.methods.imputed_domains import estimate_within_levels, refuse_values_between_levels
 from simstudy.methods.pipeline import Pipeline
 from simstudy.methods.situation import Situation
+from simstudy.methods.written.lines import Lines
 from simstudy.survey.estimands import Estimand, Total
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
@@ -109,7 +110,7 @@ class Procedure:
         for name, estimand in self.estimands.items():
             estimands[scope_key(population, estimand.needs)][name] = estimand
         return {
-            key: replace(self, estimands=own, method=self.method.within(population, key))
+            key: replace(self, estimands=own, method=self.method.within(population, key, own.values()))
             for key, own in estimands.items()
         }
 
@@ -142,17 +143,23 @@ class Procedure:
                     tasks = self.method.tasks(start, estimand.variables, estimand.variables)
                     refuse_values_between_levels(estimand, tasks, population_within(population, scope))
                 situation = Situation.of(self.method, estimand, start, supplied)
-                for label, estimator in self.variances.items():
+                for label, estimator in self.variances_of(name).items():
+                    with at("variance"):
+                        estimator.check(self.method, estimand, start)
                     if reason := judge(estimator.chosen_for(situation), situation).refusal:
                         problem = f'"{label}" does not suit this method with the estimand "{name}"'
                         raise InputError(problem, f"{reason[0].upper()}{reason[1:]}.", "variance")
 
+    def variances_of(self, name: str) -> dict[str, VarianceEstimator]:
+        """The estimators that are for this estimand."""
+        return {label: own for label, own in self.variances.items() if own.estimands is None or name in own.estimands}
+
     def outputs(self) -> Iterator[Output]:
         of_estimate = ("weight_cv",) if self._has_weights_of_its_own else ()
         for name, estimand in self.estimands.items():
-            if not self.variances:
+            if not self.variances_of(name):
                 yield Output(name, "", measures=of_estimate)
-            for label, estimator in self.variances.items():
+            for label, estimator in self.variances_of(name).items():
                 yield Output(name, label, measures=(*of_estimate, *estimator.optional_measures(estimand)))
                 for part in estimator.component_names():
                     yield Output(name, f"{label}:{part}", component=True)
@@ -173,6 +180,15 @@ class Procedure:
     @cached_property
     def _recipe(self) -> Recipe:
         return Recipe(self.method, self.label, list(self.estimands.values()))
+
+    def written(self, sample: Sample) -> dict[str, np.ndarray]:
+        """The variables that its lines write, and its last weights. They are of its first imputation and estimand."""
+        if not any(isinstance(step, Lines) for step in self.method.steps):
+            return {}
+        key, part = next(iter(self.by_scope(sample.reference).items()))
+        completed = part.complete(part.sample_within(sample, key))
+        state = completed.state(completed.estimands[0])
+        return state.written | ({} if state.factors is None else {"weight": state.unit_weights})
 
     def shared_completion(self, sample: Sample) -> Completed:
         """It is kept, for procedures with the same `completion_key`."""
@@ -234,7 +250,9 @@ class Procedure:
         cases = {label: self._cases(completed, estimator) for label, estimator in self.variances.items()}
         for name, estimand in self.estimands.items():
             estimate = estimate_within_levels(completed, estimand)
-            for label, estimator in self.variances.items():
+            if not self.variances_of(name):
+                outcome.rows.append(OutputValues(estimate.values, None, None, None, estimate.failure))
+            for label, estimator in self.variances_of(name).items():
                 case = next(cases[label])
                 outcome.rows += _variance_rows(case, estimate, self.level)
                 for fact, series in case.variance.facts.items():
@@ -247,7 +265,7 @@ class Procedure:
 
     def _cases(self, completed: Completed, estimator: VarianceEstimator) -> Iterator[Case]:
         """Each estimand's variance, in turn. Those for which the same slow estimator is chosen are done together."""
-        estimands = list(self.estimands.values())
+        estimands = [own for name, own in self.estimands.items() if name in (estimator.estimands or [name])]
         chosen = [estimator.chosen_for(completed.situation(estimand)) for estimand in estimands]
         done: dict[int, Variance] = {}
         for position, (estimand, own) in enumerate(zip(estimands, chosen, strict=True)):

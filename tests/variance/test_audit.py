@@ -24,6 +24,7 @@ TAKE_ALL = Part("audit/by-covariate", "take-all", ("regression",), LINEAR)
         Part("audit/by-covariate", "self-representing", ("doubly-robust", "multiple-regression"), LINEAR),
         Part("audit/two-items", "half", ("two-ratios", "hybrid-donors", "respondents")),
         Part("audit/stages", "certainty", ("three-stages", "mass-imputation"), LINEAR),
+        Part("audit/written", "census", ("written-robust", "written-estimate", "written-weighting")),
         TAKE_ALL,
     ],
     ids=lambda part: part.design,

@@ -97,14 +97,49 @@ def random_pipeline(rng, totals):
     return [*steps, last, *sometimes({"step": "trim", "bounds": [4, 60]})]
 
 
+def random_lines(rng):
+    """Lines for each stage, among built-in steps."""
+    interview = pick(
+        rng,
+        ["c = fit(contact * interview ~ log(z), family='binomial')", "weight = weight * contact * interview / c"],
+        ["r = contact * interview", "c = solve(r * exp(c) - 1, ~ u, against = ~ z)", "weight = weight * r * exp(c)"],
+        ["weight = weight * contact / mean(contact, weighted=false)", propensity(rng, "z") | {"response": "interview"}],
+    )
+    for_x = pick(
+        rng,
+        [imputation(rng, "x", "z")],
+        ["a = fit(x ~ z + g, family='poisson')", "x = where(observed(x), x, a)"],
+        ["x = where(observed(x), x, z * ratio(x, z, where=observed(x)))"],
+    )
+    model = pick(
+        rng,
+        "m = fit(y ~ x + g)",
+        "m = fit(y ~ log(x) + p, weights=weight * (1 - p) / p)",
+        "m = fit(y ~ x, weights=1 / x, where=z > 1.5)",
+        "m = solve((y - m) / sqrt(40 + (y - m)**2), ~ x, where=observed(y), weights=design_weight, start=x)",
+    )
+    for_y = pick(
+        rng,
+        ["y = m + observed(y) * (y - m) / maximum(p, 0.1)"],
+        ["y = where(observed(y), y, m + mean(y - m, where=observed(y)))"],
+        [{"step": "regression", "model": "y ~ m + z"}],
+        [
+            "weight = weight * observed(y) / p",
+            "weight = weight * total(m, weighted=false, where=observed(y)) / total(m)",
+        ],
+        [{"step": "calibration", "model": "~ m + g", "distance": "raking"}],
+    )
+    return [*interview, *for_x, "p = fit(observed(y) ~ x + d, family='binomial')", model, *for_y]
+
+
 def terms_and_derivatives(data, pipeline, estimand):
     """None where the method fails on this sample."""
     applied = real(data, {"pipeline": pipeline, "variance": "linearised"}, estimand)
     (procedure,) = applied.study.scenarios[0].procedures
     completed = procedure.complete(applied.sample)
-    if np.isnan(completed.estimates()).any():
-        return None
     with np.errstate(all="ignore"):
+        if np.isnan(completed.estimates()).any():
+            return None
         terms = linearise(completed, completed.estimands[0], Form(corrected=False)).terms[0]
         step = 1e-5 * np.eye(len(data))
         above, below = (procedure.complete(applied.sample.reweighted(0, 1 + s)).estimates()[0] for s in (step, -step))
@@ -127,6 +162,19 @@ def test_the_linearised_values_of_a_random_pipeline_are_its_derivatives(seed):
         if found := terms_and_derivatives(data, pipeline, estimand):
             terms, derivatives = found
             np.testing.assert_allclose(terms, derivatives, atol=2e-5 * np.abs(derivatives).max(), err_msg=str(pipeline))
+            compared += 1
+    assert compared >= 10
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_linearised_values_of_random_lines_are_their_derivatives(seed):
+    rng = np.random.default_rng(seed)
+    compared = 0
+    for estimand in ESTIMANDS * 2:
+        data, lines = office_sample(rng)[0], random_lines(rng)
+        if found := terms_and_derivatives(data, lines, estimand):
+            terms, derivatives = found
+            np.testing.assert_allclose(terms, derivatives, atol=2e-5 * np.abs(derivatives).max(), err_msg=str(lines))
             compared += 1
     assert compared >= 10
 

@@ -29,10 +29,6 @@ class Imputer(Step):
         """Those that its options name. With None it takes whatever is needed."""
         return None
 
-    def predictors(self, item: str) -> set[str] | None:
-        """The variables that the item is imputed from. None stands for all, or for not known."""
-        return None
-
     def check_setting(self, population: Population, sample_size: int) -> None:
         """Refuse settings that have no meaning in this population or at this size."""
 
@@ -61,15 +57,12 @@ class Imputer(Step):
 
 
 class AfterImputation(Stepped):
-    def __init__(self, before: State, task: Task) -> None:
-        super().__init__(before, task)
-        self.filled: dict[str, Imputed] = {}
-
     def fill(self, filled: dict[str, Imputed]) -> None:
         if has_failure(spoilt := first_failure(self.spoilt, self.undefined_terms())):
             filled = {item: replace(own, failure=first_failure(spoilt, own.failure)) for item, own in filled.items()}
         self.filled = filled
         self.imputed = self.imputed | filled
+        self.written = {name: values for name, values in self.written.items() if name not in filled}
         self.facts = {f"{name} ({item})": series for item, own in filled.items() for name, series in own.facts.items()}
 
     @cached_property
@@ -79,12 +72,20 @@ class AfterImputation(Stepped):
         numbers = {item: np.nan_to_num(values) for item, values in columns.items() if values.dtype.kind == "f"}
         return self.before.sample.with_values(columns | numbers)
 
+    def column(self, name: str) -> np.ndarray:
+        earlier = self.before.column(name)
+        return np.where(self.reached.sampled, self.filled[name].values, earlier) if name in self.filled else earlier
+
     def pull_back(self, derivative: Derivative) -> None:
         if not derivative.form.refits_imputation:
             return
         arguments = [argument for argument in derivative.arguments if argument.item in self.filled]
         for item in self.filled:
-            if item in derivative.by_covariate and all(argument.item != item for argument in arguments):
+            if (
+                item in derivative.by_covariate
+                and isinstance(self.filled[item].fit, LinearFit)
+                and all(argument.item != item for argument in arguments)
+            ):
                 arguments.append(ImputedArgument(item, self.filled[item].fit, np.zeros(self.reached.weights.shape)))
         for argument in arguments:
             derivative.classes.append(argument.fit.grouping)
@@ -95,7 +96,7 @@ class AfterImputation(Stepped):
         (item, fit, slopes), sample, form, step = argument, self.reached, derivative.form, self.task.step
         against_truth = slopes + derivative.by_true_value[item] if item in derivative.by_true_value else slopes
         if item in derivative.by_covariate:
-            slopes = slopes + derivative.by_covariate[item]
+            slopes = slopes + derivative.by_covariate.pop(item)
         propensity = fit.propensity if isinstance(fit, LinearFit) else None
         own_weight = fit.own_weight if propensity else fit.responded
         by_fitted = slopes * (1 - own_weight)
@@ -114,7 +115,9 @@ class AfterImputation(Stepped):
         elif not propensity and form.corrected and fit.grouping.score:
             # Classes of a fitted probability weight their respondents much as the probability itself would.
             self._through_response_fit(derivative, fit.responded, fit.grouping.score, through_fit * fit.residuals)
-        for name in self.task.fed:
+        if item in self.before.written:
+            derivative.add_by_covariate(item, fit.responded * (slopes * own_weight + through_fit))
+        for name in (name for name in self.smoothly_fed if name != item):
             derivative.add_by_covariate(name, step.by_covariate(sample, item, name, fit, by_fitted, by_log_odds))  # type: ignore[attr-defined]
             slope = sample.matrix_slope(step.formula(item), name)  # type: ignore[attr-defined]
             derivative.add_by_true_value(name, -coefficients * fit.equations.slope_of(fit.fitted, slope))

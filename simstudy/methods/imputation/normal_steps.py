@@ -34,7 +34,7 @@ def whole_chain(
 ) -> dict[str, Imputed] | None:
     """In one kernel, where all the steps are normal ones without bounds, and no term is derived from an item."""
     normal = {item: step for item, step in steps.items() if isinstance(step, NormalStep) and not step.bounds}
-    if len(normal) < len(steps) or len({step.fit_weights for step in normal.values()}) > 1:
+    if sample.reference.added or len(normal) < len(steps) or len({step.fit_weights for step in normal.values()}) > 1:
         return None
     formulas = {item: step.formula(item) for item, step in normal.items()}
     codings = {item: sample.reference.coding(formula) for item, formula in formulas.items()}

@@ -47,6 +47,11 @@ class Equations(HasHatValues):
         z = self._z if at is None else at
         return through_matrices(z, self._inverses, self.terms, by_predictor, self.grouping.codes)
 
+    def newton_step(self, score: np.ndarray) -> np.ndarray:
+        """The change in each predictor that would take Σ score z to 0, were the scores linear in it."""
+        inverses = np.ascontiguousarray(self._inverses.mT)
+        return through_matrices(self.terms, inverses, self._z, score, self.grouping.codes)
+
     @cached_property
     def hat_values(self) -> np.ndarray:
         """Each unit's share in its own predictor."""
@@ -54,14 +59,21 @@ class Equations(HasHatValues):
 
     def slope_of(self, predictor: np.ndarray, slope: np.ndarray) -> np.ndarray:
         """A predictor's derivative by a variable in the terms, at fixed coefficients."""
-        return self.by_score(self.curvature * predictor, at=slope)
+        inverses = np.ascontiguousarray(self._inverses.mT)
+        return through_matrices(slope, inverses, self._z, self.curvature * predictor, self.grouping.codes)
 
     def by_covariate(
-        self, by_predictor: np.ndarray, predictor: np.ndarray, score: np.ndarray, slope: np.ndarray
+        self,
+        by_predictor: np.ndarray,
+        predictor: np.ndarray,
+        score: np.ndarray,
+        slope: np.ndarray,
+        against_slope: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The estimate's derivative by a variable in the terms, whose own derivative by it is `slope`."""
+        """The estimate's derivative by a variable, by which that of x is `slope`, and that of z `against_slope`."""
         by_own_predictor = by_predictor - self.curvature * self.by_score(by_predictor)
-        return by_own_predictor * self.slope_of(predictor, slope) + score * self.by_score(by_predictor, at=slope)
+        through_score = score * self.by_score(by_predictor, at=slope if against_slope is None else against_slope)
+        return by_own_predictor * self.slope_of(predictor, slope) + through_score
 
 
 @dataclass

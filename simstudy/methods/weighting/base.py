@@ -133,6 +133,8 @@ class AfterWeighting(Stepped):
 
     def pull_back(self, derivative: Derivative) -> None:
         outside = derivative.by_weight
-        self.reweighting.pull_back(derivative, self.reached, self.task.fed if derivative.form.refits_imputation else ())
+        self.reweighting.pull_back(
+            derivative, self.reached, self.smoothly_fed if derivative.form.refits_imputation else ()
+        )
         if self.task.scope is not None:
             derivative.by_weight = np.where(self.reached.present, derivative.by_weight, outside)

@@ -100,6 +100,8 @@ class Calibration(Weighter):
         of_respondents = task.left.seen_in(population)
         with at("model"):
             check_covariates(self.model, population if self.totals == "sample" else of_respondents, _GAPS_IN_TERMS)
+        for name in population.added.intersection(self.model.variables) if self.totals != "sample" else ():
+            raise InputError(f'"{name}" is made from the sample, so it has no known total', 'Use "sample".', "totals")
         if self.totals == "population" and population.real:
             hint = 'Use "sample", or give known totals as in { sex = { f = 6100, m = 5900 } }.'
             raise InputError("the population of a real sample is not known", hint, "totals")

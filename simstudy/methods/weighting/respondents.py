@@ -11,4 +11,4 @@ class RespondentsOnly(Weighter):
 
     @property
     def properties(self) -> Properties:
-        return Properties(imputes=False, needs_numbers=False, refits_by_sums=True)
+        return Properties(imputes=False, drops_units=True, needs_numbers=False, refits_by_sums=True)

@@ -13,6 +13,7 @@ from simstudy.methods.properties import Noise, ResponseFit, Smoothness
 from simstudy.methods.situation import Situation
 from simstudy.survey.coefficients import Coefficient
 from simstudy.survey.estimands import Mean, Quantile, Total
+from simstudy.survey.own_estimates import OwnEstimate
 from simstudy.variance.cautions import doubts
 from simstudy.variance.cautions.doubts import Doubt
 from simstudy.variance.estimators.base import VarianceEstimator
@@ -39,7 +40,7 @@ def judge(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     if own_resampling and situation.supplied and situation.supplied.whole_design:
         return Verdict('it needs the strata and clusters, and only replicate weights are given; use "supplied"')
     verdict = _plug_in(situation) if estimator.python else _RULES[estimator.kind](estimator, situation)
-    if not estimator.python:
+    if not estimator.python and estimator.kind != "formula":
         verdict.doubts += _of_any_estimator(estimator, situation)
     if _beyond_auto(situation):
         verdict.refusal = re.sub(r'use "auto".*', 'use "bootstrap"', verdict.refusal)
@@ -114,6 +115,10 @@ def _auto(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     """What is left of `auto` where it has found nothing."""
     if situation.supplied and situation.supplied.whole_design:
         return Verdict('these replicate weights cannot follow this method; set imputations = 20, with "rubin"')
+    if isinstance(situation.estimand, OwnEstimate) and not situation.estimand.of_sample:
+        return Verdict(
+            'no estimator has the nonresponse variance of a written estimate after such a step; use "bootstrap"'
+        )
     if situation.estimand.python:
         return Verdict(
             'no estimator has the nonresponse variance of a plug-in estimand after weighting; use "bootstrap"'
@@ -130,6 +135,8 @@ def _plug_in(situation: Situation) -> Verdict:
 
 
 def _closed_form_refusal(situation: Situation) -> str:
+    if isinstance(situation.estimand, OwnEstimate):
+        return 'an estimate that is written out does not follow from the completed sample; use "auto"'
     if situation.estimand.python:
         return 'a plug-in estimand has no linearisation; use "auto" or the bootstrap'
     if situation.estimand.of_sample:
@@ -150,6 +157,8 @@ def _naive(estimator: VarianceEstimator, situation: Situation) -> Verdict:
 def _linearised(estimator: Any, situation: Situation) -> Verdict:
     method = situation.method
     if not situation.linearisable:
+        if situation.written and situation.random:
+            return Verdict('a line draws at random, or reads what was drawn; use "auto"')
         if situation.imputed and not method.linear:
             return Verdict(
                 'this method has no linearisation, as with the log scale, a fallback or a plug-in; use "auto"'
@@ -158,7 +167,9 @@ def _linearised(estimator: Any, situation: Situation) -> Verdict:
             )
         return Verdict('this estimand has no linearisation after this method; use "auto"')
     if not method.has_derivative:
-        return Verdict('a step has no derivative, as with a bound that follows the weights; use "auto"')
+        return Verdict(
+            'a step has no derivative, as with a bound that follows the weights or a threshold on a fit; use "auto"'
+        )
     if situation.untouched:
         plain_sandwich = isinstance(situation.estimand, Coefficient) and not estimator.corrected
         return Verdict(doubts=[doubts.IGNORES_LEVERAGE] if plain_sandwich else [])
@@ -222,7 +233,7 @@ def _model_based(estimator: VarianceEstimator, situation: Situation) -> Verdict:
 def _rubin(estimator: Any, situation: Situation) -> Verdict:
     method, estimand = situation.method, situation.estimand
     by_model = estimator.within == "model_based"
-    if estimand.python and (situation.weighted_for or not estimand.of_sample):
+    if isinstance(estimand, OwnEstimate) or estimand.python and (situation.weighted_for or not estimand.of_sample):
         return Verdict(_closed_form_refusal(situation))
     if not situation.imputed and method.adjusts_weights:
         return Verdict('it is for imputation; use "auto"')
@@ -328,7 +339,7 @@ def _rao_shao(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     method, estimand = situation.method, situation.estimand
     if estimand.of_sample:
         return Verdict(OF_SAMPLE)
-    random = bool(situation.imputed) and method.noise is not Noise.NONE
+    random = situation.random
     if random and (method.completions > 1 or not situation.has_expectation or not estimand.of_totals):
         return Verdict('it is for totals, means and ratios after one hot deck or random regression; use "auto"')
     return _jackknife(estimator, situation, (doubts.IGNORES_BALANCING, random and method.noise is Noise.BALANCED))
@@ -346,6 +357,7 @@ def _whole_units(estimator: VarianceEstimator, situation: Situation, *more: tupl
 
 _RULES: dict[str, Callable[[VarianceEstimator, Situation], Verdict]] = {
     "auto": _auto,
+    "formula": lambda estimator, situation: Verdict(),
     "naive": _naive,
     "model_based": _model_based,
     "linearised": _linearised,

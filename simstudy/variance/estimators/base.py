@@ -11,8 +11,10 @@ from pydantic import Field
 from simstudy.language.options import Options
 from simstudy.methods.base import Facts
 from simstudy.methods.completed import Completed
+from simstudy.methods.pipeline import Pipeline
 from simstudy.methods.situation import Situation
 from simstudy.survey.estimands import Estimand
+from simstudy.survey.population import Population
 
 NORMAL_OR_WOODRUFF = '"normal" or "t"; by default normal, and Woodruff\'s for a quantile'
 
@@ -31,6 +33,7 @@ class Variance:
 class VarianceEstimator(Options):
     label: str | None = Field(default=None, description="its name in the output")
     interval: Literal["normal", "t"] | None = Field(default=None, description=NORMAL_OR_WOODRUFF)
+    estimands: list[str] | None = Field(default=None, min_length=1, description="the labels of those that it is for")
 
     slow: ClassVar[bool] = False  # works one sample at a time
     python: ClassVar[bool] = False  # runs a user's code
@@ -38,6 +41,9 @@ class VarianceEstimator(Options):
     def chosen_for(self, situation: Situation) -> "VarianceEstimator":
         """The estimator that does the work."""
         return self
+
+    def check(self, method: Pipeline, estimand: Estimand, population: Population) -> None:
+        """Refuse options that have no meaning after this method."""
 
     def component_names(self) -> list[str]:
         return []

@@ -16,7 +16,8 @@ from simstudy.methods.derivative import Derivative, Form, ImputedArgument, Respo
 from simstudy.methods.models.donor_fit import DonorFit
 from simstudy.methods.models.grouping import Grouping
 from simstudy.methods.models.linear_fit import LinearFit
-from simstudy.survey.estimands import Estimand
+from simstudy.survey.estimands import Estimand, Mean, Total
+from simstudy.survey.own_estimates import OwnEstimate
 from simstudy.variance.linearisation.cells import cells_of
 
 ItemModel = LinearFit | DonorFit
@@ -52,20 +53,30 @@ def linearise(completed: Completed, estimand: Estimand, form: Form | None = None
 def _by_last_state(completed: Completed, estimand: Estimand, form: Form) -> Derivative:
     weights, columns = completed.weights(estimand), completed.columns
     models = {}
-    if form.refits_imputation and completed.situation(estimand).own_imputed:
+    follows_values = form.refits_imputation and bool(completed.situation(estimand).own_imputed)
+    if follows_values:
         names = item_slopes(completed, estimand, dict.fromkeys(estimand.arguments, weights))
-        models = {name: model_of(completed, estimand, name) for name in names}
+        written = completed.state(estimand).written.keys() | completed.method.own_estimates
+        models = {name: model_of(completed, estimand, name) for name in names if name not in written}
         columns = columns | {name: fit.values for name, (_, fit) in models.items()}
         for name, expression in estimand.derived.items():
             if name not in models:
                 columns[name] = completed.evaluate(expression, columns)
     influence, slopes = estimand.linearise(columns, weights)
-    by_value = item_slopes(completed, estimand, slopes) if models else {}
-    arguments = [ImputedArgument(*models[name], weights * slope) for name, slope in by_value.items()]
+    slopes = item_slopes(completed, estimand, slopes) if follows_values else {}
+    by_value = {name: weights * slope for name, slope in slopes.items()}
+    if isinstance(estimand, OwnEstimate):
+        by_value[estimand.arguments[0]] = np.ones((len(weights), 1))
+    arguments = [ImputedArgument(*models[name], by_value.pop(name)) for name in list(by_value) if name in models]
     by_weight = completed.contributing(estimand) * influence
     if not estimand.weighted:
         by_weight *= completed.sample.inverse_weights
-    return Derivative(form, by_weight, arguments, lambda: cells_of(completed, estimand, [])[0])
+    derivative = Derivative(form, by_weight, arguments, lambda: cells_of(completed, estimand, [])[0])
+    derivative.by_covariate = by_value
+    if isinstance(estimand, OwnEstimate) and isinstance(target := estimand.target, Total | Mean):
+        (name,) = target.arguments
+        derivative.by_target[name] = weights * target.linearise({name: weights}, weights)[1][name]
+    return derivative
 
 
 def item_slopes(completed: Completed, estimand: Estimand, slopes: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

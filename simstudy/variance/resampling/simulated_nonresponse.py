@@ -47,7 +47,7 @@ class NonresponseSimulation:
         completed = self._completed[0]
         self._items = list(completed.imputed)
         # Who has each item, where a unit that was dropped before its imputation counts as having it.
-        self._response = {item: completed.imputation(item).reached.response[item] for item in self._items}
+        self._response = {item: completed.imputation(item).reached.observed([item]) for item in self._items}
         self._complete = np.all([np.ones(self.fractions.shape, bool), *self._response.values()], axis=0)
         self._reached = completed.imputations()[0].reached if self._items else self.sample
 

@@ -1,0 +1,1 @@
+"""Steps that a study writes as lines of its own mathematics."""
