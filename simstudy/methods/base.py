@@ -100,6 +100,7 @@ class Task:
     items: tuple[str, ...]  # that it fills; or, for a weighting step, that a unit must have to keep its weight
     fed: tuple[str, ...]  # that it reads, and earlier steps have imputed or written
     scope: frozenset[str] | None = None  # where it works on fewer units than the pipeline does
+    leaves: tuple[str, ...] = ()  # for an open step, the items that are needed and that later steps are to treat
 
     @property
     def filled(self) -> list[str]:

@@ -14,6 +14,7 @@ from simstudy.language.expressions import Expression
 from simstudy.methods.base import Facts, Imputed, State, Step, Stepped, first_failure, has_failure
 from simstudy.methods.imputation.base import AfterImputation, Imputer
 from simstudy.methods.imputation.chained import Chained
+from simstudy.methods.open_step import AfterOpenStep, OpenStep
 from simstudy.methods.pipeline import Pipeline
 from simstudy.methods.situation import Situation
 from simstudy.methods.weighting.base import AfterWeighting
@@ -79,13 +80,15 @@ class Completed(Memo):
             path += (task.items,)
             if path in self._states:
                 state = self._states[path]
-            elif self._given is not None and isinstance(task.step, Imputer):
+            elif self._given is not None and isinstance(task.step, Imputer) and not isinstance(task.step, OpenStep):
                 state = AfterImputation(state, task)
                 state.fill({item: Imputed(self._given[item], np.zeros(1, int)) for item in task.filled})
             else:
                 state = task.step.run(
-                    state, task, f"{self.label}:step {task.number}" if state.imputed or state.written else self.label
+                    state, task, f"{self.label}:step {task.number}" if _may_have_drawn(state) else self.label
                 )
+                if self._given is not None and isinstance(state, AfterOpenStep):
+                    state.fill({item: self._given[item] for item in task.items})
             self._states[path] = state
         self._last_states[key] = state
         return state
@@ -287,6 +290,11 @@ class Completed(Memo):
         if any(state.task.fed for estimand in self.estimands for state in self.weightings(estimand)):
             weighted = Completed(self.method, self.label, self.sample, self.estimands, self.variables, columns)
         return np.array([weighted._evaluate(estimand, columns, sample).values for estimand in self.estimands])
+
+
+def _may_have_drawn(state: State) -> bool:
+    """Whether a step so far may have used the method's random streams."""
+    return bool(state.imputed or state.written) or any(isinstance(own, AfterOpenStep) for own in state.history())
 
 
 @dataclass(frozen=True)

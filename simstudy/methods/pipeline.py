@@ -10,10 +10,12 @@ from simstudy.errors import InputError
 from simstudy.language.identity import identity
 from simstudy.language.options import at
 from simstudy.methods.abilities import CorrectsEstimates, HasExpectation
+from simstudy.methods.answering import Answering
 from simstudy.methods.base import Step, Task
 from simstudy.methods.imputation.base import Imputer
 from simstudy.methods.imputation.chained import Chained
 from simstudy.methods.models.options import OnVariables
+from simstudy.methods.open_step import OpenStep
 from simstudy.methods.properties import Noise, Properties, in_a_row
 from simstudy.methods.weighting.base import Weighter
 from simstudy.methods.written.line import Line
@@ -65,6 +67,8 @@ class Pipeline:
     @cached_property
     def own_estimates(self) -> set[str]:
         """The names of the variables that hold them."""
+        if isinstance(self.steps[0], Answering):
+            return set(self.steps[0].writes)
         return {line.name for step in self.steps if isinstance(step, Lines) for line in step.estimates}
 
     def changing(self, change: Callable[[Step], Step]) -> "Pipeline":
@@ -128,7 +132,7 @@ class Pipeline:
         imputed: list[str] = []
         for number, step in enumerate(self.steps, 1):
             with at(self.place(number)):
-                if isinstance(step, Imputer):
+                if isinstance(step, Imputer) and not isinstance(step, OpenStep):
                     for scope, items in self._by_scope(
                         number, self._to_fill(number, gaps, variables, population), population
                     ):
@@ -145,6 +149,9 @@ class Pipeline:
                 if isinstance(step, Lines):
                     task = self._task_of_lines(number, gaps, imputed, population)
                     imputed += step.writes
+                elif isinstance(step, OpenStep):
+                    task = self._open_task(number, gaps, variables, imputed, population)
+                    imputed += [*task.items, *step.declared]
                 elif isinstance(step, Weighter):
                     task = self._weighting_task(number, gaps, own, imputed, population)
                 else:
@@ -178,6 +185,25 @@ class Pipeline:
         items = tuple(name for name in dict.fromkeys(read) if name in gaps.items)
         fed = tuple(name for name in dict.fromkeys(imputed) if name in step.covariates)
         return Task(step, number, gaps, rehearsal.gaps_left() if population.size else gaps, items, fed, self.scope)
+
+    def _open_task(
+        self, number: int, gaps: Gaps, variables: Sequence[str], imputed: list[str], population: Population
+    ) -> Task:
+        """One that says what it adds for later steps fills only the items that it lists."""
+        step = self.steps[number - 1]
+        assert isinstance(step, OpenStep)
+        prepares = step.adds is not None and number < len(self.steps) and number not in self.items
+        to_fill = [] if prepares else self._to_fill(number, gaps, variables, population)
+        (scope, items), *others = self._by_scope(number, to_fill, population)
+        if others:
+            raise InputError("its items apply to different units", "Give those of each scope to a step, as items.")
+        for later in filter(self._on_all_units, range(number + 1, len(self.steps) + 1) if scope else []):
+            for name in set(step.declared).intersection(self.steps[later - 1].covariates):
+                raise InputError(f'"{name}" is added within a scope, and a later step needs it for all units')
+        needed = [*variables, *self._read_after(number, responses=True)]
+        leaves = tuple(name for name in gaps.items if name in needed and name not in items)
+        fed = tuple(dict.fromkeys(imputed))
+        return Task(step, number, gaps, step.gaps_left(gaps, items), tuple(items), fed, scope, leaves)
 
     def _read_after(self, number: int, responses: bool = False) -> list[str]:
         later = self.steps[number:]

@@ -58,6 +58,7 @@ class Properties:
     cross_fitted: bool = False  # and its pseudo-values come from fits on other units, so they hold its variance
     calibrated: bool = False  # as Beaumont's (2000) imputed values are
     changes_full_sample: bool = False  # it moves the weights even where all respond, as known totals do
+    opaque: bool = False  # a user's code that may move the weights, add variables or give the estimate itself
 
     # How its estimates behave.
     noise: Noise = Noise.NONE

@@ -28,7 +28,8 @@ def _treatment(pipeline: Pipeline, tasks: list[Task], variables: list[str]) -> _
     needed = dict.fromkeys(variables)
     relevant: list[Task] = []
     for task in reversed(tasks):
-        if len(pipeline.steps) == 1 or not isinstance(task.step, Imputer) or not needed.keys().isdisjoint(task.filled):
+        only_imputes = isinstance(task.step, Imputer) and not task.step.properties.opaque
+        if len(pipeline.steps) == 1 or not only_imputes or not needed.keys().isdisjoint(task.filled):
             relevant.insert(0, task)
             needed |= dict.fromkeys(task.fed)
     of_lines = [task for task in relevant if isinstance(task.step, Lines)]
@@ -170,7 +171,7 @@ class Situation:
     @property
     def random(self) -> bool:
         """Whether the method's noise, if it has any, can reach the estimate."""
-        return bool(self.imputed or self.written) and self.method.noise is not Noise.NONE
+        return bool(self.imputed or self.written or self.method.opaque) and self.method.noise is not Noise.NONE
 
     @property
     def linearisable(self) -> bool:

@@ -4,6 +4,7 @@ import inspect
 import traceback
 from collections.abc import Callable, Sequence
 from copy import deepcopy
+from functools import cached_property
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import InstanceOf
@@ -56,6 +57,11 @@ class Plugin:
         named = [own for own in rest if own.kind not in (own.VAR_KEYWORD, own.VAR_POSITIONAL)]
         required = [own.name for own in named if own.default is own.empty]
         return Keywords([own.name for own in named], required, any(own.kind is own.VAR_KEYWORD for own in rest))
+
+    def has_own_default(self, name: str) -> bool:
+        """Whether this parameter has a default other than None."""
+        default = inspect.signature(self.function).parameters[name].default
+        return default is not None and default is not inspect.Parameter.empty
 
     def describe(self, error: BaseException) -> str:
         """One line on an exception that the function raised, or on what was wrong with its result."""
@@ -121,6 +127,12 @@ class PluginOptions(Options):
         except InputError as error:
             usage = f"It is called as function({', '.join(self.arguments_given)}, **options)."
             raise InputError(error.problem, error.hint or usage) from None
+
+    @cached_property
+    def wants_design(self) -> bool:
+        """A parameter `design` is the function's own option if the study or the function gives it a value."""
+        named = "design" in self.keywords().names
+        return named and "design" not in self.options and not self.function.has_own_default("design")
 
     def supplied(self) -> list[str]:
         """Keywords that the engine fills in."""

@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from simstudy.methods.completed import Completed
 from simstudy.plugins.calling import name_in_frame, one_number, recording, unit_tables, with_weights
+from simstudy.plugins.design import Design
 from simstudy.plugins.function import PluginOptions
 from simstudy.plugins.r.function import WARNINGS, Batch, Questions, RPlugin, columns_in, kinds_of, levels_for, seeds_for
 from simstudy.plugins.r.wire import Answer
+from simstudy.survey.columns import is_gap
 from simstudy.survey.estimands import Estimand
 from simstudy.variance.estimators.base import Variance, VarianceEstimator
 
@@ -26,14 +29,17 @@ class VariancePlugin(PluginOptions, VarianceEstimator):
     python = True
 
     def supplied(self) -> list[str]:
-        return ["estimand"] if "estimand" in self.keywords().names else []
+        return ["estimand"] * self._wants_estimand + ["design"] * self.wants_design
+
+    @property
+    def _wants_estimand(self) -> bool:
+        return "estimand" in self.keywords().names
 
     def estimate_all(self, completed: Completed, estimands: Sequence[Estimand], level: float) -> list[Variance]:
         sample = completed.sample
         columns = sample.all_columns()
-        flags = {
-            name: ~completed.imputation(name).reached.observed([name]) for name in completed.imputed if name in columns
-        }
+        states = {name: completed.imputation(name) for name in completed.imputed if name in columns}
+        flags = {name: ~own.reached.observed([name]) & ~is_gap(own.column(name)) for name, own in states.items()}
         columns |= {name: np.where(flag, completed.imputed[name].values, columns[name]) for name, flag in flags.items()}
         written = completed.state(estimands[0]).written
         columns |= {name: np.broadcast_to(values, sample.weights.shape) for name, values in written.items()}
@@ -43,15 +49,16 @@ class VariancePlugin(PluginOptions, VarianceEstimator):
         for estimand in estimands:
             values = np.full(len(sample.weights), np.nan)
             failure = np.zeros(len(sample.weights), np.int32)
-            supplied = dict.fromkeys(self.supplied(), partial(_estimate, estimand))
+            supplied: dict[str, Any] = {"estimand": partial(_estimate, estimand)} if self._wants_estimand else {}
             given = with_weights(columns, sample.weights * completed.factors(estimand))
             wanted = sample.wanted & (completed.estimate(estimand).failure == 0)
             if isinstance(self.function, RPlugin):
                 variances.append(self._in_r(self.function, completed, estimand, given, wanted))
                 continue
-            for r, _, frame in unit_tables(given, sample.present, wanted):
+            for r, units, frame in unit_tables(given, sample.present, wanted):
                 with recording(self.function, sample, failure, r):
                     rng = sample.stream(f"variance:{completed.label}:{self.function.name}:{r}")
+                    supplied |= {"design": Design(sample, r, units)} if self.wants_design else {}
                     values[r] = one_number(self.call(frame, rng, **supplied))
             variances.append(Variance(values, failure))
         return variances
@@ -71,8 +78,9 @@ class VariancePlugin(PluginOptions, VarianceEstimator):
             return _estimate(estimand, pd.DataFrame(columns_in(question, kinds))) if question.numbers.any() else np.nan
 
         seeds = seeds_for(sample, f"variance:{completed.label}:{function.name}")
-        batch = Batch(given, 1 * sample.present, wanted, seeds, levels_for(sample, given))
-        found = function.numbers(batch, self.options, Questions(kinds, answer) if self.supplied() else None)
+        design_of = sample if self.wants_design else None
+        batch = Batch(given, 1 * sample.present, wanted, seeds, levels_for(sample, given), design_of)
+        found = function.numbers(batch, self.options, Questions(kinds, answer) if self._wants_estimand else None)
         failure = np.zeros(len(wanted), np.int32)
         for r, problem in found.problems.items():
             failure[r] = sample.reasons.code(f"{function.name} {problem}")

@@ -7,6 +7,7 @@ import numpy as np
 
 from simstudy.errors import counted
 from simstudy.language.formulas import Formula
+from simstudy.methods.answering import Answered, Answering
 from simstudy.methods.base import Stepped, first_failure
 from simstudy.methods.imputation.base import AfterImputation
 from simstudy.methods.weighting.base import AfterWeighting
@@ -24,7 +25,8 @@ MOST_TOTALS = 24
 def step_lines(prepared: Prepared, procedure: Procedure) -> list[str]:
     """Of the first imputation. A step that differs by estimand has a line for each."""
     method = procedure.method
-    if len(method.steps) == 1 and not (method.properties.adjusts_weights or isinstance(method.steps[0], Lines)):
+    written_out = isinstance(method.steps[0], Lines | Answering)
+    if len(method.steps) == 1 and not (method.properties.adjusts_weights or written_out):
         return []
     estimands: dict[tuple[int, str, str], list[str]] = defaultdict(list)
     for part, completed in completions(prepared, procedure):
@@ -47,6 +49,8 @@ def _what_it_did(state: Stepped) -> str:
         return f"failed; {state.reached.reasons[failure]}"
     counts = [f"{counted(state.reached.recipients(item).sum(), 'value')} of {item}" for item in filled]
     recorded = [f"{name} is {series[0]:.6g}" for name, series in state.facts.items() if name.startswith(RECORDED)]
+    if isinstance(state, Answered):
+        return "; ".join(["gave its own estimates", *recorded])
     if isinstance(state, AfterImputation):
         return f"imputed {listed(counts) or 'nothing'}"
     if isinstance(state, AfterWeighting):

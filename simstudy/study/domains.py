@@ -12,6 +12,7 @@ from simstudy.errors import InputError, unknown
 from simstudy.language.coding import MAX_LEVELS, in_order_of_r, level_labels
 from simstudy.language.expressions import Expression, joined
 from simstudy.language.options import at
+from simstudy.methods.answering import Answering
 from simstudy.study.load import Scenario
 from simstudy.study.schema import Simulation
 from simstudy.survey.columns import is_gap
@@ -47,6 +48,7 @@ def _for_labels(procedure: Procedure, scenario: Scenario[Any]) -> Procedure:
     method, _ = scenario.spec.methods[procedure.label]
     estimands, families = dict(procedure.estimands), scenario.families
     with at(f"methods.{procedure.label}"):
+        method = method.changing(lambda step: step.for_labels(estimands) if isinstance(step, Answering) else step)
         labels = {estimate_name(label): label for label in estimands}
         for name in method.own_estimates:
             if name not in labels:

@@ -13,15 +13,18 @@ from simstudy.methods.pipeline import Pipeline
 from simstudy.methods.written.line import RECORDED, Line
 from simstudy.methods.written.lines import Lines
 from simstudy.methods.written.parsing import parse_line, parse_value
+from simstudy.plugins.answer import AnswerPlugin
 from simstudy.plugins.function import Plugin
 from simstudy.plugins.imputer import MethodPlugin
 from simstudy.plugins.learners.building import EstimatorObject
 from simstudy.plugins.learners.imputation import LearnedImputation
 from simstudy.plugins.learners.response import ResponseLearner
+from simstudy.plugins.step import StepPlugin
 from simstudy.plugins.variance import VariancePlugin
 from simstudy.study.registry import METHODS, VARIANCE_ESTIMATORS
 from simstudy.survey.own_estimates import estimate_name
 from simstudy.variance.estimators.base import VarianceEstimator
+from simstudy.variance.estimators.own import OwnVarianceIfAny
 
 _EXAMPLE = 'Write pipeline = [{ step = "none", response = "interview" }, { step = "mean" }].'
 _OF_METHOD = ("pipeline", "estimates", "record")
@@ -36,10 +39,16 @@ def parse_method_table(data: Any, factors: Factors) -> tuple[Pipeline, dict[str,
     if isinstance(data, dict):
         data = dict(data)
         listed = data.pop("variance", [])
-    if isinstance(data, dict) and data.keys() & set(_OF_METHOD) and not names_plugin(data, "impute"):
+    if isinstance(data, dict) and "function" in data and "impute" not in data:
+        for key in data.keys() & set(_OF_METHOD):
+            raise InputError("a function is the whole method, and returns its own estimates and record", place=key)
+        method = Pipeline((AnswerPlugin.parse_call("function", data, factors),))
+        if not listed:
+            return method, {"own": OwnVarianceIfAny()}
+    elif isinstance(data, dict) and data.keys() & set(_OF_METHOD) and not names_plugin(data, "impute"):
         method = _parse_pipeline(data, factors)
     else:
-        method = Pipeline((_parse_method(data, factors, also=["variance", *_OF_METHOD]),))
+        method = Pipeline((_parse_method(data, factors, also=["variance", "function", *_OF_METHOD]),))
     with at("variance"):
         return method, _parse_estimators(listed if isinstance(listed, list) else [listed], factors)
 
@@ -99,6 +108,8 @@ def _parse_method(data: Any, factors: Factors, also: list[str], key: str = "impu
     if isinstance(data, dict) and isinstance(data.get(key), EstimatorObject):
         data = data | {key: "sklearn", "estimator": data[key]}
     if names_plugin(data, key):
+        if key == "step" and not data.get("batched"):
+            return StepPlugin.parse_call(key, {name: data[name] for name in data if name != "batched"}, factors)
         return MethodPlugin.parse_call(key, data, factors)
     if isinstance(data, dict):
         data = dict(data)

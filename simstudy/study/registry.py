@@ -53,4 +53,5 @@ VARIANCE_ESTIMATORS: dict[str, type[VarianceEstimator]] = _by_kind(
     "variance.estimators.rubin:Rubin",
     "variance.estimators.supplied:Supplied",
     "variance.estimators.formula:WrittenVariance",
+    "variance.estimators.own:OwnVariance",
 )

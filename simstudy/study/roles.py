@@ -12,6 +12,7 @@ from simstudy.language.inspection import Comparison, comparisons, ranked_togethe
 from simstudy.language.options import Options
 from simstudy.language.variable_blocks import VariableBlock
 from simstudy.methods.base import Step
+from simstudy.methods.open_step import OpenStep
 from simstudy.methods.written.line import Line
 from simstudy.methods.written.lines import Lines
 from simstudy.plugins.function import PluginOptions
@@ -91,6 +92,7 @@ class Uses:
         """What a line writes need not be in the file for those that come after it."""
         later = Uses().add(variances)
         for step in reversed(list(steps)):
+            later = later.without(step.declared if isinstance(step, OpenStep) else [])
             for part in reversed(step.all_lines) if isinstance(step, Lines) else [step]:
                 later = later.without([part.name] if isinstance(part, Line) else []).add(part)
         self.roles |= later.roles

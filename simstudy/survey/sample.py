@@ -59,6 +59,7 @@ class Sample(Memo):
         self.warnings: dict[str, np.ndarray] = {}  # counts of those that users' estimands gave
         self._current: dict[str, np.ndarray] = {}
         self._before: Sample | None = None  # `with_values` made this one from it
+        self._original_design: Callable[[], dict[str, np.ndarray]] | None = None  # of the units of a resample
         self.undefined_terms = np.zeros(len(draw.units), bool)  # as log(x) is, where x was imputed below 0
 
     @property
@@ -136,6 +137,15 @@ class Sample(Memo):
         plain = {name: self.take(values) for name, values in self._population.columns.items()}
         known = plain | self._current | self.drawn
         return known | {item: blanked(known[item], responded) for item, responded in self.response.items()}
+
+    def design_columns(self) -> dict[str, np.ndarray]:
+        """Of a sample that no step has changed. In a resample the probabilities follow the weight of each repeat."""
+
+        def compute() -> dict[str, np.ndarray]:
+            places = (self._original_design or self.draw.unit_columns)()
+            return places | {"probabilities": self.repeats * self.inverse_weights}
+
+        return self.shared("design columns", compute)
 
     def observed(self, names: list[str]) -> np.ndarray:
         """Whether a unit has all these variables."""
@@ -416,6 +426,7 @@ class Sample(Memo):
         sample = Sample(self._population, draw, each(self.response), stream, each(self.drawn))
         sample.reasons, sample.gates = self.reasons, self.gates
         sample._current = each(self._current)
+        sample._original_design = lambda: each(self.design_columns())
         sample.subsamples = {table: Subsampled(**each(own._asdict())) for table, own in self.subsamples.items()}
         return sample
 

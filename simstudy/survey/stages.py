@@ -151,6 +151,14 @@ class Draw:
         """The supplied weights, where `stages` do not hold the design."""
         return self.supplied if self.supplied and self.supplied.whole_design else None
 
+    def unit_columns(self) -> dict[str, np.ndarray]:
+        """Each unit's first-stage stratum and cluster, numbered from 1, where they are known."""
+        if self.known_by:
+            return {}
+        first = self.stages[0]
+        clusters = np.indices(self.weights.shape)[1] if first.members is None else first.members
+        return {"strata": first.spread(first.strata) + 1, "clusters": clusters + 1}
+
     def variance(self, values: np.ndarray) -> np.ndarray:
         """The design's estimator of the variance of Σ w values, in time linear in the sample size."""
         return self.variance_of_sum(self.weights * values)

@@ -16,6 +16,7 @@ from simstudy.language.options import at
 from simstudy.methods.base import Facts, first_failure
 from simstudy.methods.completed import Completed, Estimate, Recipe
 from simstudy.methods.imputed_domains import estimate_within_levels, refuse_values_between_levels
+from simstudy.methods.open_step import OpenStep
 from simstudy.methods.pipeline import Pipeline
 from simstudy.methods.situation import Situation
 from simstudy.methods.written.lines import Lines
@@ -166,7 +167,8 @@ class Procedure:
 
     @cached_property
     def _has_weights_of_its_own(self) -> bool:
-        return self.method.properties.adjusts_weights or not self.method.properties.imputes
+        properties = self.method.properties
+        return properties.adjusts_weights or not (properties.imputes or properties.opaque)
 
     def sample_within(self, sample: Sample, key: frozenset[str]) -> Sample:
         """For one of `by_scope`."""
@@ -182,8 +184,8 @@ class Procedure:
         return Recipe(self.method, self.label, list(self.estimands.values()))
 
     def written(self, sample: Sample) -> dict[str, np.ndarray]:
-        """The variables that its lines write, and its last weights. They are of its first imputation and estimand."""
-        if not any(isinstance(step, Lines) for step in self.method.steps):
+        """The variables that its steps write, and its last weights. They are of its first imputation and estimand."""
+        if not any(isinstance(step, Lines | OpenStep) for step in self.method.steps):
             return {}
         key, part = next(iter(self.by_scope(sample.reference).items()))
         completed = part.complete(part.sample_within(sample, key))
@@ -285,13 +287,14 @@ def _check_one_scope(estimand: Estimand, population: Population) -> None:
 def _variance_rows(case: Case, estimate: Estimate, level: float) -> Iterator[OutputValues]:
     """A row that has no variance or no interval always has a reason."""
     variance = case.variance
-    lone_unit = case.completed.sample.draw.lone() * Failure.LONE_UNIT
+    lone_unit = case.completed.sample.draw.lone() * ~variance.no_variance * Failure.LONE_UNIT
     one_cluster = 0 if case.estimator.python else _in_one_cluster(case.completed, case.estimand) * Failure.ONE_CLUSTER
-    undefined = ~np.isfinite(variance.value) * Failure.NO_VARIANCE
+    undefined = ~np.isfinite(variance.value) * ~variance.no_variance * Failure.NO_VARIANCE
     no_variance = first_failure(estimate.failure, lone_unit, one_cluster, variance.failure, undefined)
     limits = case.estimator.limits(case.completed, case.estimand, estimate.values, variance, level)
     negative = (variance.value < 0) * Failure.NEGATIVE_VARIANCE
-    no_interval = first_failure(no_variance, negative, ~np.isfinite(limits).all(axis=0) * Failure.NO_INTERVAL)
+    no_limits = ~np.isfinite(limits).all(axis=0) * ~variance.no_interval * Failure.NO_INTERVAL
+    no_interval = first_failure(no_variance, negative, no_limits)
     lower, upper = np.where(no_interval, np.nan, limits)
     measures = dict(variance.measures)
     if "df" in case.estimator.optional_measures(case.estimand):

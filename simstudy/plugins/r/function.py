@@ -10,6 +10,7 @@ import numpy as np
 from simstudy.errors import InputError, unknown
 from simstudy.language.coding import alphabetical
 from simstudy.language.identity import digest
+from simstudy.plugins.design import Design
 from simstudy.plugins.function import BadResult, Keywords, Plugin
 from simstudy.plugins.r.session import Session, keeping_r
 from simstudy.plugins.r.wire import NA_INTEGER, Answer
@@ -30,6 +31,7 @@ class Batch:
     wanted: np.ndarray
     seeds: np.ndarray
     levels: Mapping[str, np.ndarray] = field(default_factory=dict)  # of the text columns, in the population
+    design_of: Sample | None = None  # for a function that asks for `design`
 
     def units(self, r: int) -> np.ndarray:
         return np.repeat(np.arange(self.repeats.shape[1]), self.repeats[r])
@@ -45,7 +47,18 @@ class Batch:
                 own_levels[name] = known is None or len(known) > MAX_SHARED_LEVELS
                 columns[name], levels[name] = _as_factor(columns[name], None if own_levels[name] else known)
         places = {"starts": sizes.cumsum() - sizes, "sizes": sizes, "seeds": self.seeds[replicates]}
-        return {"columns": columns, "levels": levels, "own_levels": own_levels} | places
+        request: dict[str, Any] = {"columns": columns, "levels": levels, "own_levels": own_levels} | places
+        if self.design_of:
+            of_units = self.design_of.design_columns().items()
+            request["design"] = {name: np.repeat(own[replicates].ravel(), repeats.ravel()) for name, own in of_units}
+            request |= {"replicates": replicates, "resampled": not self.design_of.draw.stages}
+        return request
+
+    def design_variance(self, question: Answer) -> float:
+        """The question has the replicate, and then a value for each row."""
+        assert self.design_of
+        r = int(question.numbers[0])
+        return Design(self.design_of, r, self.units(r)).design_variance(question.numbers[1:])
 
 
 def _as_factor(values: np.ndarray, known: np.ndarray | None) -> tuple[np.ndarray, list[str]]:
@@ -105,7 +118,10 @@ class RPlugin(Plugin):
         if not self._parameters:
             raise InputError(f"{self.name} takes no sample", "It is called as function(sample, ...).")
         required = [name for name in named if not name.endswith("=")]
-        return Keywords([name.removesuffix("=") for name in named], required, "..." in self._parameters)
+        return Keywords([name.rstrip("=") for name in named], required, "..." in self._parameters)
+
+    def has_own_default(self, name: str) -> bool:
+        return f"{name}=" in self._parameters
 
     def _request(self) -> dict[str, Any]:
         return self._source | {"folder": str(self.files.folder())}
@@ -133,21 +149,24 @@ class RPlugin(Plugin):
         options: Mapping[str, Any],
         wanted: Mapping[str, str] | None = None,
         estimand: Questions | None = None,
+        returns: str = "",
     ) -> list[tuple[int, Answer]]:
-        """Each replicate's answer: the `wanted` columns, or else one number.
+        """Each replicate's answer: the `wanted` columns; a whole "table" or "answer" that it `returns`; or one number.
 
         A sample at which R crashes is tried once more in a new process, since the cause may have lain outside it.
         """
         waiting = np.flatnonzero(batch.wanted)
         needed, estimate = estimand or (None, None)
         given = self._request() | {"options": self.files.with_paths(options), "wanted": wanted, "estimand": needed}
+        given["returns"] = returns
+        answering = {b"design": batch.design_variance} | ({b"question": estimate} if estimate else {})
         found: list[tuple[int, Answer]] = []
         on_second_try = False
         with keeping_r() as session:
             while len(waiting):
                 if self.name + self.digest not in session.loaded:
                     self._load(session)
-                answers = session.ask(given | batch.request(waiting), estimate)
+                answers = session.ask(given | batch.request(waiting), answering)
                 gave_up = on_second_try and not answers
                 found += zip(waiting.tolist(), [_CRASH] if gave_up else answers, strict=False)
                 waiting = waiting[len(answers) + gave_up :]
@@ -174,4 +193,4 @@ def _one_line(text: str) -> str:
 
 
 def _from_python(*arguments: Any, **keywords: Any) -> Any:
-    raise BadResult("is in R, which serves for imputers, variance estimators and estimands only")
+    raise BadResult("is in R, which serves for methods, steps, variance estimators and estimands only")

@@ -113,7 +113,7 @@ local(envir = new.env(parent = baseenv()), {
     home
   }
 
-  # The function's parameters, with "=" after those that have a default.
+  # The function's parameters, with "=" after those that have a default, and "==" where that is NULL.
   load <- function(request) {
     home <- use(request)
     if (!is.function(home[[request$name]])) {
@@ -122,7 +122,7 @@ local(envir = new.env(parent = baseenv()), {
     for (package in packages_of(request$name, home)) loadNamespace(package)
     parameters <- formals(home[[request$name]])
     has_default <- vapply(parameters, function(value) !identical(value, quote(expr = )), NA)
-    list(numbers = 1, texts = paste0(names(parameters), ifelse(has_default, "=", "")))
+    list(numbers = 1, texts = paste0(names(parameters), ifelse(has_default, "=", ""), ifelse(vapply(parameters, is.null, NA), "=", "")))
   }
 
   columns_of <- function(frame, wanted, rows) {
@@ -159,16 +159,62 @@ local(envir = new.env(parent = baseenv()), {
     list(numbers = result)
   }
 
+  # A step's result: the count of its columns, their names and their kinds, and then their values.
+  as_table <- function(result, sample) {
+    if (!is.data.frame(result)) return(failure("returned ", class(result)[1], ", not a data frame"))
+    if (nrow(result) != nrow(sample)) return(failure("returned the wrong number of rows; give weight 0 to a unit that it drops"))
+    if (anyDuplicated(names(result))) return(failure("returned two columns of the same name"))
+    plain <- Filter(function(values) is.atomic(values) && length(values) == nrow(result), as.list(result))
+    is_text <- function(name) is.factor(sample[[name]]) || is.factor(plain[[name]]) || is.character(plain[[name]])
+    kinds <- vapply(names(plain), function(name) if (is_text(name)) "text" else "number", "")
+    columns <- columns_of(result, kinds, order(suppressWarnings(as.integer(attr(result, "row.names")))))
+    list(numbers = c(length(kinds), columns$numbers), texts = unname(c(names(kinds), kinds, columns$texts)))
+  }
+
+  # A method's own answer: each number, with its name and its name within that.
+  as_answer <- function(result) {
+    is_number <- function(value) length(value) == 1 && (is.numeric(value) || is.logical(value))
+    is_named <- function(value) !is.null(names(value)) && all(nzchar(names(value))) && !anyDuplicated(names(value))
+    if (is_number(result)) return(list(numbers = result, texts = c("", "")))
+    if (!is_named(result)) return(failure("returned ", class(result)[1], " of length ", length(result), ", not one number or a named list"))
+    answer <- list(numbers = numeric(), texts = character())
+    for (outer in names(result)) {
+      entry <- result[[outer]]
+      alone <- is_number(entry) && !(is_named(entry) && (outer == "record" || names(entry) %in% c("variance", "lower", "upper") && outer != names(entry)))
+      if (!alone && !(is_named(entry) && all(vapply(entry, is_number, NA)))) {
+        return(failure("returned neither one number nor named numbers as ", outer))
+      }
+      answer$numbers <- c(answer$numbers, vapply(entry, as.double, 0))
+      answer$texts <- c(answer$texts, rbind(outer, if (alone) "" else names(entry)))
+    }
+    answer
+  }
+
+  ask <- function(word, content) {
+    question <- file(file.path(folder, "question"), "wb")
+    write_answer(question, content)
+    close(question)
+    say(word)
+    as.numeric(hear())
+  }
+
+  design_at <- function(request, k) {
+    rows <- request$starts[k] + seq_len(request$sizes[k])
+    design_variance <- function(u) {
+      if (length(u) != length(rows) || !(is.numeric(u) || is.logical(u))) stop("design_variance() needs one value for each row of the sample")
+      if (request$resampled) return(NaN)
+      if (!all(is.finite(u))) stop("a value that is missing or infinite reaches design_variance()")
+      ask("design", list(numbers = c(request$replicates[k], u)))
+    }
+    c(lapply(request$design, `[`, rows), design_variance = design_variance)
+  }
+
   # For a variance estimator: a function that has Python compute the estimate of a data frame.
   estimator <- function(needed) {
     function(sample) {
       columns <- columns_of(sample, needed, seq_len(nrow(sample)))
       if (isTRUE(columns$failed)) stop("estimand() needs the columns ", paste(names(needed), collapse = ", "))
-      question <- file(file.path(folder, "question"), "wb")
-      write_answer(question, columns)
-      close(question)
-      say("question")
-      as.numeric(hear())
+      ask("question", columns)
     }
   }
 
@@ -197,6 +243,7 @@ local(envir = new.env(parent = baseenv()), {
     of_file <- as.list(.Options)
     arguments <- request$options
     if (!is.null(request$estimand)) arguments$estimand <- estimator(request$estimand)
+    if (!is.null(request$design)) arguments$design <- quote(design)
     # The call names its argument, so that an error or a model does not hold a copy of the data as text.
     call <- as.call(c(quote(own), quote(sample), arguments))
     count_warning <- function(warning) {
@@ -210,13 +257,19 @@ local(envir = new.env(parent = baseenv()), {
     last_sign <- Sys.time()
     for (k in seq_along(request$sizes)) {
       sample <- sample_at(request, k)
+      given <- list(own = own, sample = sample)
+      if (!is.null(request$design)) given$design <- design_at(request, k)
       warnings <- 0
       replicate_seed <<- request$seeds[k]
       start_from(replicate_seed)
       answer <- tryCatch(
         {
-          result <- withCallingHandlers(eval(call, list(own = own, sample = sample), globalenv()), warning = count_warning)
-          if (is.null(request$wanted)) as_number(result) else as_completed(result, sample, request$wanted)
+          result <- withCallingHandlers(eval(call, given, globalenv()), warning = count_warning)
+          switch(request$returns,
+            table = as_table(result, sample),
+            answer = as_answer(result),
+            if (is.null(request$wanted)) as_number(result) else as_completed(result, sample, request$wanted)
+          )
         },
         error = function(error) failure("raised an R error: ", conditionMessage(error))
       )

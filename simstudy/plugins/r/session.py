@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from simstudy.plugins.processes import ONE_THREAD
 from simstudy.plugins.r.wire import Answer, answers_in, encode
 
 _thread = threading.local()
+Answerers = Mapping[bytes, Callable[[Answer], float]]  # by the word with which R asks
 
 
 class Session:
@@ -47,14 +48,14 @@ class Session:
                 )
             return self._process
 
-    def ask(self, request: dict[str, Any], estimate: Callable[[Answer], float] | None = None) -> list[Answer]:
-        """R's answers. They are fewer than were asked for if it crashed. `estimate` answers its own questions."""
+    def ask(self, request: dict[str, Any], answerers: Answerers | None = None) -> list[Answer]:
+        """R's answers. They are fewer than were asked for if it crashed. `answerers` answer its own questions."""
         process = self._started()
         folder = self._folder
         try:
             (folder / "answers").write_bytes(b"")
             (folder / "request").write_bytes(encode(request))
-            finished = self._converse(process, folder, estimate)
+            finished = self._converse(process, folder, answerers or {})
             answers = list(answers_in((folder / "answers").read_bytes()))
         except BaseException:
             self._end()
@@ -65,7 +66,7 @@ class Session:
             self._end()
         return answers
 
-    def _converse(self, process: Any, folder: Path, estimate: Callable[[Answer], float] | None) -> bool:
+    def _converse(self, process: Any, folder: Path, answerers: Answerers) -> bool:
         def tell(line: str) -> None:
             with suppress(BrokenPipeError):
                 process.stdin.write(f"{line}\n".encode())
@@ -77,11 +78,11 @@ class Session:
             sys.stderr.write(printed.decode(errors="replace"))
             if word.strip() == b"done":
                 return True
-            if word.strip() == b"question" and estimate:
+            if answer := answerers.get(word.strip()):
                 (question,) = answers_in((folder / "question").read_bytes())
                 self._second = self._second or Session()
                 with keeping_r(self._second):
-                    tell(estimate(question).hex())
+                    tell(answer(question).hex())
         return False
 
     def _end(self) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.variance.cautions import evidence, evidence_on_estimates
+from simstudy.variance.cautions import evidence, evidence_on_estimates, evidence_on_plug_ins
 from simstudy.variance.cautions.case import Case
 
 USE_AUTO = 'use variance = "auto".'
@@ -196,6 +196,17 @@ RARE_OUTCOME = Doubt(
     "Fewer than ten respondents for each parameter have the rarer outcome, so a symmetric interval covers too seldom; "
     "enlarge the sample.",
     evidence.rare_outcome,
+    of_any_estimator=True,
+)
+PLUG_IN_AS_GIVEN = Doubt(
+    f"It takes the weights and variables that a plug-in made as given, which can misstate the variance; {USE_AUTO}",
+    evidence_on_plug_ins.taken_as_given,
+    of_any_estimator=True,
+)
+PLUG_IN_NONRESPONSE = Doubt(
+    "The nonresponse variance of a plug-in's own weights, variables or estimate is not known, and may be over 5% of "
+    "the variance here; the variance may be too low, so supply your own.",
+    evidence_on_plug_ins.omitted_nonresponse,
     of_any_estimator=True,
 )
 UNSTABLE_WEIGHTS = Doubt(

@@ -39,6 +39,11 @@ def judge(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     own_resampling = isinstance(estimator, Resampling) and estimator.kind != "supplied"
     if own_resampling and situation.supplied and situation.supplied.whole_design:
         return Verdict('it needs the strata and clusters, and only replicate weights are given; use "supplied"')
+    if isinstance(estimator, Resampling) and situation.method.opaque and situation.estimand.of_sample:
+        if isinstance(situation.estimand, OwnEstimate):
+            return Verdict("resampling does not give the variance of an own estimate about the sample's value")
+        if estimator.kind != "pseudo_population":
+            return Verdict('after a plug-in step it is not for an estimand of the sample; use "auto"')
     verdict = _plug_in(situation) if estimator.python else _RULES[estimator.kind](estimator, situation)
     if not estimator.python and estimator.kind != "formula":
         verdict.doubts += _of_any_estimator(estimator, situation)
@@ -76,6 +81,8 @@ def _of_any_estimator(estimator: VarianceEstimator, situation: Situation) -> lis
     coefficient = isinstance(estimand, Coefficient)
     logistic = isinstance(estimand, Coefficient) and estimand.binomial
     return _those_that_apply(
+        (doubts.PLUG_IN_AS_GIVEN, situation.method.opaque and not isinstance(estimator, Resampling)),
+        (doubts.PLUG_IN_NONRESPONSE, situation.method.opaque and isinstance(estimator, Resampling)),
         (doubts.THIN_TAIL, not estimand.smooth),
         (
             doubts.FEW_DEGREES,
@@ -157,6 +164,8 @@ def _naive(estimator: VarianceEstimator, situation: Situation) -> Verdict:
 def _linearised(estimator: Any, situation: Situation) -> Verdict:
     method = situation.method
     if not situation.linearisable:
+        if method.opaque:
+            return Verdict('a plug-in has no linearisation; use "auto"')
         if situation.written and situation.random:
             return Verdict('a line draws at random, or reads what was drawn; use "auto"')
         if situation.imputed and not method.linear:

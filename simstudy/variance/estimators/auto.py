@@ -37,7 +37,11 @@ class Auto(VarianceEstimator):
         valid = (one for one in self._candidates(situation.estimand) if judge(one, situation).valid)
         symmetric = self.interval or "t"
         # Replicate weights alone may leave none that is valid. The nearest then stands with its cautions.
-        nearest = [Rubin(interval=symmetric), Supplied(interval=symmetric)] if situation.supplied else []
+        nearest: list[VarianceEstimator] = (
+            [Rubin(interval=symmetric), Supplied(interval=symmetric)] if situation.supplied else []
+        )
+        if situation.method.opaque and not situation.estimand.of_sample:
+            nearest.append(PseudoPopulation(interval=symmetric, replicates=self.replicates, nonresponse_variance=False))
         return next(chain(valid, (one for one in nearest if not judge(one, situation).refusal)), self)
 
     def optional_measures(self, estimand: Estimand) -> list[str]:

@@ -28,6 +28,9 @@ class Variance:
     degrees: np.ndarray | None = None  # of freedom, where they are not the domain's
     facts: Facts = field(default_factory=dict)
     measures: Facts = field(default_factory=dict)  # each replicate's value of the optional ones, other than df
+    # Where a user's function does not offer them, which is no failure.
+    no_variance: np.ndarray | np.bool_ = np.False_
+    no_interval: np.ndarray | np.bool_ = np.False_
 
 
 class VarianceEstimator(Options):

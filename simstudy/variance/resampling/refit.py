@@ -81,6 +81,10 @@ class Refit:
             return step.on_repeated_rows() if ignores else step  # type: ignore[attr-defined]
 
         method = self.recipe.method.changing(suited)
+        if rounds_at_random and method.properties.opaque:
+            # A unit's rows share its exact weight, so one that may get no row must lose its weight in every step.
+            uniforms = self.sample.stream(f"rounding:{self.replicate}:{name}").random(factors.shape)
+            factors = np.where(factors < 1, uniforms < factors, factors)
         reweighted = self.sample.reweighted(self.replicate, factors, name, rounds_at_random)
         completed = replace(self.recipe, method=method).once(reweighted)
         for column, offset in self.offsets.items():
