@@ -33,6 +33,7 @@ from simstudy.study.measures import (
     VARIANCE_MEASURES,
 )
 from simstudy.variance.cautions.remarks import REMARK_COLUMNS
+from simstudy.variance.estimators.own import OwnVariance
 
 _LABELS = [*LABELS, "measure"]
 _COLUMNS = [*_LABELS, "value", "mcse", "replicates", "failures"]
@@ -237,10 +238,8 @@ def _summary_rows(layout: Layout, by_measure: dict[str, Measured], replicates: i
     for number, row in _labelled_rows(layout):
         measured = by_measure[row.entries[-1]]
         used = int(measured.count[number])
-        numbers = [
-            measured.value[number],
-            measured.error[number],
-            used,
-            (layout.counts[number] if layout.counts else replicates) - used,
-        ]
+        # A method's function need not offer a variance or limits. Its failures are in the diagnostics.
+        not_offered = not used and row.entries[2] == OwnVariance.kind
+        failures = 0 if not_offered else (layout.counts[number] if layout.counts else replicates) - used
+        numbers = [measured.value[number], measured.error[number], used, failures]
         yield ScenarioRow(row.scenario, [*row.entries, *numbers])

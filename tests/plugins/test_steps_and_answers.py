@@ -166,7 +166,8 @@ def test_own_answers_reach_the_tables_and_a_replay(run):
         return {"a": {"estimate": y, "variance": 4}, "b": limits, "c": y, "record": record}
 
     estimands = dict.fromkeys("abcd", "mean(y)")
-    result = run(study(replicates=20, estimands=estimands, methods={"m": {"function": own}}))
+    given = study(replicates=20, estimands=estimands, methods={"m": {"function": own}})
+    result = run(given)
     rows = result.replicates.query("estimand == 'b'")
     assert cell(result, "coverage", estimand="b").value == pytest.approx(
         100 * ((rows.estimate - rows.truth).abs() <= 1).mean()
@@ -176,4 +177,4 @@ def test_own_answers_reach_the_tables_and_a_replay(run):
     diagnostics = result.diagnostics.query("method == 'm'").set_index("diagnostic").diagnostic_mean
     assert len(diagnostics) == 2 and diagnostics['failed: own returned nothing for the estimand "d"'] == 1
     assert diagnostics["recorded: gaps"] == pytest.approx(0.3, abs=0.05)
-    assert result.replay(3)[0].estimate[1] == rows.estimate.iloc[2]
+    assert result.replay(3, study=given)[0].estimate[1] == rows.estimate.iloc[2]
