@@ -1,10 +1,13 @@
 """The bundled studies against an independent implementation's means and SDs over regenerated populations."""
 
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+
+from simstudy.study.bundled import bundled_studies
 
 INDEPENDENT = pd.read_csv(Path(__file__).parent / "fixtures/independent.csv")
 
@@ -89,12 +92,24 @@ def test_beresewicz_quantiles_and_totals_each_remove_a_bias_that_the_other_leave
     mean, quartile = bias["mean_y3"], bias["q25_y3"]
     assert (summary.failures == 0).all()
     assert mean["Naive"] == pytest.approx(93.48, rel=0.05)
-    assert mean[["CAL", "QCAL2", "EL", "QEL2"]].abs().max() < 1.5
+    assert mean[["IPW", "CAL", "QCAL2", "EL", "QEL2"]].abs().max() < 1.5
     # Methods share their samples, so 20 replicates are enough for the printed differences between them.
     assert mean["QCAL1"] - mean["QCAL2"] == pytest.approx(4.24 - 0.03, abs=1)
     assert mean["QEL1"] - mean["QEL2"] == pytest.approx(4.16 + 0.06, abs=1)
     assert quartile["CAL"] - quartile["QCAL2"] == pytest.approx(9.35 - 3.31, abs=2)
     assert quartile["CAL"] - quartile["EL"] == pytest.approx(9.35 - 1.86, abs=2)
+    assert quartile["CAL"] - quartile["IPW"] == pytest.approx(9.35 + 0.17, abs=2)
+
+
+@pytest.mark.parametrize(("name", "tolerance"), [("continuous", 1e-6), ("binary", 0.05)])
+def test_park_and_kims_written_jackknife_is_the_one_that_refits(run, name, tolerance):
+    study = tomllib.loads(bundled_studies()[f"park-kim-2019/{name}"].read_text(encoding="utf-8"))
+    del study["published"]
+    written = study["methods"]["imp"]
+    study["methods"] = {"written": written, "refitted": {"pipeline": written["pipeline"][:4], "variance": "jackknife"}}
+    replicates = run(study, replicates=2, set={"model": "Linear"}).replicates
+    ours, refitted = (replicates[replicates.method == method].variance.to_numpy() for method in study["methods"])
+    assert len(ours) == 6 and ours == pytest.approx(refitted, rel=tolerance)
 
 
 def test_only_the_offices_whole_treatment_removes_the_bias_of_both_stages(run):
