@@ -112,6 +112,13 @@ def test_park_and_kims_written_jackknife_is_the_one_that_refits(run, name, toler
     assert len(ours) == 6 and ours == pytest.approx(refitted, rel=tolerance)
 
 
+def test_west_and_littles_proxy_removes_only_part_of_the_bias(run):
+    summary = run("west-little-2013/table2", set={"runs": 40, "rho": 0.9, "slope": 2}).summary
+    bias = summary.query("measure == 'rb' and estimand == 'mu2'").set_index("method")
+    printed = pd.Series({"MI": 6.98, "GW": 7.36, "CC": 29.04})
+    assert ((bias.value - printed).abs() < 4 * bias.mcse).all()
+
+
 def test_only_the_offices_whole_treatment_removes_the_bias_of_both_stages(run):
     summary = run("examples/office", replicates=60).summary.query("estimand == 'mean'")
     bias, coverage = (summary[summary.measure == name].set_index("method").value for name in ("rb", "coverage"))
