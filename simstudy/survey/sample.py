@@ -448,7 +448,9 @@ class Sample(Memo):
         counts = copies.counts * self.present[replicate]
         sizes = counts.sum(axis=1)
         filled = np.arange(max(sizes.max(), 1)) < sizes[:, None]
-        positions = np.zeros(filled.shape, np.int64)
+        # Padding counts as having responded, so it must not take a real sample's gaps.
+        padding = self.observed(list(self.response))[replicate].argmax() if self.reference.real else 0
+        positions = np.full(filled.shape, padding, np.int64)
         positions[filled] = np.repeat(np.tile(np.arange(counts.shape[1]), len(counts)), counts.ravel())
         sample = self._of_one(replicate, lambda values: values.take(positions), name)
         sample.weights = sample.draw.weights = filled * sample.weights * spread(copies.gains, positions)

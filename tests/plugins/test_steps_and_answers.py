@@ -3,9 +3,11 @@
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import applied, cell, real, study, unequal_sample
 
+import simstudy
 from simstudy import InputError
 
 DATA = unequal_sample(n=40).assign(h=np.arange(40) // 20, c=np.arange(40) // 4)
@@ -178,3 +180,13 @@ def test_own_answers_reach_the_tables_and_a_replay(run):
     assert len(diagnostics) == 2 and diagnostics['failed: own returned nothing for the estimand "d"'] == 1
     assert diagnostics["recorded: gaps"] == pytest.approx(0.3, abs=0.05)
     assert result.replay(3, study=given)[0].estimate[1] == rows.estimate.iloc[2]
+
+
+def test_a_gap_in_a_files_first_row_does_not_spoil_the_resamples():
+    def fill(sample, rng):
+        return sample.fillna({"y": sample.y.mean()})
+
+    data = pd.DataFrame({"y": np.where(np.arange(40) % 3, np.sin(np.arange(40)), np.nan), "w": 2.0, "N": 80})
+    method = {"impute": fill, "variance": {"estimator": "auto", "replicates": 8}}
+    result = simstudy.apply({"estimands": {"t": "total(y)"}, "methods": {"m": method}}, data, weights="w", fpc="N")
+    assert result.estimates.variance[0] > 0
