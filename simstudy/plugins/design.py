@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from simstudy.survey.sample import Sample
 
@@ -21,7 +22,8 @@ class Design:
 
         It is NaN for a resample, and where the design has no variance estimator.
         """
-        values = np.asarray(u, float)
+        by_index = isinstance(u, pd.Series) and u.index.sort_values().equals(pd.RangeIndex(len(u)))
+        values = np.asarray(u.sort_index() if by_index else u, float)
         if values.shape != self._units.shape:
             raise ValueError("design_variance() needs one value for each row of the sample")
         if not self._draw.stages:

@@ -190,3 +190,19 @@ def test_a_gap_in_a_files_first_row_does_not_spoil_the_resamples():
     method = {"impute": fill, "variance": {"estimator": "auto", "replicates": 8}}
     result = simstudy.apply({"estimands": {"t": "total(y)"}, "methods": {"m": method}}, data, weights="w", fpc="N")
     assert result.estimates.variance[0] > 0
+
+
+def test_a_sorted_series_keeps_its_design_variance_and_rounded_rows_are_cautioned():
+    def total(sample, rng, design):
+        return {"estimate": sample.y @ sample.weight, "variance": design.design_variance(sample.y.sort_values())}
+
+    p = np.linspace(0.1, 0.8, 24)
+    data = pd.DataFrame({"y": np.sin(np.arange(24)) + 9 * p, "w": 1 / p, "p": p, "h": np.arange(24) % 4})
+    estimators = ["own", "jackknife", {"estimator": "bootstrap", "replicates": 8}]
+    methods = {"own": {"function": total, "variance": estimators}, "full": {"impute": "none", "variance": "naive"}}
+    given = {"estimands": {"t": "total(y)"}, "methods": methods}
+    result = simstudy.apply(given, data, weights="w", strata="h", fpc="p")
+    variances = result.estimates.set_index("variance_estimator").variance
+    assert variances["own"] == pytest.approx(variances["naive"])
+    rounded = result.cautions[result.cautions.caution.str.contains("rounded at random")]
+    assert set(rounded.variance_estimator) == {"jackknife", "bootstrap"}

@@ -203,6 +203,9 @@ PLUG_IN_AS_GIVEN = Doubt(
     evidence_on_plug_ins.taken_as_given,
     of_any_estimator=True,
 )
+_ROUNDED_ROWS = f"The plug-in gets whole rows, rounded at random, which can make this variance very noisy; {USE_AUTO}"
+BOOTSTRAP_IN_ROWS = Doubt(_ROUNDED_ROWS, evidence_on_plug_ins.unequal_fractions)
+JACKKNIFE_IN_ROWS = Doubt(_ROUNDED_ROWS, evidence_on_plug_ins.small_strata)
 PLUG_IN_NONRESPONSE = Doubt(
     "The nonresponse variance of a plug-in's own weights, variables or estimate is not known, and may be over 5% of "
     "the variance here; the variance may be too low, so supply your own.",

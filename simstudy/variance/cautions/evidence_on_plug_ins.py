@@ -34,3 +34,17 @@ def omitted_nonresponse(case: Case) -> list[np.ndarray]:
     fractions = case.estimator.design(sample.draw).fractions
     bound = (fractions * sample.present).max(axis=1) * (weights * lacking).sum(axis=1) / weights.sum(axis=1)
     return [_beyond_imputing(case) * bound - TOLERANCE]
+
+
+def unequal_fractions(case: Case) -> list[np.ndarray]:
+    """The bootstrap's factors are then no multiples of one number, so that rows must be rounded at random."""
+    sample = case.completed.sample
+    fractions = np.where(sample.present, sample.draw.fractions, np.nan)
+    return [np.nanmax(fractions, axis=1) - np.nanmin(fractions, axis=1) - TOLERANCE]
+
+
+def small_strata(case: Case) -> list[np.ndarray]:
+    """The same holds for a jackknife's factor n/(n − 1), beside the other strata's 1."""
+    stage = case.completed.sample.draw.stages[0]
+    sampled = (stage.totals(1.0 * case.completed.sample.present) > 0).sum(axis=1)
+    return [(stage.strata_count > 1) * stage.strata_count / sampled - TOLERANCE]

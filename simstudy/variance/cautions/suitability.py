@@ -303,6 +303,7 @@ def _bootstrap(estimator: VarianceEstimator, situation: Situation) -> Verdict:
             not of_sample and (smoothness is Smoothness.STEPPED or not situation.estimand.smooth),
         ),
         (doubts.NOISY_COVARIANCE, not of_sample and not situation.has_expectation),
+        (doubts.BOOTSTRAP_IN_ROWS, situation.method.opaque),
     )
 
 
@@ -318,6 +319,7 @@ def _jackknife(estimator: VarianceEstimator, situation: Situation, *more: tuple[
         (doubts.JACKKNIFE_OF_QUANTILE, not situation.estimand.smooth),
         (doubts.JACKKNIFE_OF_JUMPS, situation.method.predicts and situation.jumps),
         (doubts.NO_CORRECTION, True),
+        (doubts.JACKKNIFE_IN_ROWS, situation.method.opaque),
         *more,
     )
 
