@@ -84,7 +84,11 @@ def audit(part: Part, estimators: dict[str, dict[str, Any]], effort: Effort, clu
         (scenario,) = study.scenarios
         population = PreparedPopulation(Plan(study).groups[0].setting, {}, 1).population
         estimands = {name: scenario.spec.estimands[name] for name in part.estimands or scenario.spec.estimands}
-        chosen = [replace(p, estimands=estimands) for p in scenario.procedures if p.label in part.methods]
+        chosen = [
+            replace(own, estimands={name: own.estimands[name] for name in estimands})
+            for own in scenario.procedures
+            if own.label in part.methods
+        ]
         scenario.procedures = [one for procedure in chosen for one in _crossed(procedure, estimators, population, slow)]
         if scenario.procedures:
             frames.append(_run(Plan(study), cluster))

@@ -6,6 +6,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.random import Generator
 
+_IN_EVERY_BLOCK = ("sample", "response:")
+
 
 @lru_cache(maxsize=4096)
 def _words(name: str) -> list[int]:
@@ -14,8 +16,8 @@ def _words(name: str) -> list[int]:
 
 def stream(seed: int, population: int, block: int, name: str) -> Generator:
     words = _words(name)
-    if max(seed, population, block) < 2**32:
-        # What SeedSequence would assemble from a spawn key, slowly.
+    if name.startswith(_IN_EVERY_BLOCK) and max(seed, population, block) < 2**32:
+        # The same numbers, without SeedSequence's slow reading of a spawn key. A method's plug-in may look at its key.
         entropy = np.array([seed, 0, 0, 0, population, block, *words], np.uint32)
         return Generator(np.random.PCG64(np.random.SeedSequence(entropy)))
     return Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(population, block, *words))))

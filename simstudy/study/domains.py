@@ -49,11 +49,12 @@ def _for_labels(procedure: Procedure, scenario: Scenario[Any]) -> Procedure:
     estimands, families = dict(procedure.estimands), scenario.families
     with at(f"methods.{procedure.label}"):
         method = method.changing(lambda step: step.for_labels(estimands) if isinstance(step, Answering) else step)
-        labels = {estimate_name(label): label for label in estimands}
+        labels = {estimate_name(label): label for label in scenario.spec.estimands}
         for name in method.own_estimates:
             if name not in labels:
                 raise unknown("estimand", name.removeprefix(estimate_name("")), estimands, "estimates")
-            estimands[labels[name]] = OwnEstimate.of(labels[name], estimands[labels[name]].target)
+            if (label := labels[name]) in estimands:
+                estimands[label] = OwnEstimate.of(label, estimands[label].target)
         variances = dict(procedure.variances)
         if len(estimands) > 1 and any(own.kind == "formula" and not own.estimands for own in variances.values()):
             hint = f'Say which, as in estimands = ["{next(iter(estimands))}"].'

@@ -140,12 +140,13 @@ def json_schema() -> dict[str, Any]:
     of_method = {"variance": variance, "estimates": named, "record": named}
     steps = _or_factor({"type": "array", "items": {"anyOf": [step, {"type": "string"}]}})
     pipeline = {"type": "object", "properties": {"pipeline": steps} | of_method, "additionalProperties": False}
+    function = {"type": "object", "properties": {"function": PLUGIN, "variance": variance}, "required": ["function"]}
     parts = {
         "sample": _or_factor(_choice("design", DESIGNS, False)),
         "response": each({"anyOf": [_choice("mechanism", MECHANISMS, True, **stage), _table(FreeForm, **stage)]}),
         "derived": each({"type": "string"}) | {"description": Simulation.model_fields["derived"].description},
         "estimands": each({"type": ["string", "object"]}),
-        "methods": each({"anyOf": [_choice("impute", METHODS, True, **of_method), pipeline]}),
+        "methods": each({"anyOf": [_choice("impute", METHODS, True, **of_method), pipeline, function]}),
     }
     whole = _table(Simulation, **_table(Header)["properties"], **parts)
     header = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "A simstudy study file"}
