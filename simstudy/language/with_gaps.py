@@ -27,7 +27,7 @@ def times(first: Any, second: Any) -> np.ndarray:
     if first.shape != second.shape:
         shape = np.broadcast_shapes(first.shape, second.shape)
         first, second = np.broadcast_to(first, shape), np.broadcast_to(second, shape)
-    flat = (np.require(own, requirements=["C", "W", "O"]).reshape(-1) for own in (first, second))
+    flat = (own.reshape(-1) if own.flags.carray else own.flatten() for own in (first, second))
     return product_or_zero(*flat).reshape(first.shape)
 
 

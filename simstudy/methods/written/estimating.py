@@ -115,9 +115,12 @@ class Estimating(Operation):
                 slopes.add(name, _by_covariate(root, name, by_predictor, scores), frame.values[name])
 
         def terms(others: Values) -> np.ndarray:
-            if others is frame.values:
+            if all(others[name] is frame.values[name] for name in self.inputs):
                 return scores * by_weight
-            return without_gaps(times(self.weights_in(frame, others), self.residuals(root, others))) * by_weight
+            weights_then = self.weights_in(frame, others)
+            if not weights_then.any():  # As where the outcome is the item that is lacking.
+                return weights_then
+            return without_gaps(times(weights_then, self.residuals(root, others))) * by_weight
 
         return terms
 

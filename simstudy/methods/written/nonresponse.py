@@ -7,7 +7,7 @@ D is the residual times the weight that the estimate gives it, which leads to th
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -137,7 +137,7 @@ class Counterfactuals:
         return self._follow(changed)
 
     def _through_sums(self, frames: list[Values], sums: list[tuple[int, Terms]]) -> np.ndarray:
-        return sum((terms(frames[number]) for number, terms in sums), np.zeros(self._weights.shape))
+        return reduce(np.add, [terms(frames[number]) for number, terms in sums] or [np.zeros(self._weights.shape)])
 
     def add_errors(self, derivative: Derivative, sums: list[tuple[int, Terms]], by_last: Values) -> np.ndarray | float:
         """`by_last` are the derivatives by what the lines leave; for an item, through the later lines too.

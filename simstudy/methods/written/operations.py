@@ -55,7 +55,8 @@ class Frame:
 
     def counted(self, weights: np.ndarray) -> np.ndarray:
         """Weights of single copies, times the counts."""
-        return times(self.sample.counts, weights)
+        once = self.sample.shared("each counts once", lambda: (self.sample.counts == 1).all())
+        return self.full(weights) if once else times(self.sample.counts, weights)
 
 
 @dataclass

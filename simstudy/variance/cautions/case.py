@@ -8,6 +8,7 @@ import numpy as np
 from simstudy.methods.completed import Completed
 from simstudy.methods.situation import Situation
 from simstudy.survey.estimands import Estimand, Quantile
+from simstudy.survey.own_estimates import OwnEstimate
 from simstudy.variance.linearisation.woodruff import share_below
 
 NEGLIGIBLE_SHARE = 0.02  # of the weight, which a doubt may touch without a caution
@@ -25,6 +26,11 @@ class Case:
     @property
     def situation(self) -> Situation:
         return self.completed.situation(self.estimand)
+
+    @property
+    def has_influence(self) -> bool:
+        """Whether the estimate is a known function of the completed sample."""
+        return not self.estimand.python and not isinstance(self.estimand, OwnEstimate)
 
     def among_first(self, count: int) -> np.ndarray:
         sample = self.completed.sample

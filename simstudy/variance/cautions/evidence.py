@@ -146,7 +146,7 @@ def correction_left_out(case: Case) -> list[np.ndarray]:
     assumed = case.estimator.design(draw)
     if assumed is draw:
         return []
-    if case.estimand.python:
+    if not case.has_influence:
         squares = draw.weights**2 * case.completed.in_domain(case.estimand)
         first_stage = draw.stages[0].spread(draw.stages[0].fraction * draw.stages[0].random)
         return [(squares * (np.maximum(first_stage, draw.fractions - assumed.fractions) - TOLERANCE)).sum(axis=1)]
@@ -160,7 +160,7 @@ def with_replacement(case: Case) -> list[np.ndarray]:
     left_out = sample.present * (1 / np.where(sample.present, sample.weights, 1) - sample.draw.fractions)
     if sample.real or sample.independent or not (left_out > 1e-9).any():
         return []
-    if case.estimand.python:
+    if not case.has_influence:
         return [(sample.weights**2 * (left_out - TOLERANCE)).sum(axis=1)]
     (stage,) = sample.draw.stages
     corrected = replace(stage, fraction=np.minimum(stage.fraction + left_out, 1))
