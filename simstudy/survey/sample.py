@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from simstudy.errors import InputError
+from simstudy.kernels.counting import count_rows
 from simstudy.kernels.failures import Reasons
 from simstudy.kernels.least_squares import orthonormalising
 from simstudy.kernels.sampling import gather, masked, select, spread
@@ -158,17 +159,17 @@ class Sample(Memo):
         stages = {name: (passed != 0) | ~self.present for name, passed in self.drawn.items() if name in self.gates}
         for item, responded in (stages | self.response).items():
             scope = self._population.scopes.get(item)
-            asked = (self.present & self.take(scope.applies) if scope else self.present).sum(axis=1, dtype=np.int32)
-            gaps = self.weights.shape[1] - responded.sum(axis=1, dtype=np.int32)
+            asked = count_rows(self.present & self.take(scope.applies) if scope else self.present)
+            gaps = self.weights.shape[1] - count_rows(responded)
             rates[item] = 1 - gaps / np.where(asked, asked, np.nan)
         return rates
 
     def recipients(self, item: str) -> np.ndarray:
-        return self._sharing([item]).shared(("recipients", item), lambda: ~self.observed([item]) & self.present)
+        return self._sharing([item]).shared(("recipients", item), lambda: self.present > self.response.get(item, True))
 
     def respondent_counts(self, item: str) -> np.ndarray:
         def count() -> np.ndarray:
-            return np.count_nonzero(self.response[item] & self.present, axis=1)
+            return count_rows(self.response[item] & self.present).astype(int)
 
         return self._sharing([item]).shared(("respondents", item), count)
 

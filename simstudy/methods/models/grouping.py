@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simstudy.kernels.counting import count_rows, mean_ranks
 from simstudy.kernels.least_squares import normal_matrices, project
 from simstudy.kernels.sampling import group_sums, spread
 from simstudy.methods.base import Facts
@@ -71,12 +72,5 @@ def one_class(sample: Sample) -> Grouping:
 def mean_rank_shares(values: np.ndarray, present: np.ndarray) -> np.ndarray:
     """Each unit's rank as a share between 0 and 1; a half for padding."""
     ranked = np.where(present, np.nan_to_num(values), np.inf)
-    order = np.argsort(ranked, axis=1)
-    ordered = np.take_along_axis(ranked, order, 1)
-    # Values that are equal but for rounding share their mean rank.
-    rises = np.diff(ordered, axis=1, prepend=-np.inf) > 1e-9 * np.abs(np.nan_to_num(ordered, posinf=0))
-    ties = Grouping(rises.cumsum(axis=1) - 1, ranked.shape[1])
-    positions = np.broadcast_to(np.arange(ranked.shape[1]) + 0.5, ranked.shape)
-    ranks = np.empty(ranked.shape)
-    np.put_along_axis(ranks, order, ties.ratio(positions, np.ones(ranked.shape)), 1)
-    return np.where(present, ranks / present.sum(axis=1, keepdims=True), 0.5)
+    ranks = mean_ranks(ranked, np.argsort(ranked, axis=1))
+    return np.where(present, ranks / count_rows(present)[:, None], 0.5)
