@@ -47,9 +47,8 @@ class ErrorTerm:
     predictions: np.ndarray | None = None  # of the item
     fitted_on: tuple[str, ...] = ()  # the imputed variables among the terms of the fit that gave the residuals
     for_dropped: np.ndarray | None = None  # coefficients of the like errors of units that a later step drops
-    across: list[tuple["ErrorTerm", np.ndarray]] = field(
-        default_factory=list
-    )  # later stages' errors, with its coefficients beside each
+    # Later stages' errors, with its coefficients beside each.
+    across: list[tuple["ErrorTerm", np.ndarray]] = field(default_factory=list)
 
 
 @dataclass
@@ -124,10 +123,10 @@ class Derivative:
         if isinstance(chance, np.ndarray):
             error.for_dropped = own * np.sqrt(chance * (1 - chance))
         for stage in self.stages[:-1]:
+            sizes = np.abs(through_fit)
             for later in stage.errors:
                 counts = (later.predictions is not None) | error.known
                 # The kept respondents stand for those dropped in between, as far as these gave the item.
-                sizes = np.abs(through_fit)
                 kept = (sizes * later.sample.present / stage.chance).sum(axis=1, keepdims=True)
                 share = sizes.sum(axis=1, keepdims=True) / np.where(kept, kept, np.inf)
                 error.across.append((later, through_fit * share + own * counts * stage.chance))

@@ -1,6 +1,7 @@
 """A user's function that is a whole method, and returns its own estimates."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,12 @@ import pandas as pd
 
 from simstudy.methods.answering import PARTS, RECORD, Answering, Answers
 from simstudy.methods.base import Facts, Stepped, first_failure
-from simstudy.methods.properties import Noise, Properties, Smoothness
+from simstudy.methods.properties import Properties
 from simstudy.methods.written.line import RECORDED
 from simstudy.plugins.calling import recording
 from simstudy.plugins.function import BadResult
 from simstudy.plugins.r.wire import Answer
-from simstudy.plugins.whole_rows import OnWholeRows
+from simstudy.plugins.whole_rows import OPAQUE, OnWholeRows
 
 
 class AnswerPlugin(OnWholeRows, Answering):
@@ -28,17 +29,7 @@ class AnswerPlugin(OnWholeRows, Answering):
 
     @property
     def properties(self) -> Properties:
-        return Properties(
-            imputes=False,
-            changes_full_sample=True,
-            opaque=True,
-            offers_expectation=False,
-            noise=Noise.UNKNOWN,
-            smoothness=Smoothness.UNKNOWN,
-            has_derivative=False,
-            needs_numbers=False,
-            python=True,
-        )
+        return replace(OPAQUE, imputes=False)
 
     def from_r(self, answer: Answer) -> Any:
         """Each number comes with its name and its name within that, which may be empty."""

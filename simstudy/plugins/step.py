@@ -1,6 +1,7 @@
 """A user's function as a step of a pipeline."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,12 @@ from simstudy.errors import InputError
 from simstudy.methods.base import Stepped, Task
 from simstudy.methods.models.options import Repeatable
 from simstudy.methods.open_step import Changes, OpenStep
-from simstudy.methods.properties import Noise, Properties, Smoothness
+from simstudy.methods.properties import Properties
 from simstudy.plugins.calling import in_order
 from simstudy.plugins.function import BadResult
 from simstudy.plugins.r.function import columns_in
 from simstudy.plugins.r.wire import Answer
-from simstudy.plugins.whole_rows import OnWholeRows, Tables
+from simstudy.plugins.whole_rows import OPAQUE, OnWholeRows, Tables
 from simstudy.survey.columns import is_gap
 from simstudy.survey.population import Population
 
@@ -30,19 +31,8 @@ class StepPlugin(OnWholeRows, OpenStep, Repeatable):
 
     @property
     def properties(self) -> Properties:
-        return Properties(
-            completions=self.imputations,
-            adjusts_weights=True,
-            changes_full_sample=True,
-            opaque=True,
-            proper=True,  # That is for the function to see to.
-            offers_expectation=False,
-            noise=Noise.UNKNOWN,
-            smoothness=Smoothness.UNKNOWN,
-            has_derivative=False,
-            needs_numbers=False,
-            python=True,
-        )
+        # Making the draws proper is for the function to see to.
+        return replace(OPAQUE, completions=self.imputations, adjusts_weights=True, proper=True)
 
     def gets(self, name: str) -> bool:
         if name in self.declared:

@@ -7,12 +7,25 @@ import numpy as np
 
 from simstudy.methods.abilities import MayIgnoreWeights
 from simstudy.methods.base import Facts, Stepped
+from simstudy.methods.properties import Noise, Properties, Smoothness
 from simstudy.plugins.calling import recording, unit_tables, with_weights
 from simstudy.plugins.design import Design
 from simstudy.plugins.function import PluginOptions
 from simstudy.plugins.r.function import WARNINGS, Batch, RPlugin, levels_for, seeds_for
 from simstudy.plugins.r.wire import Answer
 from simstudy.survey.sample import Sample
+
+# What holds for any code that may change the weights or give the estimate.
+OPAQUE = Properties(
+    changes_full_sample=True,
+    opaque=True,
+    offers_expectation=False,
+    noise=Noise.UNKNOWN,
+    smoothness=Smoothness.UNKNOWN,
+    has_derivative=False,
+    needs_numbers=False,
+    python=True,
+)
 
 
 class Tables(NamedTuple):
