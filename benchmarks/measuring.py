@@ -6,7 +6,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -35,6 +36,34 @@ def per_replicate(study: Any, replicates: int, rounds: int = 3) -> float:
         small = replicates // 10
         seconds(4)
         return median(1e6 * (seconds(small + replicates) - seconds(small)) / replicates for _ in range(rounds))
+
+
+TIMER = """
+import json, sys
+sys.path[:0] = [sys.argv[1], sys.argv[1] + "/benchmarks"]
+from measuring import per_replicate
+for line in sys.stdin:
+    print(per_replicate(*json.loads(line), 1), flush=True)
+"""
+
+
+@contextmanager
+def timer_in(root: str) -> Iterator[Callable[[Any, int], float]]:
+    """`per_replicate` in a process of its own, with the simstudy of that folder."""
+    command = [sys.executable, "-c", TIMER, root]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+
+        def timed(study: Any, replicates: int) -> float:
+            print(json.dumps([study, replicates]), file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield timed
+
+
+def in_turns(first: Callable[[], float], second: Callable[[], float], turns: int) -> tuple[float, float, float]:
+    """The median of each time, and of their ratio. A shared machine's speed drifts within seconds."""
+    times = [(first(), second()) for _ in range(turns)]
+    return *map(median, zip(*times, strict=True)), median(one / other for one, other in times)
 
 
 class Usage(NamedTuple):

@@ -1,7 +1,6 @@
 """Every figure of docs/speed.md, from one run. A peer that is not installed is skipped."""
 
 import argparse
-import json
 import shutil
 import subprocess
 import tempfile
@@ -18,7 +17,7 @@ import numpy as np
 import pandas as pd
 import peers
 import promises
-from measuring import fresh_run, per_replicate, python
+from measuring import fresh_run, in_turns, per_replicate, python, timer_in
 from settings import HERE, PLUG_IN, TABLE2, bundled, plain
 
 import simstudy
@@ -27,12 +26,6 @@ from simstudy.study.bundled import MAIN_PAPERS, bundled_studies
 RELEASES = {"0.2.0": "8d2ec0d", "0.3.0": "b6f32b1"}
 # So that the short run, a tenth of this, holds all the replicates for which cautions simulate.
 LEAST_TIMED = 260
-TIMED = """
-import json, sys
-sys.path[:0] = [sys.argv[1], sys.argv[1] + "/benchmarks"]
-from measuring import per_replicate
-print(per_replicate(*json.loads(sys.argv[2])))
-"""
 KEPT_BUSY = """
 import os, sys
 os.chdir(sys.argv[1])  # The scheduler and the worker then import the same simstudy.
@@ -63,8 +56,12 @@ def against_mice(folder: Path) -> None:
 def pipelines(folder: Path) -> None:
     """An office's treatment against R, and for fifty domains; and Table 2, taking turns with 0.3.0's."""
     study = tomllib.loads((folder / "office.toml").read_text(encoding="utf-8"))
-    print(f"an office's treatment with its variance: {(ours := per_replicate(study, 20_000)):,.0f} µs")
-    beside("R survey", ours, lambda: median(peers.program(["Rscript", folder / "office.R", "500"]) for _ in range(3)))
+    in_r = ["Rscript", folder / "office.R", "300"]
+    try:
+        ours, theirs, ratio = in_turns(lambda: per_replicate(study, 20_000, 1), lambda: peers.program(in_r), 7)
+        print(f"an office's treatment with its variance: {ours:,.0f} µs, 1/{1 / ratio:.0f} of R's {theirs:,.0f} µs")
+    except peers.Absent as reason:
+        print(f"an office's treatment: skipped, {reason}")
     study["population"]["variables"]["area"] = "row() % 50"
     for variance in ([], "auto"):
         study["methods"]["office"]["variance"] = variance
@@ -73,11 +70,9 @@ def pipelines(folder: Path) -> None:
             for domain in ("where=area == 0", "by=area")
         )
         print(f"  variance = {variance}: one domain {one:,.0f} µs, fifty {fifty:,.0f} µs; {fifty / one:.1f} times")
-    with released("0.3.0") as old:
-        arguments = json.dumps([TABLE2, 150_000, 1])
-        turns = [[_timed_in(root, arguments) for root in (str(HERE.parent), old)] for _ in range(7)]
-    now, then = map(median, zip(*turns, strict=True))
-    print(f"{TABLE2}: {now:.1f} µs, which is {now / then:.2f} of 0.3.0's {then:.1f} µs")
+    with released("0.3.0") as old, timer_in(str(HERE.parent)) as here, timer_in(old) as there:
+        now, then, ratio = in_turns(lambda: here(TABLE2, 60_000), lambda: there(TABLE2, 60_000), 31)
+    print(f"{TABLE2}: {now:.1f} µs, which is {ratio:.2f} of 0.3.0's {then:.1f} µs")
 
 
 def written() -> None:
@@ -98,10 +93,6 @@ def written() -> None:
         )
         print(f"n = {n}: built in {built_in:.1f} µs; as lines {as_lines:.1f} µs, {as_lines / built_in:.2f} times")
         print(f"  with its linearised variance {with_variance:.1f} µs, {with_variance / as_lines:.2f} times that")
-
-
-def _timed_in(root: str, arguments: str) -> float:
-    return float(python("-c", TIMED, root, arguments).output.split()[-1])
 
 
 def against_r_loop() -> None:
@@ -175,11 +166,10 @@ def released(version: str = "0.2.0") -> Iterator[str]:
 
 def against_release() -> None:
     """The two slowest studies here and in 0.2.0."""
-    with released() as old:
+    with released() as old, timer_in(str(HERE.parent)) as here, timer_in(old) as there:
         for name, count in [("chauvet-haziza-2011/table3", 326), ("hinde-chambers-1991/table3", LEAST_TIMED)]:
             study = bundled(name) | {"reference_replicates": 0}
-            arguments = json.dumps([study, count, 1])
-            now, then = (_timed_in(root, arguments) for root in (str(HERE.parent), old))
+            now, then = here(study, count), there(study, count)
             print(f"{name}: {now:,.0f} µs, which is {now / then:.2f} of 0.2.0's {then:,.0f} µs", flush=True)
 
 

@@ -32,7 +32,7 @@ def _factors(distance: int, low: float, high: float, u: np.ndarray, factors: np.
         for i in range(len(u)):
             factors[i] = 1 / max(1 - u[i], 1e-100)
             slopes[i] = factors[i] ** 2
-    for i in range(len(u)):
+    for i in range(len(u) if low > -np.inf or high < np.inf else 0):
         slopes[i] = slopes[i] if low <= factors[i] <= high else 0.0
         factors[i] = min(max(factors[i], low), high)
 
@@ -96,8 +96,10 @@ def calibrate(
         np.empty(x.shape[1]),
     )
     for r in range(replicates):
-        size = max(np.abs(weights[r]).sum(), np.abs(targets[r]).max())
-        u[:] = 0.0
+        size = 0.0
+        for i in range(units):
+            size, u[i] = size + abs(weights[r, i]), 0.0
+        size = max(size, np.abs(targets[r]).max())
         _factors(distance, low, high, u, factors[r], slopes[r])
         length = least = _misfit(x[r], weights[r], factors[r], targets[r], misfit)
         for _ in range(MAX_STEPS):
@@ -125,7 +127,7 @@ def calibrate(
                 gained = length < least if instrumental else length < least / 2 or downhill >= 0
                 if gained:
                     break
-            u[:], least = trial, min(least, length)
+            u, trial, least = trial, u, min(least, length)
             moved = 0.0
             for j in range(terms):
                 coefficients[r, j] += share * system[j, terms]

@@ -72,13 +72,32 @@ def orthonormalising(x: np.ndarray, counted: np.ndarray) -> np.ndarray:
 
 
 @inlined
+def _solve_small(system: np.ndarray, terms: int) -> bool:
+    """Of two or three terms, by cofactors. It leaves a system that is anywhere near singular as it is."""
+    a, b, d, u, v = system[0, 0], system[0, 1], system[1, 1], system[0, terms], system[1, terms]
+    c, e, f, w = (system[0, 2], system[1, 2], system[2, 2], system[2, 3]) if terms == 3 else (0.0, 0.0, a, 0.0)
+    aa, ab, ac, bb, bc, cc = d * f - e * e, c * e - b * f, b * e - c * d, a * f - c * c, b * c - a * e, a * d - b * b
+    determinant = a * aa + b * ab + c * ac
+    if not 1e-4 * (abs(a) + abs(d) + abs(f)) ** 3 < determinant < np.inf:
+        return False
+    scale = 1 / determinant
+    system[0, terms], system[1, terms] = scale * (aa * u + ab * v + ac * w), scale * (ab * u + bb * v + bc * w)
+    if terms == 3:
+        system[2, 3] = scale * (ac * u + bc * v + cc * w)
+    return True
+
+
+@inlined
 def solve(system: np.ndarray, pivoted: np.ndarray) -> int:
-    """Gauss-Jordan on [T | b] with diagonal pivoting, in place. Returns the rank of T.
+    """Gauss-Jordan on [T | b] with diagonal pivoting, in place. Returns the rank of T, which is symmetric.
 
     The last column becomes a solution. Column j of a term that was not pivoted gives that term
     as a combination of the others.
     """
     terms = len(pivoted)
+    if 2 <= terms <= 3 and _solve_small(system, terms):
+        pivoted[0] = pivoted[1] = pivoted[terms - 1] = True
+        return terms
     largest = 0.0
     for j in range(terms):
         pivoted[j] = False
@@ -298,6 +317,15 @@ def quadratic_forms(z: np.ndarray, matrices: np.ndarray, x: np.ndarray, classes:
                     for i in range(units):
                         forms[r, i] += z[r, j, i] * matrices[r, np.uint64(classes[r, i]), j, k] * x[r, k, i]
     return forms
+
+
+@kernel
+def hat_corrections(hat_values: np.ndarray, most: float) -> np.ndarray:
+    """1/√(1 − hat), for hat values cut to between 0 and `most`."""
+    flat, corrections = hat_values.ravel(), np.empty(hat_values.size)
+    for i in range(len(flat)):
+        corrections[i] = 1 / np.sqrt(1 - min(max(flat[i], 0.0), most))
+    return corrections.reshape(hat_values.shape)
 
 
 @kernel

@@ -11,6 +11,7 @@ MAX_STEPS, WARM_STEPS = 40, 10
 SHRINKAGE = 0.9  # Newton's method overshoots from coefficients that are too large.
 # Convergence is quadratic, so after a step this small the linear predictor is right to about 1e-10.
 TOLERANCE = 1e-5
+SHORT_STEP = 0.02  # within it, six terms of the exponential's series are right to 1e-13
 SETTLED_ODDS = 1e-5  # a unit whose own outcome has become this sure has been separated from the rest
 
 
@@ -47,11 +48,17 @@ def _newton(
         combine(x, r, system, change)
         for j in range(terms):
             coefficients[j] += system[j, terms]
-        moving = 0
+        moving = far = 0
         for i in range(units):
             predictor[i] += change[i]
             moving += (weights[r, i] != 0) & (not abs(change[i]) < TOLERANCE)
-        exp_of_minus(predictor, odds)
+            far += not abs(change[i]) < SHORT_STEP
+        if far:
+            exp_of_minus(predictor, odds)
+        else:
+            for i in range(units):
+                c = change[i]
+                odds[i] *= 1 - c * (1 - c * (1 / 2 - c * (1 / 6 - c * (1 / 24 - c * (1 / 120)))))
         if moving == 0:
             return True
     return False
@@ -103,8 +110,7 @@ def fit_odds(
     Without a `warm` start, not even the rounding of a replicate's fit depends on the earlier ones.
     """
     odds, failure = _fit_odds(x, responded, weights, warm)
-    rows = np.flatnonzero(failure == Failure.SEPARATION.value)
-    if rows.size:
+    if np.count_nonzero(failure) and (rows := np.flatnonzero(failure == Failure.SEPARATION.value)).size:
         answered, present = responded[rows], weights[rows] != 0
         settled = present & np.where(answered, odds[rows] < SETTLED_ODDS, odds[rows] > 1 / SETTLED_ODDS)
         refitted, again = _fit_odds(x[rows], answered, weights[rows] * ~settled, False)

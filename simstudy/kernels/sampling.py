@@ -50,8 +50,8 @@ def random_systematic(probabilities: np.ndarray, size: int, replicates: int, rng
 def gather(matrix: np.ndarray, units: np.ndarray) -> np.ndarray:
     """A population's (terms, units) matrix for each sample: (replicates, terms, units)."""
     gathered = np.empty((len(units), len(matrix), units.shape[1]))
-    for r in range(len(units)):
-        for j in range(len(matrix)):
+    for j in range(len(matrix)):  # One term of a large population fits in the cache, where all may not.
+        for r in range(len(units)):
             for i in range(units.shape[1]):
                 gathered[r, j, i] = matrix[j, np.uint64(units[r, i])]
     return gathered
@@ -78,16 +78,21 @@ def share_out(needed: np.ndarray, offered: np.ndarray, groups: np.ndarray, count
     """Adds each group's need over its offer to its units' `shares`, and takes it from `needed`. Whether any is left."""
     sums, left = np.empty((count, 2)), False
     for r in range(len(groups)):
-        sums[:] = 0.0
-        for i in range(groups.shape[1]):
-            own = np.uint64(groups[r, i])
-            sums[own, 0] += needed[r, i]
-            sums[own, 1] += offered[r, i]
+        if count == 1:
+            need = offer = 0.0
+            for i in range(groups.shape[1]):
+                need, offer = need + needed[r, i], offer + offered[r, i]
+            sums[0, 0], sums[0, 1] = need, offer
+        else:
+            sums[:] = 0.0
+            for i in range(groups.shape[1]):
+                sums[np.uint64(groups[r, i]), 0] += needed[r, i]
+                sums[np.uint64(groups[r, i]), 1] += offered[r, i]
         for k in range(count):
             unmet = sums[k, 1] == 0
             sums[k, 0], sums[k, 1] = 0.0 if unmet else sums[k, 0] / sums[k, 1], unmet
         for i in range(groups.shape[1]):
-            own = np.uint64(groups[r, i])
+            own = np.uint64(groups[r, i] if count > 1 else 0)
             shares[r, i] += sums[own, 0]
             needed[r, i] *= sums[own, 1]
             left |= needed[r, i] != 0

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from simstudy.kernels.least_squares import hat_corrections
 from simstudy.survey.sample import Sample
 
 MAX_HAT = 0.75
@@ -19,7 +20,7 @@ class HasHatValues:
     @cached_property
     def correction(self) -> np.ndarray:
         """A fit passes too near its own respondents. Dividing by √(1 − hat) undoes that (MacKinnon and White, 1985)."""
-        return 1 / np.sqrt(1 - np.clip(self.hat_values, 0, MAX_HAT))
+        return hat_corrections(np.asarray(self.hat_values, float), MAX_HAT)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -183,7 +183,7 @@ class Draw:
     @cached_property
     def fractions(self) -> np.ndarray:
         """The share of each unit's variance that the finite-population corrections take out."""
-        return np.prod([stage.spread(stage.fraction) for stage in self.stages], axis=0)
+        return reduce(np.multiply, (stage.spread(stage.fraction) for stage in self.stages))
 
     @cached_property
     def clustered(self) -> bool:

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from simstudy.kernels.counting import mean_rank_shares
 from simstudy.kernels.sampling import group_sums, masked, select, spread
 from simstudy.methods.derivative import HasHatValues
-from simstudy.methods.models.grouping import Grouping, mean_rank_shares, one_class
+from simstudy.methods.models.grouping import Grouping, one_class
 from simstudy.survey.sample import Sample
 
 LOCAL_SIZES = (12, 4, 2, 1)  # respondents in a local mean

@@ -12,6 +12,7 @@ from simstudy.kernels.least_squares import (
     quadratic_forms,
     through_matrices,
 )
+from simstudy.kernels.sampling import masked
 from simstudy.methods.derivative import HasHatValues
 from simstudy.methods.models.grouping import Grouping
 
@@ -109,7 +110,7 @@ class ResponseEquations:
 
     def hat_values(self, responded: np.ndarray) -> np.ndarray:
         """Of that regression, among the respondents."""
-        weights = np.where(responded, self.weights * (1 - self.probabilities), 0.0)
+        weights = masked(responded, self.weights - self._expected_weights, 0.0)
         return Equations(self.terms, self.grouping, weights).hat_values
 
     def by_covariate(self, by_log_odds: np.ndarray, responded: np.ndarray, slope: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.kernels.counting import count_rows, mean_ranks
 from simstudy.kernels.least_squares import normal_matrices, project
 from simstudy.kernels.sampling import group_sums, spread
 from simstudy.methods.base import Facts
@@ -31,6 +30,8 @@ class Grouping:
 
     def crossed(self, other: "Grouping") -> "Grouping":
         """Where that would give more classes than units, they are numbered anew in each replicate."""
+        if other.count == 1:
+            return Grouping(self.codes, self.count)
         codes = self.codes * other.count + other.codes
         count = self.count * other.count
         if count <= codes.shape[1]:
@@ -67,10 +68,3 @@ class Grouping:
 
 def one_class(sample: Sample) -> Grouping:
     return sample.shared("one class", lambda: Grouping.single(sample.weights.shape))
-
-
-def mean_rank_shares(values: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """Each unit's rank as a share between 0 and 1; a half for padding."""
-    ranked = np.where(present, np.nan_to_num(values), np.inf)
-    ranks = mean_ranks(ranked, np.argsort(ranked, axis=1))
-    return np.where(present, ranks / count_rows(present)[:, None], 0.5)

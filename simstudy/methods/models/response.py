@@ -38,7 +38,7 @@ class Propensity:
     failure: np.ndarray | int = 0
     facts: Facts = field(default_factory=dict)
     equations: ResponseEquations | None = None
-    without_chance: np.ndarray | None = None  # the nonrespondents whose fitted probability is 0
+    without_chance: np.ndarray | None = None  # the nonrespondents to whom a learner gives the probability 0
 
 
 class LearnedResponse(Options):
@@ -199,7 +199,7 @@ def fit_propensity(model: ResponseModel, sample: Sample, item: str) -> Propensit
             equations = ResponseEquations(
                 odds, sample.matrix(model), one_class(sample), sample.weights, sample.by_counts
             )
-            return Propensity(masked(responded, odds, 0.0), failure, equations=equations, without_chance=np.isinf(odds))
+            return Propensity(masked(responded, odds, 0.0), failure, equations=equations)
         if isinstance(model, FixedClasses | CrossedClasses):
             return class_rates(sample, item, model.assign(sample))
         if isinstance(model, ScoreClasses):

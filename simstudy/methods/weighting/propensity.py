@@ -98,9 +98,11 @@ class PropensityWeighting(Fitted, Weighter, MayIgnoreWeights):
         failure = first_failure(propensity.failure, unrepresented, unadjusted.failure)
         facts = {"weights raised over tenfold": (factors > 10).sum(axis=1)}
         facts |= {name: series for name, series in propensity.facts.items() if name != EMPTY_CLASSES}
-        if propensity.without_chance is not None:
-            lost = (sample.weights * propensity.without_chance).sum(axis=1)
-            facts[LOST_WEIGHT_FACT] = 100 * lost / sample.weights.sum(axis=1)
+        without_chance = propensity.without_chance
+        if isinstance(self.response_model, Formula) and propensity.equations:
+            without_chance = np.isinf(propensity.equations.odds)
+        if without_chance is not None:
+            facts[LOST_WEIGHT_FACT] = 100 * np.vecdot(sample.weights, without_chance) / sample.weights.sum(axis=1)
         if propensity.equations:
             return ByFittedProbabilities(
                 responded, factors, failure, facts, equations=propensity.equations, model=self.response_model

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from simstudy.kernels.counting import mean_rank_shares
 from simstudy.kernels.logistic import fit_odds
 from simstudy.language.with_gaps import times, without_gaps
 from simstudy.methods.derivative import Derivative, ErrorTerm
-from simstudy.methods.models.grouping import mean_rank_shares
 from simstudy.methods.written.estimating import Estimating, has_variables
 from simstudy.methods.written.fit import Fit
 from simstudy.methods.written.operations import WEIGHT, Pointwise, Terms, Values, observed_name

@@ -4,10 +4,11 @@ from functools import reduce
 
 import numpy as np
 
+from simstudy.kernels.counting import mean_rank_shares
 from simstudy.kernels.logistic import fit_odds
 from simstudy.kernels.sampling import share_out
 from simstudy.methods.completed import Completed
-from simstudy.methods.models.grouping import Grouping, mean_rank_shares, one_class
+from simstudy.methods.models.grouping import Grouping, one_class
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.sample import Sample
 
@@ -24,11 +25,9 @@ def cells_of(completed: Completed, estimand: Estimand, classes: list[Grouping]) 
 
     def in_any_domain() -> tuple[list[Grouping], list[Grouping]]:
         first_stage = sample.draw.stages[0]
-        halvings = np.ceil(-np.log2(np.maximum(sample.draw.fractions, 0.5**BANDS)) - 1e-9)
-        bands = Grouping(halvings.astype(np.int64), BANDS + 1)
         strata = Grouping(first_stage.spread(first_stage.strata), first_stage.strata_count)
         by_class = reduce(Grouping.crossed, classes, one_class(sample))
-        by_size = by_class.crossed(bands)
+        by_size = by_class.crossed(_bands(sample))
         # The classes are kept with it, so that no others get their ids.
         return [by_size.crossed(strata), by_size, by_class, one_class(sample)], classes
 
@@ -38,6 +37,13 @@ def cells_of(completed: Completed, estimand: Estimand, classes: list[Grouping]) 
             domain = Grouping(completed.in_domain(part), 2)
             cells = [cells[0].crossed(domain), cells[1].crossed(domain), *cells[2:]]
     return cells
+
+
+def _bands(sample: Sample) -> Grouping:
+    fractions = sample.draw.fractions
+    if fractions.min() == fractions.max():
+        return one_class(sample)
+    return Grouping(np.ceil(-np.log2(np.maximum(fractions, 0.5**BANDS)) - 1e-9).astype(np.int64), BANDS + 1)
 
 
 def stand_in_shares(cells: list[Grouping], needed: np.ndarray, offered: np.ndarray) -> np.ndarray:
