@@ -308,12 +308,15 @@ def quadratic_forms(z: np.ndarray, matrices: np.ndarray, x: np.ndarray, classes:
     forms = np.zeros((replicates, units))
     for r in range(replicates):
         for j in range(terms):
-            for k in range(terms):
-                if matrices.shape[1] == 1:
-                    entry = matrices[r, 0, j, k]
+            if matrices.shape[1] == 1:
+                # Three entries a pass. Past the end of a row, the last term is repeated with an entry of 0.
+                for k in range(0, terms, 3):
+                    second, third, row = min(k + 1, terms - 1), min(k + 2, terms - 1), matrices[r, 0, j]
+                    a, b, c = row[k], row[second] * (k + 1 < terms), row[third] * (k + 2 < terms)
                     for i in range(units):
-                        forms[r, i] += z[r, j, i] * entry * x[r, k, i]
-                else:
+                        forms[r, i] += z[r, j, i] * (a * x[r, k, i] + b * x[r, second, i] + c * x[r, third, i])
+            else:
+                for k in range(terms):
                     for i in range(units):
                         forms[r, i] += z[r, j, i] * matrices[r, np.uint64(classes[r, i]), j, k] * x[r, k, i]
     return forms

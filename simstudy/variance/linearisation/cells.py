@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 
-from simstudy.kernels.counting import mean_rank_shares
+from simstudy.kernels.counting import normal_scores
 from simstudy.kernels.logistic import fit_odds
 from simstudy.kernels.sampling import share_out
 from simstudy.methods.completed import Completed
@@ -64,13 +64,8 @@ def odds_by_prediction(sample: Sample, responded: np.ndarray, predictions: np.nd
     Large predictions often have large errors, and also another response rate. The fit is on the normal scores
     of the predictions, so that no outlier decides its own odds.
     """
-    from scipy.special import ndtri
 
-    def fit() -> np.ndarray:
-        scores = ndtri(mean_rank_shares(predictions, sample.present))
-        x = np.concatenate([sample.intercept, scores[:, None]], axis=1)
-        odds, failure = fit_odds(x, responded, 1.0 * sample.present, warm=False)
-        return np.where(failure[:, None] == 0, np.minimum(odds, 1e3), 1.0)
-
-    # Every estimand of the item asks for the same.
-    return sample.shared(("odds by prediction", responded.tobytes(), predictions.tobytes()), fit)
+    x = np.concatenate([sample.intercept, normal_scores(predictions, sample.present)[:, None]], axis=1)
+    odds, failure = fit_odds(x, responded, 1.0 * sample.present, warm=False)
+    odds[failure != 0] = 1.0
+    return np.minimum(odds, 1e3, out=odds)
