@@ -47,6 +47,7 @@ class Imputed:
     noise_variance: np.ndarray | None = None  # the variance of each value over random imputation
     averaged: bool = False  # the values are means over donors, so a function of the item needs its own
     second_moments: dict[tuple[str, str], np.ndarray] = field(default_factory=dict)  # of noise that is left out
+    by_products: dict[str, np.ndarray] = field(default_factory=dict)  # such as "prediction", for every unit
 
 
 class Step(Options):
@@ -168,6 +169,11 @@ class Stepped(State):
 
     def column(self, name: str) -> np.ndarray:
         return self.before.column(name)
+
+    def by_products(self) -> dict[str, np.ndarray]:
+        """The columns that the step made on the way, for a user's variance function. No later step reads them."""
+        filled = self.filled.items()
+        return {f"{item}_{name}": values for item, own in filled for name, values in own.by_products.items()}
 
     @property
     def smoothly_fed(self) -> tuple[str, ...]:

@@ -7,20 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.errors import InputError
 from simstudy.methods.completed import Completed
+from simstudy.methods.pipeline import Pipeline
+from simstudy.methods.situation import Situation
 from simstudy.plugins.calling import name_in_frame, one_number, recording, unit_tables, with_weights
 from simstudy.plugins.design import Design
 from simstudy.plugins.function import PluginOptions
+from simstudy.plugins.learners.imputation import LearnedImputation
 from simstudy.plugins.r.function import WARNINGS, Batch, Questions, RPlugin, columns_in, kinds_of, levels_for, seeds_for
 from simstudy.plugins.r.wire import Answer
-from simstudy.survey.columns import is_gap
+from simstudy.survey.columns import blanked, is_gap
 from simstudy.survey.estimands import Estimand
+from simstudy.survey.population import Population
 from simstudy.variance.estimators.base import Variance, VarianceEstimator
 
 
 class VariancePlugin(PluginOptions, VarianceEstimator):
     """The function gets the completed sample, with the flags `<item>_imputed`, and returns a variance.
 
+    It also gets the steps' by-products, such as `<item>_prediction`, but for those whose name a variable has.
     If it has a parameter `estimand`, that is a function from such a DataFrame to the estimate.
     """
 
@@ -34,6 +40,17 @@ class VariancePlugin(PluginOptions, VarianceEstimator):
     @property
     def _wants_estimand(self) -> bool:
         return "estimand" in self.keywords().names
+
+    def check(self, method: Pipeline, estimand: Estimand, population: Population) -> None:
+        """Only a learner gives the columns that its adjustment is made of, and `estimand` knows nothing of them."""
+        if Situation.of(method, estimand, population).method.bias_adjusted:
+            adjusting = (step for step in method.steps if step.properties.bias_adjusted)
+            if self._wants_estimand or not all(isinstance(step, LearnedImputation) for step in adjusting):
+                raise InputError(
+                    f"{self.function.name} does not suit this method: a bias-adjusted estimate does not follow from "
+                    "the completed sample alone",
+                    'After impute = "sklearn", use its predictions and probabilities, with no parameter estimand.',
+                )
 
     def estimate_all(self, completed: Completed, estimands: Sequence[Estimand], level: float) -> list[Variance]:
         sample = completed.sample
@@ -50,7 +67,9 @@ class VariancePlugin(PluginOptions, VarianceEstimator):
             values = np.full(len(sample.weights), np.nan)
             failure = np.zeros(len(sample.weights), np.int32)
             supplied: dict[str, Any] = {"estimand": partial(_estimate, estimand)} if self._wants_estimand else {}
-            given = with_weights(columns, sample.weights * completed.factors(estimand))
+            given = with_weights(
+                _with_by_products(columns, completed, estimand), sample.weights * completed.factors(estimand)
+            )
             wanted = sample.wanted & (completed.estimate(estimand).failure == 0)
             if isinstance(self.function, RPlugin):
                 variances.append(self._in_r(self.function, completed, estimand, given, wanted))
@@ -85,6 +104,18 @@ class VariancePlugin(PluginOptions, VarianceEstimator):
         for r, problem in found.problems.items():
             failure[r] = sample.reasons.code(f"{function.name} {problem}")
         return Variance(found.values, failure, facts={WARNINGS: found.warnings})
+
+
+def _with_by_products(
+    columns: dict[str, np.ndarray], completed: Completed, estimand: Estimand
+) -> dict[str, np.ndarray]:
+    """A unit that did not reach the step has a gap in them."""
+    made = {
+        name: blanked(np.broadcast_to(values, state.reached.sampled.shape), state.reached.sampled)
+        for state in completed.state(estimand).history()
+        for name, values in state.by_products().items()
+    }
+    return columns | {name: values for name, values in made.items() if name not in columns}
 
 
 def _columns_needed(estimand: Estimand) -> dict[str, str]:

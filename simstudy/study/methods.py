@@ -50,7 +50,10 @@ def parse_method_table(data: Any, factors: Factors) -> tuple[Pipeline, dict[str,
     else:
         method = Pipeline((_parse_method(data, factors, also=["variance", "function", *_OF_METHOD]),))
     with at("variance"):
-        return method, _parse_estimators(listed if isinstance(listed, list) else [listed], factors)
+        estimators = _parse_estimators(listed if isinstance(listed, list) else [listed], factors)
+    if any(isinstance(own, VariancePlugin) for own in estimators.values()):
+        method = method.changing(lambda step: step.with_by_products() if isinstance(step, LearnedImputation) else step)
+    return method, estimators
 
 
 def _parse_pipeline(data: dict[str, Any], factors: Factors) -> Pipeline:

@@ -39,6 +39,13 @@ class Propensity:
     facts: Facts = field(default_factory=dict)
     equations: ResponseEquations | None = None
     without_chance: np.ndarray | None = None  # the nonrespondents to whom a learner gives the probability 0
+    probabilities: np.ndarray | None = None  # of every unit, where no `equations` have them
+    folds: np.ndarray | None = None  # of a learner that is cross-fitted
+
+    def by_products(self, prefix: str = "") -> dict[str, np.ndarray]:
+        probabilities = 1 / (1 + self.equations.odds) if self.equations else self.probabilities
+        columns = {"response_probability": probabilities, "response_fold": self.folds}
+        return {prefix + name: values for name, values in columns.items() if values is not None}
 
 
 class LearnedResponse(Options):
@@ -211,6 +218,6 @@ def fit_propensity(model: ResponseModel, sample: Sample, item: str) -> Propensit
         for table in sample.gates[item] & sample.subsamples.keys():
             return _of_subsample(sample, responded, sample.subsamples[table])
         p = sample.known_probabilities(item)
-        return Propensity(np.where(responded & (p > 0), (1 - p) / p, 0.0))
+        return Propensity(np.where(responded & (p > 0), (1 - p) / p, 0.0), probabilities=p)
 
     return sample.shared(("response", model if isinstance(model, str) else model.key, item), fit)

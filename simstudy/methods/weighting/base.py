@@ -1,5 +1,6 @@
 """A step that changes the weights, and the state that it leaves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -21,6 +22,7 @@ class Reweighting:
     factors: np.ndarray  # 0 for the others
     failure: np.ndarray
     facts: Facts = field(default_factory=dict)
+    by_products: Callable[[], dict[str, np.ndarray]] = field(default=dict, kw_only=True)
 
     def pull_back(self, derivative: Derivative, sample: Sample, fed: tuple[str, ...]) -> None:
         """`sample` is the one that reached the step, and `fed` are the imputed variables that it read."""
@@ -120,6 +122,9 @@ class AfterWeighting(Stepped):
             self.own_factors = np.where(self.reached.draw.weights != 0, self.own_factors, 1.0)
         self.factors = self.own_factors if self.factors is None else self.factors * self.own_factors
         self.kept = reweighting.responded if self.kept is None else self.kept & reweighting.responded
+
+    def by_products(self) -> dict[str, np.ndarray]:
+        return self.reweighting.by_products()
 
     @cached_property
     def sample(self) -> Sample:  # type: ignore[override]

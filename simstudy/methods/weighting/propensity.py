@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated
 
 import numpy as np
@@ -103,14 +103,17 @@ class PropensityWeighting(Fitted, Weighter, MayIgnoreWeights):
             without_chance = np.isinf(propensity.equations.odds)
         if without_chance is not None:
             facts[LOST_WEIGHT_FACT] = 100 * np.vecdot(sample.weights, without_chance) / sample.weights.sum(axis=1)
-        if propensity.equations:
+        named = self.conditions(task) if not self.response or self.response.is_variable else []
+        by_products = partial(propensity.by_products, f"{named[0]}_" if len(named) == 1 else "")
+        if equations := propensity.equations:
+            model = self.response_model
             return ByFittedProbabilities(
-                responded, factors, failure, facts, equations=propensity.equations, model=self.response_model
+                responded, factors, failure, facts, by_products=by_products, equations=equations, model=model
             )
         learned = self.response_model.model if isinstance(self.response_model, LearnedResponse) else None
         terms = sample.matrix(learned) if learned else None
         regression = None if terms is None else Equations(terms, one_class(sample), sample.weights * responded)
-        return _ByGivenProbabilities(responded, factors, failure, facts, regression)
+        return _ByGivenProbabilities(responded, factors, failure, facts, regression, by_products=by_products)
 
 
 def _check_known(task: Task, population: Population) -> None:

@@ -1,9 +1,10 @@
 """Imputation by a scikit-learn regressor or classifier."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from numpy.random import Generator
@@ -30,7 +31,8 @@ from simstudy.methods.models.response import (
 )
 from simstudy.methods.properties import Noise, Properties, Smoothness
 from simstudy.plugins.calling import recording
-from simstudy.plugins.learners.learner import FOLDS, Learner, Training, Warnings, rows_of, splits
+from simstudy.plugins.learners.learner import FOLDS, Learner, Training, Warnings, folds_of, rows_of, splits
+from simstudy.plugins.learners.predictions import Predictions
 from simstudy.plugins.learners.response import ResponseLearner
 from simstudy.plugins.learners.table_imputation import TableImputation
 from simstudy.survey.estimands import Estimand
@@ -50,6 +52,7 @@ class LearnedImputation(Learner, FormulaModel, Repeatable, Fitted, Bounded, MayI
     """
 
     kind = "sklearn"
+    predicts_everyone: ClassVar[bool] = False
 
     residuals: Literal["none", "random"] | None = Field(
         default=None, description='"none" or "random"; by default the second for several imputations'
@@ -79,6 +82,10 @@ class LearnedImputation(Learner, FormulaModel, Repeatable, Fitted, Bounded, MayI
         if isinstance(response_model, ResponseLearner) and "folds" not in response_model.model_fields_set:
             return self.changed(response_model=response_model.changed(folds=self.folds)) if self.folds > 1 else self
         return self
+
+    def with_by_products(self) -> "LearnedImputation":
+        """For a user's variance function. The imputed values stay as they are."""
+        return _PredictingEveryone.model_construct(self.model_fields_set, **self.as_dict())
 
     @property
     def errors(self) -> str:
@@ -144,33 +151,44 @@ class LearnedImputation(Learner, FormulaModel, Repeatable, Fitted, Bounded, MayI
         weights = self.fitting(sample).weights * ~missing
         drawn = redrawn_weights(self.draws, sample, f"method:{label}:{item}", 1.0 * (weights > 0), one_class(sample))
         warnings = Warnings(sample)
-        for r in np.flatnonzero(sample.wanted & missing.any(axis=1)).tolist():
+        everyone = Predictions(sample, item, self.bias_adjusted) if self.predicts_everyone else None
+        incomplete = np.count_nonzero(missing, axis=1) > 0
+        for r in np.flatnonzero(sample.wanted & (incomplete | self.predicts_everyone)).tolist():
             units = Training(self.inputs(sample, self.formula(item), r), y[r], weights[r], sample.repeats[r])
             times = drawn[r].astype(int)
             resampled = replace(units, weights=times * units.weights, repeats=times * units.repeats)
             rng = sample.stream(f"method:{label}:{item}:{r}")
-            for learns, in_fold in splits(sample, r, self.folds):
+            fold_of = folds_of(sample, r, self.folds)
+            for learns, in_fold in splits(fold_of, self.folds):
                 used, unseen = learns & (times > 0), learns & (times == 0) & (units.weights > 0)
-                needed = in_fold & (missing[r] | self.bias_adjusted)
-                if not used.any():
+                needed, model = in_fold & (missing[r] | self.bias_adjusted) & incomplete[r], None
+                if incomplete[r] and not used.any():
                     failure[r] = Failure.NO_RESPONDENTS
                 elif needed.any() and not failure[r]:
                     training = resampled.rows(used)
                     donors = units.rows(unseen) if unseen.any() else training
                     with recording(self.plugin, sample, failure, r), warnings.counting(r):
-                        predicted[r, needed] = self._predict(training, donors, rows_of(units.x, needed), rng)
+                        model = self.fit(training, rng)
+                        predicted[r, needed] = self._predict(model, donors, rows_of(units.x, needed), rng)
+                if everyone and not failure[r]:
+                    # The estimate does not need these, so they take none of its random numbers and cannot fail it.
+                    with suppress(Exception), Warnings(sample).counting(r):
+                        if model is None:
+                            model = self.fit(resampled.rows(used), sample.stream(f"predictions:{label}:{item}:{r}"))
+                        everyone.add(r, in_fold, fold_of, model, rows_of(units.x, in_fold))
         imputed = Imputed(
             np.where(missing, predicted, y), failure, warnings.facts | self.weights_left_out(self.fitting(sample))
         )
+        imputed.by_products = everyone.columns if everyone else {}
         if self.response_model:
             propensity = fit_propensity(self.response_model, sample, item)
             imputed.adjusted = imputed.values + propensity.odds * (imputed.values - predicted)
             imputed.failure = first_failure(failure, propensity.failure)
             imputed.facts |= propensity.facts
+            imputed.by_products |= propensity.by_products() if everyone else {}
         return self.bounded(imputed, sample.recipients(item))
 
-    def _predict(self, training: Training, donors: Training, x: Any, rng: Generator) -> np.ndarray:
-        model = self.fit(training, rng)
+    def _predict(self, model: Any, donors: Training, x: Any, rng: Generator) -> np.ndarray:
         if self.errors == "none" and not (self.classifies and self.bias_adjusted):
             return np.ravel(model.predict(x))
         if self.bias_adjusted:
@@ -181,3 +199,10 @@ class LearnedImputation(Learner, FormulaModel, Repeatable, Fitted, Bounded, MayI
         residuals = donors.y - np.ravel(model.predict(donors.x))
         residuals -= np.average(residuals, weights=donors.weights)
         return np.ravel(model.predict(x)) + rng.choice(residuals, len(x), p=donors.weights / donors.weights.sum())
+
+
+class _PredictingEveryone(LearnedImputation):
+    predicts_everyone = True
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"predicts everyone": True}

@@ -193,16 +193,18 @@ class Learner(Options):
         return model.fit(repeated.x, repeated.y)
 
 
-def splits(sample: Sample, r: int, folds: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The units to learn from and those to predict. The copies of a unit in a bootstrap sample stay together."""
+def folds_of(sample: Sample, r: int, folds: int) -> np.ndarray:
+    """Each unit's, from 1. The copies of a unit in a bootstrap sample stay together."""
     if folds == 1:
-        everyone = np.ones(sample.weights.shape[1], bool)
-        yield everyone, everyone
-        return
+        return np.ones(sample.weights.shape[1], int)
     _, originals = np.unique(sample.draw.units[r], return_inverse=True)
-    fold_of = sample.stream(f"folds:{r}").permutation(originals.max() + 1)[originals] % folds
+    return 1 + sample.stream(f"folds:{r}").permutation(originals.max() + 1)[originals] % folds
+
+
+def splits(fold_of: np.ndarray, folds: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The units to learn from and those to predict."""
     for fold in np.unique(fold_of):
-        yield fold_of != fold, fold_of == fold
+        yield (fold_of != fold) | (folds == 1), fold_of == fold
 
 
 def _parts(part: Any) -> Iterator[Any]:

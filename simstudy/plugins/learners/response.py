@@ -7,7 +7,7 @@ from simstudy.errors import InputError
 from simstudy.methods.models.response import LearnedResponse, Propensity
 from simstudy.plugins.calling import recording
 from simstudy.plugins.function import BadResult
-from simstudy.plugins.learners.learner import FOLDS, Learner, Training, Warnings, rows_of, splits
+from simstudy.plugins.learners.learner import FOLDS, Learner, Training, Warnings, folds_of, rows_of, splits
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
 
@@ -24,32 +24,35 @@ class ResponseLearner(Learner, LearnedResponse):
 
     def propensity(self, sample: Sample, item: str) -> Propensity:
         responded = sample.response[item]
-        odds = np.zeros(responded.shape)
+        odds, probabilities, folds = np.zeros(responded.shape), np.ones(responded.shape), np.ones(responded.shape)
         without_chance = np.zeros(responded.shape, bool)
         failure = np.zeros(len(odds), np.int32)
         warnings = Warnings(sample)
-        for r in np.flatnonzero(sample.wanted & sample.recipients(item).any(axis=1)).tolist():
+        for r in np.flatnonzero(sample.wanted).tolist():
+            folds[r] = folds_of(sample, r, self.folds)
+            if not sample.recipients(item)[r].any():
+                continue
             used = sample.weights[r] > 0
             respondents = used & responded[r]
             with recording(self.plugin, sample, failure, r), warnings.counting(r):
                 if not respondents.any():
                     raise BadResult("has no respondents to learn from")
-                p = self._probabilities(sample, item, r)
+                p = probabilities[r] = np.minimum(self._probabilities(sample, item, r, folds[r]), 1)
                 if not (p[respondents] > 0).all():
                     raise BadResult("gave a respondent no chance of responding; give it a floor")
-                odds[r, respondents] = 1 / np.minimum(p[respondents], 1) - 1
+                odds[r, respondents] = 1 / p[respondents] - 1
                 without_chance[r] = used & (p <= 0)
         facts = {f"{name} of the response model": series for name, series in warnings.facts.items()}
         facts |= self.weights_left_out(sample)
-        return Propensity(odds, failure, facts, without_chance=without_chance)
+        return Propensity(odds, failure, facts, None, without_chance, probabilities, folds if self.folds > 1 else None)
 
-    def _probabilities(self, sample: Sample, item: str, r: int) -> np.ndarray:
+    def _probabilities(self, sample: Sample, item: str, r: int, fold_of: np.ndarray) -> np.ndarray:
         units = Training(
             self.inputs(sample, self.model, r), 1 * sample.response[item][r], sample.weights[r], sample.repeats[r]
         )
         rng = sample.stream(f"response_model:{item}:{r}")
         p = np.empty(len(units.y))
-        for learns, predicted in splits(sample, r, self.folds):
+        for learns, predicted in splits(fold_of, self.folds):
             training = units.rows(learns & (units.weights > 0))
             if np.ptp(training.y) == 0:
                 p[predicted] = training.y[0]
