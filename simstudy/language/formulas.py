@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -66,6 +66,14 @@ class Formula:
         formula.shape += " - 1"
         formula.key += " - 1"
         formula.readings = [replace(reading, condition=False) for reading in self.readings]
+        return formula
+
+    def with_categories(self, keys: Container[str]) -> "Formula":
+        """The terms of these keys are as in factor(), and keep their labels."""
+        formula = copy(self)
+        pairs = zip(self.terms, self.readings, strict=True)
+        formula.readings = [replace(reading, category=True) if term.key in keys else reading for term, reading in pairs]
+        formula.key = identity(formula)
         return formula
 
     def _mask(self, right: str, factors: Mapping[str, Any]) -> list[str]:

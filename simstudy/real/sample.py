@@ -20,6 +20,7 @@ from simstudy.language.expressions import Expression
 from simstudy.language.identity import identity
 from simstudy.language.options import at
 from simstudy.real.declared_design import DeclaredDesign, DesignColumns
+from simstudy.study.categories import settle_categories
 from simstudy.study.domains import settle_domains
 from simstudy.study.load import Scenario, Study
 from simstudy.study.roles import Uses, uses_of
@@ -121,6 +122,7 @@ class RealSample:
         return list(dict.fromkeys([*self.table.notes, *self._notes, *of_designs]))
 
     def _prepare(self, scenario: Scenario[Application]) -> Prepared:
+        settle_categories(scenario.spec, self._design.strata)
         derived = computable_derived(scenario, self.table.header)
         for name in (name for name in scenario.spec.derived if name not in derived):
             self._notes.append(f'The derived variable "{name}" is left out, as the data lack what it is made from.')

@@ -17,6 +17,7 @@ from simstudy.language.options import at
 from simstudy.plugins.loader import Loader
 from simstudy.plugins.r.session import keeping_r
 from simstudy.study.bundled import locate
+from simstudy.study.categories import settle_categories
 from simstudy.study.factors import combinations, read_factors, substitute
 from simstudy.study.measures import ON_REQUEST, OPTIONAL_MEASURES, POINT_MEASURES, measures_in
 from simstudy.study.names import resolve_names, with_families
@@ -172,6 +173,7 @@ def load_study(
             spec = kind.parse(with_totals(loader(kind.own_keys(substitute(body, values)))), values)
             if isinstance(spec, Simulation) and spec.reference not in (None, *spec.methods):
                 raise unknown("method", str(spec.reference), spec.methods, "reference")
+        settle_categories(spec)
         procedures = [
             Procedure(label, method.for_estimands(spec.estimands.values()), variances, spec.estimands, spec.level)
             for label, (method, variances) in spec.methods.items()

@@ -12,6 +12,7 @@ from simstudy.language.inspection import Comparison, comparisons, ranked_togethe
 from simstudy.language.options import Options
 from simstudy.language.variable_blocks import VariableBlock
 from simstudy.methods.base import Step
+from simstudy.methods.models.classes import DerivedClasses, FixedClasses
 from simstudy.methods.open_step import OpenStep
 from simstudy.methods.written.line import Line
 from simstudy.methods.written.lines import Lines
@@ -32,6 +33,7 @@ _OF_ANY = {"variables", "items", "sources"}
 class Uses:
     roles: Roles = field(default_factory=Roles)
     comparisons: list[Comparison] = field(default_factory=list)
+    categories: set[str] = field(default_factory=set)  # the variables and expressions, as text, whose levels it takes
 
     def add(self, part: Any, key: str = "") -> "Uses":
         """Any part of a study, with all that it holds."""
@@ -52,6 +54,8 @@ class Uses:
             case PluginOptions():
                 self.roles.everything = True
             case Options():
+                if isinstance(part, FixedClasses) and not part.cuts:
+                    self.categories.add(part.expression.text if isinstance(part, DerivedClasses) else part.classes_of)
                 for name, value in part.as_dict().items():
                     self.add(value, name)
                 self.roles.names.discard(getattr(part, "solve_for", None))  # type: ignore[arg-type]
@@ -64,6 +68,7 @@ class Uses:
                 self.roles.names.add(part)
                 self.roles.identifiers.update([part] if key in _OF_GROUPS else [])
                 self.roles.numbers.update([part] if key in _OF_NUMBERS else [])
+                self.categories.update([part] if key == "strata" else [])
         return self
 
     def before(self, variables: Mapping[str, Expression | VariableBlock]) -> "Uses":
@@ -86,7 +91,13 @@ class Uses:
             ranked=roles.ranked - gone,
             literals={name: set(listed) for name, listed in roles.literals.items() if name not in gone},
         )
-        return Uses(kept, [comparison for comparison in self.comparisons if comparison.variable not in gone])
+        comparisons = [comparison for comparison in self.comparisons if comparison.variable not in gone]
+        return Uses(kept, comparisons, self.categories - gone)
+
+    def _take(self, other: "Uses") -> None:
+        self.roles |= other.roles
+        self.comparisons += other.comparisons
+        self.categories |= other.categories
 
     def _add_steps(self, steps: Iterable[Step], variances: list[Any]) -> None:
         """What a line writes need not be in the file for those that come after it."""
@@ -95,15 +106,12 @@ class Uses:
             later = later.without(step.declared if isinstance(step, OpenStep) else [])
             for part in reversed(step.all_lines) if isinstance(step, Lines) else [step]:
                 later = later.without([part.name] if isinstance(part, Line) else []).add(part)
-        self.roles |= later.roles
-        self.comparisons += later.comparisons
+        self._take(later)
 
     def _add_line(self, line: Line) -> None:
         own = Uses().add([line.expressions, line.formulas]).add(line.observed, "variables")
         in_population = [name for operation in line.operations for name in operation.of_population]
-        own = own.without(own.roles.names - {*line.variables, *line.observed, *in_population})
-        self.roles |= own.roles
-        self.comparisons += own.comparisons
+        self._take(own.without(own.roles.names - {*line.variables, *line.observed, *in_population}))
 
     def _add_expression(self, expression: Expression, may_give_text: bool) -> None:
         self.roles.names.update(expression.variables)
@@ -117,6 +125,7 @@ class Uses:
         self.roles.names.update([formula.item] if formula.item else [])
         for term, reading in zip(formula.terms, formula.readings, strict=True):
             self._add_expression(term, may_give_text=not reading.curve)
+            self.categories.update([term.text] if reading.category else [])
             if term.is_variable and not reading.curve:
                 (self.roles.identifiers if reading.category else self.roles.terms).update(term.variables)
 
@@ -126,6 +135,7 @@ class Uses:
         for expression in estimand.by:
             self._add_expression(expression, may_give_text=True)
             self.roles.identifiers.update(expression.variables if expression.is_variable else [])
+            self.categories.add(expression.text)
         numbers = [] if estimand.python else estimand.arguments
         if isinstance(estimand, Coefficient):
             self._add_formula(estimand.predictors)

@@ -29,6 +29,11 @@ class Imputer(Step):
         """Those that its options name. With None it takes whatever is needed."""
         return None
 
+    @property
+    def keeps_levels(self) -> bool:
+        """Whether it imputes a category with its levels, also where those are numbers."""
+        return not self.properties.needs_numbers
+
     def check_setting(self, population: Population, sample_size: int) -> None:
         """Refuse settings that have no meaning in this population or at this size."""
 

@@ -1,5 +1,6 @@
 """Multiple imputation by chained equations (van Buuren, Brand, Groothuis-Oudshoorn and Rubin, 2006)."""
 
+import ast
 import json
 from collections.abc import Collection, Container
 from functools import cached_property
@@ -12,7 +13,7 @@ from simstudy.errors import InputError
 from simstudy.kernels.chain import from_any_donors, listed
 from simstudy.kernels.failures import Failure
 from simstudy.language.derived import DerivedVariable, WithInputs
-from simstudy.language.expressions import derived_in, never_imputed
+from simstudy.language.expressions import Expression, derived_in, never_imputed
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, Options, at, parsed_by
 from simstudy.methods.base import Imputed, first_failure
@@ -21,6 +22,8 @@ from simstudy.methods.imputation.logistic import LogisticImputation
 from simstudy.methods.imputation.normal_steps import whole_chain
 from simstudy.methods.imputation.pmm import PredictiveMeanMatching
 from simstudy.methods.imputation.regression import Regression
+from simstudy.methods.models.categories import Categories
+from simstudy.methods.models.category_fit import MAX_CATEGORIES
 from simstudy.methods.models.matching import NEIGHBOURS
 from simstudy.methods.models.options import Fitted, OnVariables
 from simstudy.methods.models.parameter_draw import Draws
@@ -55,7 +58,8 @@ def _parse_steps(value: Any, factors: Factors) -> dict[str, ItemStep]:
 class Chained(OnVariables, Fitted, Imputer):
     """Each incomplete variable is imputed from the current values of the others, in turn and several times over.
 
-    The chain starts from random respondents' values. Text, and an item of only 0 and 1, is imputed by `logistic`.
+    The chain starts from random respondents' values. A category is imputed by `logistic`, and predicts by its levels.
+    That is text, an item of only 0 and 1, and whatever the study treats as a category elsewhere.
     A derived variable brings in its inputs, and predicts each item that it is not made from.
     """
 
@@ -138,19 +142,36 @@ class Chained(OnVariables, Fitted, Imputer):
     def _step(self, population: Population, item: str) -> Imputer:
         others = [name for name in self.variables if name != item]
         passive = {name: own for name, own in self._derived.items() if item not in own.variables}
-        formula = {item: Formula.additive(item, [*others, *passive], passive)}
-        category = population.is_category(item)
+        formula = Formula.additive(item, [*others, *passive], passive)
+        formula = formula.with_categories({term.key for term in formula.terms if self._by_levels(population, term)})
+        method = self._method(population, item)
+        own_model = item in self.steps and self.steps[item].own_model
+        return self._inheriting(method if own_model else method.changed(model={item: formula})).in_chain()
+
+    def _method(self, population: Population, item: str) -> Imputer:
+        """Codes that are too many for `logistic` are matched, which keeps them codes."""
+        codes = self._categories.level_count(population, Expression(ast.Name(item, ast.Load())))
+        category = population.is_category(item) or 0 < codes <= MAX_CATEGORIES
         if item not in self.steps:
-            default: type[Imputer] = PredictiveMeanMatching if self.using == "pmm" else Regression
-            if category:
-                default = LogisticImputation
-            return self._inheriting(default.model_construct(model=formula)).in_chain()
+            for_numbers = PredictiveMeanMatching if self.using == "pmm" or codes else Regression
+            return (LogisticImputation if category else for_numbers).model_construct(model={})
         step = self.steps[item]
-        method = step.for_categories if category else step.for_numbers
-        if method is None:
+        if step.for_categories is None and population.is_category(item):
             raise InputError("these options do not suit the item's default method", "Name its method with impute.")
-        method = self._inheriting(method)
-        return (method if step.own_model else method.changed(model=formula)).in_chain()
+        return step.for_categories if category and step.for_categories else step.for_numbers
+
+    def _by_levels(self, population: Population, term: Expression) -> bool:
+        """Two codes give the same fit as a slope. An item that its own step takes off its codes is a number."""
+        if term.is_variable and term.text in self.steps and not self._method(population, term.text).keeps_levels:
+            return False
+        return self._categories.level_count(population, term) > 2
+
+    @property
+    def _categories(self) -> Categories:
+        return Categories()
+
+    def with_categories(self, categories: Categories) -> "Chained":
+        return _WithCategories.model_construct(self.model_fields_set, **self.as_dict() | {"categories": categories})
 
     def _incomplete(self, items: Container[str]) -> list[str]:
         return [name for name in self.variables if name in items]
@@ -202,6 +223,22 @@ class Chained(OnVariables, Fitted, Imputer):
                 failure[:] = first_failure(failure, current.undefined_terms * Failure.UNDEFINED_TERM, new.failure)
                 _update(imputed[item], new, sample, step, failure)
         return imputed
+
+
+class _WithCategories(Chained):
+    """A chain that knows what its study treats as categories. That is no key of the study file."""
+
+    categories: Any
+
+    @property
+    def _categories(self) -> Categories:
+        return self.categories
+
+    def settings(self) -> dict[str, Any]:
+        """Only its own variables decide its results."""
+        own = self._categories.of([*self.variables, *(own.text for own in self._derived.values())])
+        settings = {key: value for key, value in super().settings().items() if key != "categories"}
+        return settings | ({"categories": own} if own else {})
 
 
 def _starting_values(sample: Sample, item: str, label: str) -> np.ndarray:

@@ -121,6 +121,10 @@ class LearnedImputation(Learner, FormulaModel, Repeatable, Fitted, Bounded, MayI
             else replace(with_response, smoothness=self.smoothness)
         )
 
+    @property
+    def keeps_levels(self) -> bool:
+        return self.classifies
+
     def takes_weights(self, sample: Sample, replicate: int, items: Sequence[str]) -> bool:
         return self.fits_with_weights and fits_with_weights(self.response_model)
 
