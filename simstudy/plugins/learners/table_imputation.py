@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from simstudy.errors import InputError
 from simstudy.kernels.failures import Failure
@@ -37,8 +38,14 @@ class TableImputation(Learner, FormulaModel, Repeatable, Bounded, MayIgnoreWeigh
             proper=draws,
             noise=Noise.UNKNOWN,
             smoothness=self.smoothness,
+            needs_numbers=False,
             python=True,
         )
+
+    @cached_property
+    def keeps_levels(self) -> bool:
+        """A SimpleImputer that takes the commonest value or a constant computes nothing, so it also takes text."""
+        return getattr(self.new(), "strategy", None) in ("most_frequent", "constant")
 
     def takes_weights(self, sample: Sample, replicate: int, items: Sequence[str]) -> bool:
         return False
@@ -56,15 +63,20 @@ class TableImputation(Learner, FormulaModel, Repeatable, Bounded, MayIgnoreWeigh
                 "an imputer takes a sum of plain variables",
                 "Make a population variable of each term of complete variables.",
             )
+        if population.column(item).dtype.kind != "f" and not self.keeps_levels:
+            hint = 'Use a classifier, or SimpleImputer alone with strategy = "most_frequent".'
+            raise InputError(f'"{item}" holds text, and this imputer computes numbers', hint)
         for name in self._variables:
-            if population.column(name).dtype.kind != "f":
+            if name != item and population.column(name).dtype.kind != "f":
                 check_level_count(population, name)
+        if self.bounds:
+            population.numeric(item)
         model = self.new()
         if hasattr(model, "steps") and len(model.steps) > 1 and not hasattr(model[:-1], "inverse_transform"):
             raise InputError("the steps before an imputer must have an inverse, as a scaler has")
 
     def _table(self, sample: Sample, items: list[str]) -> np.ndarray:
-        """(replicates, units, columns), with the items first."""
+        """(replicates, units, columns), with the items first. It holds objects if one of those is text."""
         categories = {
             term.variables[0]
             for formula in self.model.values()
@@ -72,6 +84,9 @@ class TableImputation(Learner, FormulaModel, Repeatable, Bounded, MayIgnoreWeigh
             if reading.category or term.variables[0] in sample.reference.declared_levels
         }
         columns = [sample.column(item) for item in items]
+        columns = [
+            own if own.dtype.kind == "f" else np.where(is_gap(own), np.nan, own.astype(object)) for own in columns
+        ]
         for name in self._variables:
             values = sample.column(name)
             if name in items:
@@ -84,23 +99,32 @@ class TableImputation(Learner, FormulaModel, Repeatable, Bounded, MayIgnoreWeigh
 
     def impute_all(self, sample: Sample, items: list[str], label: str) -> dict[str, Imputed]:
         table = self._table(sample, items)
-        filled = np.nan_to_num(table[:, :, : len(items)])
+        gaps = pd.isna(table[:, :, : len(items)])
+        filled = np.where(gaps, 0.0, table[:, :, : len(items)])
         failure = np.zeros(len(table), np.int32)
+        numeric = np.array([sample.column(item).dtype.kind == "f" for item in items])
         warnings = Warnings(sample)
         for r in np.flatnonzero(sample.wanted & ~sample.observed(items).all(axis=1)).tolist():
             learns = table[r].repeat(sample.repeats[r] * sample.present[r], axis=0)
-            if np.isnan(learns[:, : len(items)]).all(axis=0).any():
+            if pd.isna(learns[:, : len(items)]).all(axis=0).any():
                 failure[r] = Failure.NO_RESPONDENTS
                 continue
             with recording(self.plugin, sample, failure, r), warnings.counting(r):
                 model = self.seeded(sample.stream(f"method:{label}:{items}:{r}")).fit(learns)
-                filled[r] = _on_original_scale(model, table[r])[:, : len(items)]
-                given = table[r, :, : len(items)]
-                if not np.allclose(filled[r][~np.isnan(given)], given[~np.isnan(given)], atol=1e-6 * np.nanstd(given)):
+                completed, given = _on_original_scale(model, table[r])[:, : len(items)], table[r, :, : len(items)]
+                if not self.keeps_levels and not np.allclose(
+                    completed[~gaps[r]], given[~gaps[r]], atol=1e-6 * np.nanstd(given)
+                ):
                     raise BadResult("changed observed values; each step before an imputer needs its inverse")
+                filled[r][:, numeric], filled[r][:, ~numeric] = (
+                    completed[:, numeric].astype(float),
+                    completed[:, ~numeric],
+                )
         imputed = {}
         for k, item in enumerate(items):
-            values = np.where(sample.response[item], sample.zero_filled(item), filled[:, :, k])
+            values = np.where(
+                sample.response[item], sample.zero_filled(item), filled[:, :, k].astype(float if numeric[k] else str)
+            )
             imputed[item] = self.bounded(Imputed(values, failure, {} if k else warnings.facts), sample.recipients(item))
         return imputed
 
