@@ -12,6 +12,7 @@ from simstudy.kernels.deviates import normals
 from simstudy.language.expressions import Expression
 from simstudy.language.options import at
 from simstudy.survey.columns import Columns, GuardedColumns, is_gap
+from simstudy.survey.lineage import made_from_items
 from simstudy.survey.population import Population
 from simstudy.survey.response_tables import items_of
 
@@ -30,6 +31,7 @@ def generate(setting: Setting, frame: Columns, streams: Streams, reference: Popu
         columns.refuse_gaps(name, is_gap(values))
     population = Population(columns, shape, items, reference)
     population.declared_levels = dict(setting.declared_levels)
+    population.made_from = reference.made_from if reference else made_from_items(setting.population.variables, items)
 
     variables = Variables(population, setting.scope, setting.population.variable_names())
     for stem, given in setting.population.variables.items():

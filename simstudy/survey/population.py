@@ -78,6 +78,7 @@ class Population(Memo):
         self.real = False  # a real sample, whose population is not known
         self.scopes: dict[str, Scope] = {}  # of the variables that apply to some units only
         self.notes: dict[str, str] = {}  # by variable, for a study that uses it
+        self.made_from: dict[str, set[str]] = {}  # the items of each variable that is computed before nonresponse
         self.inside: np.ndarray | None = None  # where it is `restricted`, the units that count
 
     @property

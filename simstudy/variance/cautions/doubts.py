@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.variance.cautions import evidence, evidence_on_estimates, evidence_on_plug_ins
+from simstudy.variance.cautions import evidence, evidence_on_estimates, evidence_on_plug_ins, meaning
 from simstudy.variance.cautions.case import Case
 
 USE_AUTO = 'use variance = "auto".'
@@ -58,6 +58,16 @@ BEYOND_SCOPE = Doubt(
     "The calibration takes the units outside the item's scope for respondents and gives them weight of its "
     "nonrespondents, which biases the estimate; in a pipeline, put propensity_weighting before it, or impute after it.",
     evidence_on_estimates.shared_beyond_scope,
+)
+OFF_CODES = Doubt(
+    "The estimand compares an item with its codes, and some imputed values are none that a respondent could have; "
+    "impute it with logistic, hot_deck or pmm.",
+    meaning.off_codes,
+)
+LEAK = Doubt(
+    "The estimand or a model uses a variable that [population.variables] makes from an item before nonresponse, so it "
+    "keeps its true value where the item is missing; define it in [derived].",
+    meaning.leaks,
 )
 
 # Of a closed form.

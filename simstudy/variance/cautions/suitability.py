@@ -68,6 +68,8 @@ def doubts_of_estimate(situation: Situation) -> list[Doubt]:
         (doubts.ROUGH_TRUTH, not situation.estimand.of_sample and not situation.estimand.stated_truth),
         (doubts.LOST_WEIGHT, bool(situation.missing) and method.adjusts_weights),
         (doubts.BEYOND_SCOPE, bool(situation.weighted_for) and situation.of_domain),
+        (doubts.OFF_CODES, bool(situation.imputed)),
+        (doubts.LEAK, method.meets_nonresponse),
     )
 
 
