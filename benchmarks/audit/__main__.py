@@ -1,4 +1,7 @@
-"""Run the audit, and fail on any cell that is biased and has no caution. A whole run rewrites the manual's table."""
+"""Run the audit, and fail on any cell that is biased and has no caution. A whole run rewrites the manual's table.
+
+With --random, the studies are drawn from a seed in place of the fixed grid.
+"""
 
 import argparse
 import sys
@@ -12,6 +15,8 @@ from typing import Any
 import pandas as pd
 
 from benchmarks.audit.cells import AUTO, LABELS, NAMED, Effort, Part, audit
+from benchmarks.audit.drawn import as_toml, audit_drawn
+from benchmarks.audit.drawn_studies import draw_study
 from benchmarks.audit.table import write_table
 from simstudy.cluster.options import Cluster
 from simstudy.study.bundled import bundled_studies
@@ -52,7 +57,19 @@ def main() -> int:
     for name in ("study", "design", "method", "estimator"):
         parser.add_argument(f"--{name}", action="append", default=[], help=f"only this {name}; may be repeated")
     parser.add_argument("--out", type=Path, default=Path("runs/audit.csv"), help="for every cell's figures")
+    drawn = parser.add_argument_group("random studies")
+    drawn.add_argument("--random", type=int, metavar="N", help="audit this many drawn studies")
+    drawn.add_argument("--seed", type=int, default=1, help="that they are drawn from")
+    drawn.add_argument("--first", type=int, default=1, metavar="K", help="the number of the first")
+    drawn.add_argument("--workers", type=int, default=2, help="processes, each of which runs one study at a time")
+    drawn.add_argument("--show", type=int, metavar="K", help="print study K as a study file, and run nothing")
     arguments = parser.parse_args()
+    if arguments.show is not None:
+        print(as_toml(draw_study(arguments.seed, arguments.show)), end="")
+        return 0
+    if arguments.random is not None:
+        numbers = range(arguments.first, arguments.first + arguments.random)
+        return 0 if audit_drawn(arguments.seed, numbers, arguments.workers, arguments.out) else 1
     frames = []
     with Cluster().connected(python=True, long=True) as cluster:
         for part, populations in parts(arguments.study, arguments.design, arguments.method):
