@@ -1,6 +1,8 @@
 """A population made ready to sample, and one block of samples from it."""
 
 import math
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -16,6 +18,7 @@ from simstudy.methods.completed import Completed
 from simstudy.methods.models.options import Classed, FormulaModel
 from simstudy.methods.pipeline import Pipeline
 from simstudy.methods.weighting.full import Full
+from simstudy.survey.cluster_effects import clusters_of_response
 from simstudy.survey.columns import Columns
 from simstudy.survey.designs import Sampler
 from simstudy.survey.estimands import Estimand
@@ -27,6 +30,7 @@ from simstudy.variance.procedure import Outcome, OutputValues, Procedure
 
 # A population counts as this many replicates in `place_in_run`, so that cautions rest on several populations.
 POPULATION_PLACES = 4
+FURTHER_SAMPLES, LEAST_FURTHER_UNITS, MOST_FURTHER_UNITS = 10_000, 2**21, 2**24
 
 
 class PreparedPopulation:
@@ -48,13 +52,25 @@ class PreparedPopulation:
         self.frame = frame
         self.number = number
 
-        def streams(name: str) -> Generator:
-            return stream(setting.seed, number, block, stream_prefix + name)
+        streams = partial(_prefixed_stream, setting.seed, number, block, stream_prefix)
 
         self.population: Population = generate(setting, frame, streams, reference.population if reference else None)
         self._responding = Responding(setting.response, setting.patterns, self.population)
+        if "clusters" not in setting.design.as_dict():
+            clusters = clusters_of_response(setting.population.variables, setting.response, self.population)
+            self.population.responding_together += clusters
+        if setting.generators_totals and not reference:
+            self.population.further_units = self._further_units
         with at("sample"):
             self.sampler: Sampler = reference.sampler if reference else setting.design.prepare(self.population)
+
+    def _further_units(self) -> Iterator[Population]:
+        """So many that the error of their totals is lost in that of a sample, even after a close fit."""
+        setting = self.setting
+        units = min(max(FURTHER_SAMPLES * setting.sample_size, LEAST_FURTHER_UNITS), MOST_FURTHER_UNITS)
+        for block in range(math.ceil(units / (setting.block_size * setting.sample_size))):
+            streams = partial(_prefixed_stream, setting.seed, self.number, block, "totals:")
+            yield generate(setting, self.frame, streams, self.population)
 
     def _for(self, variables: list[str]) -> Population:
         """The units to which these variables apply."""
@@ -156,6 +172,10 @@ class PreparedPopulation:
         sample.subsamples = responses.subsamples
         sample.place_in_run = block * setting.block_size + POPULATION_PLACES * (self.number - 1)
         return sample
+
+
+def _prefixed_stream(seed: int, population: int, block: int, prefix: str, name: str) -> Generator:
+    return stream(seed, population, block, prefix + name)
 
 
 def _failed(row: OutputValues, replicates: np.ndarray, code: int) -> OutputValues:

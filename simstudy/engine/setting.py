@@ -38,17 +38,28 @@ class Setting:
     patterns: Patterns | None
     scope: dict[str, Expression]
     declared_levels: DeclaredLevels
+    states_truth: bool = False
 
     def settings(self) -> dict[str, Any]:
-        return {
-            "seed": self.seed,
-            # The content of a file decides the results, and its place does not.
-            "population": self.population.changed(file=None),
-            "data": self.data_digest,
-            "sample": self.design,
-            "response": self.response,
-            "response_patterns": self.patterns,
-        } | ({"scope": self.scope} if self.scope else {})
+        return (
+            {
+                "seed": self.seed,
+                # The content of a file decides the results, and its place does not.
+                "population": self.population.changed(file=None),
+                "data": self.data_digest,
+                "sample": self.design,
+                "response": self.response,
+                "response_patterns": self.patterns,
+            }
+            | ({"scope": self.scope} if self.scope else {})
+            | ({"totals": "generator"} if self.generators_totals else {})
+        )
+
+    @property
+    def generators_totals(self) -> bool:
+        """A stated truth is that of what generates the independent units, so the population's totals must be too."""
+        generated = bool(self.population.variables or self.population.generator)
+        return self.independent and self.states_truth and generated
 
     @property
     def sample_size(self) -> int:

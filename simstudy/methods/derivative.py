@@ -3,24 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from simstudy.kernels.least_squares import hat_corrections
+from simstudy.methods.models.equations import Equations, Score
 from simstudy.survey.sample import Sample
-
-MAX_HAT = 0.75
-
-
-class HasHatValues:
-    hat_values: Any  # each unit's share in its own fitted value
-
-    @cached_property
-    def correction(self) -> np.ndarray:
-        """A fit passes too near its own respondents. Dividing by √(1 − hat) undoes that (MacKinnon and White, 1985)."""
-        return hat_corrections(np.asarray(self.hat_values, float), MAX_HAT)
+from simstudy.survey.stages import Stage
 
 
 @dataclass(frozen=True)
@@ -28,11 +17,21 @@ class Form:
     """What the pass allows for."""
 
     refits_response: bool = True
-    corrected: bool = True
+    corrected: bool = True  # for leverage, and for the fitting of a score that classes or donors follow
     refits_imputation: bool = True  # or else the imputed values are taken as given
+    clusters: Stage | None = field(default=None, compare=False)  # the sampling units, where they are not elements
 
-    def residuals(self, residuals: np.ndarray, fit: HasHatValues) -> np.ndarray:
-        return residuals * fit.correction if self.corrected else residuals
+    def residuals(self, residuals: np.ndarray, fit: Equations | None) -> np.ndarray:
+        """Each of about the size of its own error."""
+        return residuals * fit.correction if self.corrected and fit else residuals
+
+    def raised(self, coefficients: np.ndarray, fit: Equations | None, weights: np.ndarray | None = None) -> np.ndarray:
+        """Those of a fit's residuals, so that each sampling unit's weighted sum varies as that of its errors does."""
+        if not (self.corrected and fit and self.clusters):
+            return self.residuals(coefficients, fit)
+        if weights is None:
+            return coefficients + fit.curvature * fit.cluster_gains(coefficients, self.clusters)
+        return self.raised(coefficients * weights, fit) / np.where(weights, weights, 1)
 
 
 @dataclass
@@ -94,6 +93,18 @@ class Derivative:
             self.by_count = self.by_count + terms
         else:
             self.by_weight = self.by_weight + terms * sample.inverse_weights
+
+    def add_through_score(self, score: Score, sample: Sample, by_mean: np.ndarray, means: np.ndarray) -> None:
+        """For values that are `means` among the units of like predictions, and so move when the prediction does.
+
+        `by_mean` is what a unit takes from its mean, less what it gives to those of others.
+        """
+        coefficients = score.equations.curvature * score.equations.by_score(
+            by_mean * score.slopes(means, sample.present)
+        )
+        self.add_terms(self.form.raised(coefficients, score.equations) * score.residuals, sample, score.by_counts)
+        residuals = self.form.residuals(score.residuals, score.equations)
+        self.add_error(ErrorTerm(sample, coefficients, residuals, np.ones(residuals.shape, bool)))
 
     def add_by_covariate(self, name: str, slopes: np.ndarray) -> None:
         self.by_covariate[name] = self.by_covariate.get(name, 0.0) + slopes

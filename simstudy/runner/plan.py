@@ -104,6 +104,7 @@ class Plan:
             spec.response_patterns,
             spec.scope,
             frame.levels,
+            any(estimand.stated_truth for estimand in spec.estimands.values()),
         )
 
     def _labels(self, number: int, scenario: Scenario[Simulation]) -> ScenarioLabels:

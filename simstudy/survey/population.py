@@ -1,7 +1,7 @@
 """A finite population, and the quantities that are computed on it once."""
 
 import re
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from copy import copy
 from typing import Any, NamedTuple, TypeVar
 
@@ -72,7 +72,8 @@ class Population(Memo):
         self.original: Any = None  # for checking a step, the population before any
         self.added: frozenset[str] = frozenset()  # by `with_added`
         self.subsamples: set[str] = set()  # the tables that are a second phase of fixed size
-        self.responding_together: list[str] = []  # the variables whose clusters respond as one
+        self.responding_together: list[str] = []  # the variables whose clusters respond as one, or alike
+        self.further_units: Callable[[], Iterator[Population]] | None = None  # more from its generator, in blocks
         self.drawn: dict[str, int] = {}  # variables that a response mechanism records, and their highest values
         self.declared_levels: DeclaredLevels = {}
         self.real = False  # a real sample, whose population is not known
@@ -132,6 +133,14 @@ class Population(Memo):
     @property
     def unit_weights(self) -> np.ndarray:
         return np.ones(self.shape) if self.inside is None else 1.0 * self.inside
+
+    def totals(self, of_units: Callable[["Population"], np.ndarray]) -> np.ndarray:
+        """Of what is (..., copies, units), by copy. With `further_units` they are the generator's, at this size."""
+        if not self.further_units:
+            return of_units(self).sum(axis=-1)
+        return (
+            self.size * np.mean([of_units(block).mean(axis=(-2, -1)) for block in self.further_units()], 0)[..., None]
+        )
 
     def average(self, values: np.ndarray) -> np.ndarray:
         """Of each copy, (copies, 1)."""

@@ -267,17 +267,15 @@ class Sample(Memo):
 
         return self.shared(("slope", formula.key, name), compute)
 
-    def population_matrix(self, formula: Formula) -> np.ndarray:
-        """`matrix` for the units of `reference`, (terms, copies × units); zero where a term has a gap."""
-        population = self.reference
+    def population_matrix(self, formula: Formula, population: Population) -> np.ndarray:
+        """`matrix` for the units of a population, (terms, copies × units); zero where a term has a gap."""
         return population.basis(formula) if self.as_in_population(formula) else population.whitened(formula)
 
     def population_totals(self, formula: Formula) -> np.ndarray:
         """The totals of `matrix` over each replicate's population, (replicates, terms)."""
-        population = self.reference
+        population, key = self.reference, ("totals", formula.key, self.as_in_population(formula))
         totals = population.shared(
-            ("totals", formula.key, self.as_in_population(formula)),
-            lambda: self.population_matrix(formula).reshape(-1, *population.shape).sum(axis=2).T,
+            key, lambda: population.totals(lambda own: self.population_matrix(formula, own).reshape(-1, *own.shape)).T
         )
         return self._of_own_population(totals)
 
@@ -285,7 +283,7 @@ class Sample(Memo):
         population = self.reference
         key = ("total", expression.key)
         return self._of_own_population(
-            population.shared(key, lambda: np.vecdot(population.unit_weights, population.values(expression)))
+            population.shared(key, lambda: population.totals(lambda own: own.unit_weights * own.values(expression)))
         )
 
     def _of_own_population(self, by_copy: np.ndarray) -> np.ndarray:

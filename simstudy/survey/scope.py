@@ -79,4 +79,7 @@ def _within(population: Population, key: frozenset[str]) -> Population:
             incomplete.append(name)
         elif name not in columns.refusals:
             columns.refuse_gaps(name, gaps)
-    return population.restricted(columns, inside, incomplete if population.real else population.items, reference)
+    restricted = population.restricted(columns, inside, incomplete if population.real else population.items, reference)
+    if further := population.further_units:
+        restricted.further_units = lambda: (population_within(block, key) for block in further())
+    return restricted

@@ -22,9 +22,6 @@ CROSS_FITTED = {
     "bias_adjusted": True,
     "folds": 3,
 }
-after_adjustment = pytest.mark.xfail(
-    raises=InputError, strict=True, reason="`judge` refuses every bias-adjusted method"
-)
 IN_R = """
 robust <- function(sample) with(sample, {
   stopifnot(setequal(y_fold, 1:3))
@@ -63,7 +60,6 @@ def logistic(outcome, rows=slice(None)):
     return sm.GLM(1.0 * outcome[rows], x[rows], sm.families.Binomial(), var_weights=DATA.w[rows]).fit().predict(x)
 
 
-@after_adjustment
 def test_the_cross_fitted_doubly_robust_variance_needs_no_fit_of_its_own():
     folds, u = given(CROSS_FITTED).y_fold, np.zeros(len(DATA))
     assert folds.value_counts().to_dict() == {1: 50, 2: 50, 3: 50}
@@ -127,7 +123,6 @@ def test_a_variance_function_moves_no_estimate(run):
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
-@after_adjustment
 def test_a_function_in_r_gets_the_same_columns(tmp_path):
     (path := tmp_path / "mine.R").write_text(IN_R, encoding="utf-8")
     in_r, in_python = (applied(DATA, CROSS_FITTED | {"variance": own}) for own in (f"{path}:robust", robust))

@@ -106,9 +106,9 @@ class AfterImputation(Stepped):
         own_weight = fit.own_weight if propensity else fit.responded
         by_fitted = slopes * (1 - own_weight)
         through_fit = fit.leverage(by_fitted)
-        residuals = form.residuals(fit.residuals, fit)
+        residuals = form.residuals(fit.residuals, fit.equations)
         by_counts = step.properties.matches or getattr(step, "fit_weights", None) == "equal"
-        derivative.add_terms(through_fit * residuals, sample, by_counts)
+        derivative.add_terms(form.raised(through_fit, fit.equations) * fit.residuals, sample, by_counts)
         odds = propensity.odds if propensity else None
         error = ErrorTerm(sample, through_fit, residuals, fit.responded, fit.variances, odds, fit.fitted, self.task.fed)
         coefficients = derivative.add_item_error(item, error, against_truth * (own_weight - 1))
@@ -120,6 +120,8 @@ class AfterImputation(Stepped):
         elif not propensity and form.corrected and fit.grouping.score:
             # Classes of a fitted probability weight their respondents much as the probability itself would.
             self._through_response_fit(derivative, fit.responded, fit.grouping.score, through_fit * fit.residuals)
+        if form.corrected and fit.prediction:
+            derivative.add_through_score(fit.prediction, sample, by_fitted - through_fit, fit.fitted)
         if item in self.before.written:
             derivative.add_by_covariate(item, fit.responded * (slopes * own_weight + through_fit))
         for name in (name for name in self.smoothly_fed if name != item):

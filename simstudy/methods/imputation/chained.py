@@ -149,9 +149,9 @@ class Chained(OnVariables, Fitted, Imputer):
         return self._inheriting(method if own_model else method.changed(model={item: formula})).in_chain()
 
     def _method(self, population: Population, item: str) -> Imputer:
-        """Codes that are too many for `logistic` are matched, which keeps them codes."""
+        """Matching keeps codes as codes. It is right for two codes, and takes those too many for `logistic`."""
         codes = self._categories.level_count(population, Expression(ast.Name(item, ast.Load())))
-        category = population.is_category(item) or 0 < codes <= MAX_CATEGORIES
+        category = population.is_category(item) or (2 if self.using == "pmm" else 0) < codes <= MAX_CATEGORIES
         if item not in self.steps:
             for_numbers = PredictiveMeanMatching if self.using == "pmm" or codes else Regression
             return (LogisticImputation if category else for_numbers).model_construct(model={})

@@ -10,7 +10,8 @@ from simstudy.kernels.matching_on_a_line import matched_values
 from simstudy.methods.base import Facts, Imputed, first_failure
 from simstudy.methods.imputation.base import Imputer
 from simstudy.methods.models.category_fit import check_level_count
-from simstudy.methods.models.linear_fit import WeightedItem
+from simstudy.methods.models.classes import orders_by_fit
+from simstudy.methods.models.linear_fit import LinearFit, WeightedItem
 from simstudy.methods.models.matching import NEIGHBOURS, Matching
 from simstudy.methods.models.options import Drawing, Fitted, LinearModel
 from simstudy.methods.models.parameter_draw import LEFT_OUT_WEIGHT, draw_parameters, redrawn_weights
@@ -26,6 +27,7 @@ class _Predictions:
     of_recipients: np.ndarray
     failure: np.ndarray
     facts: Facts = field(default_factory=dict)
+    fit: LinearFit | None = None
 
 
 class PredictiveMeanMatching(Matching, LinearModel, Drawing, Fitted):
@@ -60,6 +62,8 @@ class PredictiveMeanMatching(Matching, LinearModel, Drawing, Fitted):
         imputed = self.match(sample, item, label, found.of_donors[:, None].copy(), found.of_recipients[:, None].copy())
         imputed.failure = first_failure(found.failure, imputed.failure)
         imputed.facts = imputed.facts | found.facts
+        if (fit := found.fit) and orders_by_fit(sample, self.formula(item)):
+            imputed.fit.score_for = lambda _: fit.as_score(self.fit_weights == "equal")
         return imputed
 
     def _impute_text(self, sample: Sample, item: str, label: str) -> Imputed:
@@ -76,6 +80,11 @@ class PredictiveMeanMatching(Matching, LinearModel, Drawing, Fitted):
         as_donors, as_recipients = (np.stack([fit.values for fit in own], axis=1) for own in fits)
         imputed = self.match(sample, item, label, as_donors, as_recipients, standardise=False)
         imputed.failure = first_failure(fits[0][0].failure, imputed.failure)
+        if orders_by_fit(sample, self.formula(item)):
+            responded, takes = sample.response[item], sample.recipients(item)
+            imputed.fit.score_for = lambda y: (
+                WeightedItem(y, responded, weights).fit(x, grouping, takes).as_score(self.fit_weights == "equal")
+            )
         return imputed
 
     def predict(self, sample: Sample, item: str, y: np.ndarray, stream: str) -> _Predictions:
@@ -83,9 +92,9 @@ class PredictiveMeanMatching(Matching, LinearModel, Drawing, Fitted):
         weighted = WeightedItem(y, responded, self.fitting(sample).weights * responded, self.variances(sample, item))
         fit = weighted.fit(sample.matrix(self.formula(item)), self.grouping(sample, item), recipients)
         if self.draws == "none":
-            return _Predictions(fit.fitted, fit.fitted, fit.failure)
+            return _Predictions(fit.fitted, fit.fitted, fit.failure, fit=fit)
         draw = draw_parameters(self.draws, sample, stream, fit, recipients)
-        return _Predictions(fit.fitted, fit.fitted + draw.change, first_failure(fit.failure, draw.failure))
+        return _Predictions(fit.fitted, fit.fitted + draw.change, first_failure(fit.failure, draw.failure), fit=fit)
 
 
 class _MatchingStep(PredictiveMeanMatching):

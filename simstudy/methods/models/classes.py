@@ -16,7 +16,7 @@ from simstudy.language.derived import DerivedVariable
 from simstudy.language.expressions import derived_in
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Factors, Options, parse_formula, parsed_by
-from simstudy.methods.models.equations import ResponseEquations
+from simstudy.methods.models.equations import Equations, ResponseEquations, Score
 from simstudy.methods.models.grouping import Grouping, one_class
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
@@ -28,6 +28,11 @@ def logistic_odds(sample: Sample, formula: Formula, item: str) -> tuple[np.ndarr
         ("logistic", formula.key, item),
         lambda: fit_odds(sample.matrix(formula), sample.response[item], sample.weights),
     )
+
+
+def orders_by_fit(sample: Sample, formula: Formula) -> bool:
+    """With one covariate the units are in its order, whatever the coefficients."""
+    return len(set(sample.reference.coding(formula).names) - {"(Intercept)"}) > 1
 
 
 def check_covariates(formula: Formula, population: Population, hint: str = "") -> None:
@@ -159,7 +164,7 @@ class ScoreClasses(Options):
         present = sample.present
         if self.count == 1:
             return single
-        equations = None
+        equations = prediction = None
         if self.score == "response":
             odds, failure = logistic_odds(sample, self.model, item)
             scores = 1 / (1 + odds)
@@ -167,7 +172,11 @@ class ScoreClasses(Options):
         else:
             weights = sample.weights * sample.response[item]
             right = weights * sample.zero_filled(item)
-            scores, failure = single.project(sample.matrix(self.model), weights, right, present)
+            x = sample.matrix(self.model)
+            scores, failure = single.project(x, weights, right, present)
+            if orders_by_fit(sample, self.model):
+                residuals = sample.response[item] * (sample.zero_filled(item) - scores)
+                prediction = Score(Equations(x, single, weights), scores, residuals, sample.by_counts)
         if self.by == "kmeans":
             codes = kmeans(scores, present, self.count, self.updates)
         else:
@@ -175,7 +184,7 @@ class ScoreClasses(Options):
             ranks = present.sum(axis=1, keepdims=True) * np.arange(1, self.count) // self.count
             cuts = np.take_along_axis(ordered, ranks, 1)
             codes = np.array([np.searchsorted(c, s, "right") for c, s in zip(cuts, scores, strict=True)])
-        return _merge_empty(Grouping(codes, self.count, failure, score=equations), sample, item)
+        return _merge_empty(Grouping(codes, self.count, failure, score=equations, prediction=prediction), sample, item)
 
 
 def _merge_empty(grouping: Grouping, sample: Sample, item: str) -> Grouping:

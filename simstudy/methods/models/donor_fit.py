@@ -8,7 +8,7 @@ import numpy as np
 
 from simstudy.kernels.counting import mean_rank_shares
 from simstudy.kernels.sampling import group_sums, masked, select, spread
-from simstudy.methods.derivative import HasHatValues
+from simstudy.methods.models.equations import Equations, Score
 from simstudy.methods.models.grouping import Grouping, one_class
 from simstudy.survey.sample import Sample
 
@@ -18,7 +18,7 @@ MAX_QUADRATIC_COORDINATES = 6
 
 
 @dataclass
-class DonorFit(HasHatValues):
+class DonorFit:
     """What a LinearFit offers to linearisation. Arrays are (replicates, units)."""
 
     y: np.ndarray
@@ -28,7 +28,8 @@ class DonorFit(HasHatValues):
     leverage: Callable[[np.ndarray], np.ndarray]  # the derivative of Σ coefficients × imputed by each respondent's y
     noise_variance: np.ndarray  # of each imputed value, which `leverage` does not account for
     variances: np.ndarray | float = 1.0
-    hat_values: np.ndarray | float = 0.0
+    equations: Equations | None = None  # of the class means
+    prediction: Score | None = None  # that decides who is a donor to whom
     # After matching: each donor's expected value less its recipient's, (imputations, replicates, units).
     gaps: np.ndarray | None = None
     curvature: np.ndarray | float = 0.0  # the share of the trend's residual variance that local means explain
@@ -67,12 +68,13 @@ class DonorPools:
             fitted = np.where(pool.takers, mean, fitted)
             noise_variance += pool.takers * ratio(pool.weights * (y - mean) ** 2, pool.weights)
 
-        hat_values = self.respondent_weights / np.maximum(self.grouping.sums(self.respondent_weights), 1e-300)
-
         def leverage(coefficients: np.ndarray) -> np.ndarray:
             return np.sum([pool.weights * ratio(coefficients * pool.takers, pool.weights) for pool in self.pools], 0)
 
-        return DonorFit(y, self.responded, self.grouping, fitted, leverage, noise_variance, hat_values=hat_values)
+        fit = DonorFit(y, self.responded, self.grouping, fitted, leverage, noise_variance)
+        fit.equations = Equations(np.ones((len(y), 1, y.shape[1])), self.grouping, self.respondent_weights)
+        fit.prediction = self.grouping.prediction
+        return fit
 
 
 @dataclass
@@ -91,6 +93,7 @@ class Matches:
     grouping: Grouping
     points: np.ndarray  # (replicates, coordinates, units), standardised
     donors: np.ndarray
+    score_for: Callable[[np.ndarray], Score] | None = None  # a function of the item, where the points were fitted
 
     def of(self, y: np.ndarray, others: Sequence["Matches"] = ()) -> DonorFit:
         """`others` are the matches of further imputations."""
@@ -110,6 +113,7 @@ class Matches:
         gaps = np.array([takes * (spread(trend, donors) - trend) for donors in all_donors])
         variances = self._local_mean((y - fitted) ** 2, LOCAL_SIZES[0], own_count=0.5)
         fit = DonorFit(y, self.responded, self.grouping, fitted, leverage, gaps.mean(axis=0) ** 2, variances, gaps=gaps)
+        fit.prediction = self.score_for(y) if self.score_for else self.grouping.prediction
         if self.points.shape[1] > 1:  # Along one coordinate the local means follow any curve.
             fit.curvature = 1 - local_error[:, 0] / (gives * (y - trend) ** 2).sum(axis=1)
         return fit

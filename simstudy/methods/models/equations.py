@@ -5,20 +5,24 @@ from functools import cached_property
 
 import numpy as np
 
+from simstudy.kernels.cluster_leverage import cluster_gains
 from simstudy.kernels.least_squares import (
     PIVOT_TOLERANCE,
+    hat_corrections,
     inverses,
     normal_matrices,
     quadratic_forms,
     through_matrices,
 )
-from simstudy.kernels.sampling import masked
-from simstudy.methods.derivative import HasHatValues
+from simstudy.kernels.sampling import masked, spread
 from simstudy.methods.models.grouping import Grouping
+from simstudy.survey.stages import Stage
+
+MAX_HAT = 0.75
 
 
 @dataclass
-class Equations(HasHatValues):
+class Equations:
     """β solves Σ score × z = constant within each class, where a unit's score depends on its predictor x'β.
 
     x are the `terms`, and z are the same unless they are given as `against`. `curvature` is the derivative of minus
@@ -58,6 +62,19 @@ class Equations(HasHatValues):
         """Each unit's share in its own predictor."""
         return self.curvature * quadratic_forms(self._z, self._inverses, self.terms, self.grouping.codes)
 
+    @cached_property
+    def correction(self) -> np.ndarray:
+        """A fit passes too near its own respondents. Dividing by √(1 − hat) undoes that (MacKinnon and White, 1985)."""
+        return hat_corrections(self.hat_values, MAX_HAT)
+
+    def cluster_gains(self, coefficients: np.ndarray, stage: Stage) -> np.ndarray:
+        """The like of `correction` for clusters: what to add to the coefficient of each unit's score."""
+        assert stage.members is not None
+        classes, strata, peers = self.grouping.codes, stage.spread(stage.strata), stage.spread(stage.peers)
+        order = np.argsort((strata * self.grouping.count + classes) * stage.strata.shape[1] + stage.members, axis=1)
+        design = (strata, stage.members, peers * (not stage.independent), order)
+        return cluster_gains(self.terms, self._z, self.curvature, self._inverses, classes, coefficients, *design)
+
     def slope_of(self, predictor: np.ndarray, slope: np.ndarray) -> np.ndarray:
         """A predictor's derivative by a variable in the terms, at fixed coefficients."""
         inverses = np.ascontiguousarray(self._inverses.mT)
@@ -75,6 +92,25 @@ class Equations(HasHatValues):
         by_own_predictor = by_predictor - self.curvature * self.by_score(by_predictor)
         through_score = score * self.by_score(by_predictor, at=slope if against_slope is None else against_slope)
         return by_own_predictor * self.slope_of(predictor, slope) + through_score
+
+
+@dataclass
+class Score:
+    """A least-squares prediction that classes are cut from, or that donors are matched on."""
+
+    equations: Equations
+    fitted: np.ndarray
+    residuals: np.ndarray  # 0 for nonrespondents
+    by_counts: bool
+
+    def slopes(self, means: np.ndarray, present: np.ndarray) -> np.ndarray:
+        """Of the means by the prediction, between the units an eighth of the sample below and above each."""
+        order = np.argsort(np.where(present, self.fitted, np.inf), axis=1)
+        ranks, count = np.argsort(order, axis=1), present.sum(axis=1, keepdims=True)
+        below, above = (spread(order, (ranks + sign * (count // 8 + 1)).clip(0, count - 1).clip(0)) for sign in (-1, 1))
+        run = spread(self.fitted, above) - spread(self.fitted, below)
+        apart = run > 1e-9 * np.abs(self.fitted)
+        return np.where(apart, (spread(means, above) - spread(means, below)) / run, 0.0)
 
 
 @dataclass
@@ -108,10 +144,9 @@ class ResponseEquations:
         """
         return self._expected_weights * self._equations.by_score(by_log_odds)
 
-    def hat_values(self, responded: np.ndarray) -> np.ndarray:
-        """Of that regression, among the respondents."""
-        weights = masked(responded, self.weights - self._expected_weights, 0.0)
-        return Equations(self.terms, self.grouping, weights).hat_values
+    def among(self, responded: np.ndarray) -> Equations:
+        """That regression, as the respondents' own."""
+        return Equations(self.terms, self.grouping, masked(responded, self.weights - self._expected_weights, 0.0))
 
     def by_covariate(self, by_log_odds: np.ndarray, responded: np.ndarray, slope: np.ndarray) -> np.ndarray:
         log_odds = np.log(np.where(self._equations.curvature != 0, self.odds, 1.0))

@@ -7,7 +7,6 @@ import numpy as np
 
 from simstudy.kernels.least_squares import normal_matrices, project
 from simstudy.kernels.sampling import group_sums, spread
-from simstudy.methods.base import Facts
 from simstudy.survey.sample import Sample
 
 
@@ -21,8 +20,9 @@ class Grouping:
     codes: np.ndarray
     count: int
     failure: np.ndarray | int = 0
-    facts: Facts = field(default_factory=dict)
+    facts: dict[str, np.ndarray] = field(default_factory=dict)
     score: Any = None  # the ResponseEquations of a fitted probability that the classes were cut from
+    prediction: Any = None  # or the Score of a prediction
 
     @classmethod
     def single(cls, shape: tuple[int, ...]) -> "Grouping":

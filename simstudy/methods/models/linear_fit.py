@@ -7,14 +7,13 @@ import numpy as np
 
 from simstudy.kernels.failures import Failure
 from simstudy.kernels.sampling import masked, spread
-from simstudy.methods.derivative import HasHatValues
-from simstudy.methods.models.equations import Equations
+from simstudy.methods.models.equations import Equations, Score
 from simstudy.methods.models.grouping import Grouping
 from simstudy.methods.models.response import Propensity
 
 
 @dataclass
-class LinearFit(HasHatValues):
+class LinearFit:
     """The coefficient solves Σ weights x (y − x'γ) = 0 within each class. Arrays are (replicates, units)."""
 
     x: np.ndarray  # (replicates, terms, units)
@@ -50,9 +49,13 @@ class LinearFit(HasHatValues):
     def equations(self) -> Equations:
         return Equations(self.x, self.grouping, self.weights)
 
-    @cached_property
-    def hat_values(self) -> np.ndarray:
-        return self.equations.hat_values
+    @property
+    def prediction(self) -> Score | None:
+        """That which its classes were cut from."""
+        return self.grouping.prediction
+
+    def as_score(self, by_counts: bool) -> Score:
+        return Score(self.equations, self.fitted, self.residuals, by_counts)
 
     @cached_property
     def residuals(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Calibration of the respondents' weights."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -123,7 +123,7 @@ class Calibration(Weighter):
         if isinstance(totals, KnownTotals):
             key = ("known totals", self.key, sample.as_in_population(self.model))
             known = population.shared(
-                key, lambda: totals.of_matrix(population, self.model, sample.population_matrix(self.model))
+                key, lambda: totals.of_matrix(population, self.model, sample.population_matrix(self.model, population))
             )
             return np.tile(known, (len(sample.weights), 1))
         if totals == "population":
@@ -249,7 +249,8 @@ class Calibrated(Reweighting):
         residuals = derivative.form.residuals(as_fitted, equations)
         self.add_stage(derivative, sample, residuals, fed)
         refitted = derivative.form.refits_response
-        by_evened = self.own_factors * (residuals if refitted else values)
+        raised = partial(derivative.form.raised, fit=equations, weights=sample.weights)
+        by_evened = raised(self.own_factors) * as_fitted if refitted else self.own_factors * values
         derivative.by_weight = self.responded * households.means(by_evened) if households else by_evened
         if not refitted:
             return
@@ -264,7 +265,7 @@ class Calibrated(Reweighting):
             derivative.by_count = derivative.by_count + by_count
         if self.fixed_totals is None:
             # Only the part c − 1 of a residual comes through the fit, and is corrected for it.
-            derivative.by_weight = derivative.by_weight + predicted + (as_fitted - residuals)
+            derivative.by_weight = derivative.by_weight + predicted + (1 - raised(1.0 * self.responded)) * as_fitted
         for name in fed:
             by_total = sample.weights * equations.by_score(by_predictor, at=sample.matrix_slope(step.model, name))
             of_predictor = self._predictor(sample.matrix_slope(step.instruments or step.model, name))

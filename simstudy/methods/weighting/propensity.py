@@ -14,7 +14,7 @@ from simstudy.language.formulas import Formula
 from simstudy.language.options import at, parsed_by
 from simstudy.methods.abilities import MayIgnoreWeights
 from simstudy.methods.base import Task, first_failure
-from simstudy.methods.derivative import Derivative, HasHatValues
+from simstudy.methods.derivative import Derivative
 from simstudy.methods.models.classes import Classes, CrossedClasses, FixedClasses, ScoreClasses, check_class_count
 from simstudy.methods.models.equations import Equations, ResponseEquations
 from simstudy.methods.models.grouping import one_class
@@ -125,15 +125,15 @@ def _check_known(task: Task, population: Population) -> None:
 
 
 @dataclass(kw_only=True)
-class ByFittedProbabilities(Reweighting, HasHatValues):
+class ByFittedProbabilities(Reweighting):
     """ξ = w (m + c (u − m)), where c is the factor, and m the part of a unit's value u that the fit balances."""
 
     equations: ResponseEquations
     model: ResponseModel
 
     @cached_property
-    def hat_values(self) -> np.ndarray:
-        return self.equations.hat_values(self.responded)
+    def _regression(self) -> Equations:
+        return self.equations.among(self.responded)
 
     def pull_back(self, derivative: Derivative, sample: Sample, fed: tuple[str, ...]) -> None:
         equations, values = self.equations, derivative.by_weight * self.responded
@@ -146,16 +146,19 @@ class ByFittedProbabilities(Reweighting, HasHatValues):
                 * sample.inverse_weights
             )
         as_fitted = self.responded * (values - balanced)
-        residuals = derivative.form.residuals(as_fitted, self)
+        residuals = derivative.form.residuals(as_fitted, self._regression)
         self.add_stage(derivative, sample, residuals)
         derivative.classes.append(equations.grouping)
         derivative.by_weight = self.factors * values
         if derivative.form.refits_response:
-            through_fit = self.odds * (residuals - as_fitted - balanced)
+            raised = derivative.form.raised(self.odds * self.responded, self._regression, sample.weights)
+            through_fit = raised * as_fitted - self.odds * (as_fitted + balanced)
             if equations.by_counts:
                 derivative.by_count = derivative.by_count + sample.weights * through_fit
             else:
                 derivative.by_weight += through_fit
+            if derivative.form.corrected and (prediction := equations.grouping.prediction):
+                derivative.add_through_score(prediction, sample, -sample.weights * self.odds, balanced)
         for name in fed if derivative.form.refits_response else ():
             assert isinstance(self.model, Formula)
             slope = sample.matrix_slope(self.model, name)

@@ -104,7 +104,11 @@ class Estimating(Operation):
         equations, weights = root.equations, self.weights_in(frame, frame.values)
         by_score = equations.by_score(by_predictor)
         scores = times(weights, self.residuals(root, frame.values))
-        by_weight = by_score * equations.correction if corrected else by_score
+        by_weight = by_score
+        if corrected and slopes.form.clusters:
+            by_weight = by_score + equations.cluster_gains(equations.curvature * by_score, slopes.form.clusters)
+        elif corrected:
+            by_weight = by_score * equations.correction
         if self.weights in slopes.wanted:
             slopes.add(self.weights, by_weight * scores / np.where(weights, weights, 1), frame.values[self.weights])
         for name in set(self.residual.inputs).intersection(slopes.wanted):

@@ -12,7 +12,7 @@ from typing import Any
 from simstudy.methods.properties import Noise, ResponseFit, Smoothness
 from simstudy.methods.situation import Situation
 from simstudy.survey.coefficients import Coefficient
-from simstudy.survey.estimands import Mean, Quantile, Total
+from simstudy.survey.estimands import Mean, Quantile, Ratio, Total
 from simstudy.survey.own_estimates import OwnEstimate
 from simstudy.variance.cautions import doubts
 from simstudy.variance.cautions.doubts import Doubt
@@ -44,7 +44,7 @@ def judge(estimator: VarianceEstimator, situation: Situation) -> Verdict:
             return Verdict("resampling does not give the variance of an own estimate about the sample's value")
         if estimator.kind != "pseudo_population":
             return Verdict('after a plug-in step it is not for an estimand of the sample; use "auto"')
-    verdict = _plug_in(situation) if estimator.python else _RULES[estimator.kind](estimator, situation)
+    verdict = Verdict() if estimator.python else _RULES[estimator.kind](estimator, situation)
     if not estimator.python and estimator.kind != "formula":
         verdict.doubts += _of_any_estimator(estimator, situation)
     if _beyond_auto(situation):
@@ -137,12 +137,6 @@ def _auto(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     )
 
 
-def _plug_in(situation: Situation) -> Verdict:
-    if situation.method.bias_adjusted:
-        return Verdict("a bias-adjusted estimate does not follow from the completed sample alone")
-    return Verdict()
-
-
 def _closed_form_refusal(situation: Situation) -> str:
     if isinstance(situation.estimand, OwnEstimate):
         return 'an estimate that is written out does not follow from the completed sample; use "auto"'
@@ -153,13 +147,18 @@ def _closed_form_refusal(situation: Situation) -> str:
     return ""
 
 
+def _may_have_leverage(situation: Situation) -> bool:
+    estimand = situation.estimand
+    return isinstance(estimand, Coefficient) or isinstance(estimand, Mean | Ratio) and bool(estimand.where)
+
+
 def _naive(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     if refusal := _closed_form_refusal(situation):
         return Verdict(refusal)
     if situation.imputed and situation.method.cross_fitted:
         return Verdict(doubts=[doubts.OMITS_FROM_PSEUDO_VALUES])
     if situation.untouched:
-        return Verdict(doubts=[doubts.IGNORES_LEVERAGE] if isinstance(situation.estimand, Coefficient) else [])
+        return Verdict(doubts=[doubts.IGNORES_LEVERAGE] if _may_have_leverage(situation) else [])
     return Verdict(doubts=[doubts.IGNORES_NONRESPONSE])
 
 
@@ -182,7 +181,7 @@ def _linearised(estimator: Any, situation: Situation) -> Verdict:
             'a step has no derivative, as with a bound that follows the weights or a threshold on a fit; use "auto"'
         )
     if situation.untouched:
-        plain_sandwich = isinstance(situation.estimand, Coefficient) and not estimator.corrected
+        plain_sandwich = _may_have_leverage(situation) and not estimator.corrected
         return Verdict(doubts=[doubts.IGNORES_LEVERAGE] if plain_sandwich else [])
     if estimator.refits_response and method.response_fit is ResponseFit.LEARNED:
         return Verdict('it has no derivative for a scikit-learn model; use "auto"')

@@ -1,7 +1,8 @@
 """A coefficient may rest on a few units or clusters, and the design's estimator is then too small and too unsteady.
 
 These are simple forms of the remedies of MacKinnon and White (1985) and of Bell and McCaffrey (2002).
-So may a mean or a ratio, once the factors of several weighting steps have multiplied.
+So may a mean or a ratio, once the factors of several weighting steps have multiplied, or where its domain
+lies in few clusters.
 """
 
 from typing import NamedTuple
@@ -9,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.methods.completed import Completed
-from simstudy.methods.derivative import MAX_HAT
-from simstudy.methods.models.equations import Equations
+from simstudy.methods.models.equations import MAX_HAT, Equations
 from simstudy.methods.models.grouping import one_class
 from simstudy.methods.weighting.base import Weighter
 from simstudy.survey.coefficients import Coefficient
 from simstudy.survey.estimands import Estimand, Mean, Ratio
+
+FEW_CLUSTERS = 15  # With more, the variance of a domain's mean is within about 7% as it is.
 
 
 class Leverage(NamedTuple):
@@ -28,15 +30,31 @@ def leverage_of(completed: Completed, estimand: Estimand) -> Leverage:
         return completed.for_now(estimand, "leverage", lambda: _of_coefficient(completed, estimand))
     if isinstance(estimand, Mean | Ratio) and sum(isinstance(step, Weighter) for step in completed.method.steps) > 1:
         return completed.for_now(estimand, "leverage", lambda: _of_ratio(completed, estimand))
+    if isinstance(estimand, Mean | Ratio) and estimand.where and completed.sample.draw.clustered:
+        return completed.for_now(estimand, "leverage", lambda: _of_domain(completed, estimand))
     return Leverage(1.0, np.inf)
+
+
+def _shares(completed: Completed, estimand: Mean | Ratio) -> np.ndarray:
+    """Of each unit in the denominator."""
+    weights = completed.weights(estimand)
+    sizes = np.abs(weights * completed.columns[estimand.arguments[1]] if isinstance(estimand, Ratio) else weights)
+    return sizes / sizes.sum(axis=1, keepdims=True)
+
+
+def _of_domain(completed: Completed, estimand: Mean | Ratio) -> Leverage:
+    """A cluster's leverage is its share, less the mean share of the others in its stratum."""
+    stage = completed.sample.draw.in_one_stage().stages[0]
+    shares = stage.random * stage.totals(_shares(completed, estimand))
+    others = (stage.stratum_sums(shares) - shares) / np.maximum(stage.peers - 1, 1)
+    few = (shares**2).sum(axis=1, keepdims=True) > 1 / FEW_CLUSTERS
+    return Leverage(stage.spread(1 / np.sqrt(1 - few * (shares - others).clip(0, MAX_HAT))), np.inf)
 
 
 def _of_ratio(completed: Completed, estimand: Mean | Ratio) -> Leverage:
     """Leaving out a unit that has the share h of the denominator moves a ratio by its term over 1 − h."""
-    weights = completed.weights(estimand)
-    sizes = np.abs(weights * completed.columns[estimand.arguments[1]] if isinstance(estimand, Ratio) else weights)
-    shares = sizes / sizes.sum(axis=1, keepdims=True)
-    beyond_mean = shares - 1 / np.count_nonzero(sizes, axis=1, keepdims=True)
+    shares = _shares(completed, estimand)
+    beyond_mean = shares - 1 / np.count_nonzero(shares, axis=1, keepdims=True)
     degrees = np.maximum(1 / (shares**2).sum(axis=1) - 1, 1)
     return Leverage(1 / (1 - beyond_mean.clip(0, MAX_HAT)), degrees, on_nonresponse=True)
 

@@ -16,7 +16,7 @@ from simstudy.methods.derivative import ErrorTerm, Form
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.stages import Draw
 from simstudy.variance.linearisation.cells import cells_of, odds_by_prediction, stand_in_shares
-from simstudy.variance.linearisation.households import between_units
+from simstudy.variance.linearisation.pairs import Pairs, between_units
 from simstudy.variance.linearisation.terms import Linearisation, linearise
 
 
@@ -67,10 +67,11 @@ def _products(errors: list[ErrorTerm]) -> Iterator[tuple[ErrorTerm, ErrorTerm, n
 def nonresponse_variance(
     completed: Completed, estimand: Estimand, linearisation: Linearisation, design: Draw, terms: np.ndarray
 ) -> np.ndarray:
-    """From its `nonresponse_terms` under that design, with the products between units that respond as one."""
-    if not completed.sample.reference.responding_together or not linearisation.stages:
+    """From its `nonresponse_terms` under that design, with the products between the units of a cluster."""
+    pairs = Pairs.of(completed.start.sample, design, estimand.of_sample) if linearisation.stages else None
+    if pairs is None:
         return terms.sum(axis=1)
-    between = between_units(completed, estimand, linearisation, design)
+    between = between_units(completed, estimand, linearisation, pairs)
     return np.maximum(terms.sum(axis=1) + between, 0.0)
 
 

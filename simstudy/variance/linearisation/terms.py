@@ -6,7 +6,7 @@ the sampling variance given who responds, and the errors ξ − u give the nonre
 """
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,8 @@ def _by_last_state(completed: Completed, estimand: Estimand, form: Form) -> Deri
     by_weight = completed.contributing(estimand) * influence
     if not estimand.weighted:
         by_weight *= completed.sample.inverse_weights
+    if form.corrected and (draw := completed.sample.draw).clustered and not draw.known_by:
+        form = replace(form, clusters=draw.in_one_stage().stages[0])
     derivative = Derivative(form, by_weight, arguments, lambda: cells_of(completed, estimand, [])[0])
     derivative.by_covariate = by_value
     if isinstance(estimand, OwnEstimate) and isinstance(target := estimand.target, Total | Mean):

@@ -20,14 +20,15 @@ from simstudy.survey.sample import Sample
 from simstudy.survey.stages import Draw
 from simstudy.variance.estimators.base import NORMAL_OR_WOODRUFF, Variance, VarianceEstimator
 from simstudy.variance.estimators.linearised import Linearised, variance_through_weights
-from simstudy.variance.linearisation.households import Pairs
 from simstudy.variance.linearisation.nonresponse import nonresponse_terms, nonresponse_variance
+from simstudy.variance.linearisation.pairs import Pairs
 from simstudy.variance.linearisation.terms import AS_GIVEN, linearise
 from simstudy.variance.linearisation.woodruff import share_below, woodruff
 from simstudy.variance.resampling.simulated_nonresponse import NonresponseSimulation
 
 MAX_FAILED_SHARE = 0.2
 NEGLIGIBLE_FRACTION = 0.002
+NEGLIGIBLE_FOR_PAIRS = 0.1  # a fraction of clusters, below which simulating their products adds mostly noise
 NONRESPONSE_VARIANCE = "add the variance that nonresponse has even in a census"
 
 
@@ -194,7 +195,7 @@ def _by_simulation(
     variances = np.zeros((len(estimands), len(fractions)))
     rows = np.flatnonzero(wanted & (largest > NEGLIGIBLE_FRACTION)).tolist()
     if rows:
-        pairs = Pairs(sample, design, estimands[0].of_sample) if sample.reference.responding_together else None
+        pairs = Pairs.of(sample, design, estimands[0].of_sample, NEGLIGIBLE_FOR_PAIRS)
         simulation = NonresponseSimulation(recipe_for(completed, estimands), sample, fractions, twice, pairs)
         for r in rows:
             # A small part of the variance needs less precision.

@@ -24,7 +24,7 @@ from simstudy.survey.replicate_weights import batches
 from simstudy.survey.sample import Sample
 from simstudy.survey.whole_units import Copies
 from simstudy.variance.linearisation.cells import cells_of, odds_by_prediction, stand_in_shares
-from simstudy.variance.linearisation.households import Pairs, products
+from simstudy.variance.linearisation.pairs import Pairs, products
 
 CHANGED_SHARE = 0.5  # of the units with the largest f
 HIDDEN_SHARE = 0.25  # of the respondents that stand in for the most
@@ -69,7 +69,7 @@ class NonresponseSimulation:
             total += _simulate(part, r, scale * rates, sizes, rng, None) / scale
             if self.pairs and self._products_simulated[r] > 0:
                 # Units that are alone in their household would add nothing but noise.
-                households, given = self.pairs.households.codes[r], self._complete[r] & self._reached.present[r]
+                households, given = self.pairs.clusters.codes[r], self._complete[r] & self._reached.present[r]
                 chances = most * given * (np.bincount(households, given)[households] > 1)
                 together, apart = (_simulate(part, r, chances, sizes, rng, own) for own in (households, None))
                 total += (together - apart) / most * self._products_needed[number][r] / self._products_simulated[r]
@@ -84,7 +84,7 @@ class NonresponseSimulation:
     def _products_simulated(self) -> np.ndarray:
         assert self.pairs
         given = self._weights * self._complete * self._reached.present
-        return products(self.pairs.households, given, given)
+        return products(self.pairs.clusters, given, given)
 
     @cached_property
     def _products_needed(self) -> tuple[np.ndarray, np.ndarray]:

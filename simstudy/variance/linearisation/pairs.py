@@ -1,4 +1,4 @@
-"""What the nonresponse variance gains where whole households respond as one: the products of their units' errors.
+"""What the nonresponse variance gains where a cluster's units respond alike: the products of their errors.
 
 Two units count with the share π₁π₂/π₁₂ of their product that the design's estimator leaves out. That is 1 if they
 were drawn apart, and the sampling fraction of their cluster if they were drawn together.
@@ -17,20 +17,36 @@ from simstudy.variance.linearisation.terms import Linearisation
 
 
 class Pairs:
-    """The pairs of different units that respond as one."""
+    """The pairs of different units in one cluster: of those that share their response, or else of the design's."""
 
-    def __init__(self, sample: Sample, design: Draw, of_sample: bool) -> None:
-        population = sample.reference
-        largest = min(population.responding_together, key=lambda name: len(population.levels(name)))
-        self.households = one_class(sample).crossed(Grouping(*sample.codes(largest)))
+    def __init__(self, clusters: Grouping, design: Draw, of_sample: bool) -> None:
+        self.clusters = clusters
         # Each grouping's pairs, with what their share gains on that of the pairs of the grouping before.
-        self._levels: list[tuple[Grouping, np.ndarray | float]] = [(self.households, 1.0)]
+        self._levels: list[tuple[Grouping, np.ndarray | float]] = [(clusters, 1.0)]
         share: np.ndarray | float = 1.0
-        for stage in [] if of_sample else design.stages:
+        for number, stage in enumerate([] if of_sample else design.stages):
+            grouping, share_before = self._levels[-1][0], share
             if stage.members is not None:
-                together = self._levels[-1][0].crossed(Grouping(stage.members, stage.strata.shape[1]))
-                self._levels.append((together, share * (stage.spread(stage.fraction) - 1)))
+                grouping = grouping.crossed(Grouping(stage.members, stage.strata.shape[1]))
                 share = share * stage.spread(stage.fraction)
+            elif number:  # Elements of one cluster, which keep each other out of its subsample.
+                share = share * (1 + (1 - stage.fraction) / np.maximum(stage.peers - 1, 1))
+            else:
+                continue
+            self._levels.append((grouping, share - share_before))
+
+    @classmethod
+    def of(cls, sample: Sample, design: Draw, of_sample: bool, least_fraction: float = 0.0) -> "Pairs | None":
+        """None where there are none, or where the design's estimator has all but that share of their products."""
+        population, first = sample.reference, sample.draw.stages[0]
+        if population.responding_together:
+            largest = min(population.responding_together, key=lambda name: len(population.levels(name)))
+            return cls(one_class(sample).crossed(Grouping(*sample.codes(largest))), design, of_sample)
+        if first.members is None or not sample.draw.clustered:
+            return None
+        left_out = design.stages[0].spread(design.stages[0].fraction) * sample.present
+        matters = of_sample or (left_out > least_fraction).any()
+        return cls(Grouping(first.members, first.strata.shape[1]), design, of_sample) if matters else None
 
     def left_out(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The part of the sum of their products that the design's estimator leaves out."""
@@ -42,10 +58,9 @@ def products(grouping: Grouping, first: np.ndarray, second: np.ndarray) -> np.nd
     return (first * (grouping.sums(second) - second)).sum(axis=1)
 
 
-def between_units(completed: Completed, estimand: Estimand, linearisation: Linearisation, design: Draw) -> np.ndarray:
+def between_units(completed: Completed, estimand: Estimand, linearisation: Linearisation, pairs: Pairs) -> np.ndarray:
     """A residual that is not known has the size of those in its cell, and the correlation of those that are known."""
     sample = completed.start.sample
-    pairs = Pairs(sample, design, estimand.of_sample)
     _, *cells = cells_of(completed, estimand, linearisation.classes)
     variance = np.zeros(len(sample.weights))
     for response_stage in linearisation.stages:
@@ -56,8 +71,8 @@ def between_units(completed: Completed, estimand: Estimand, linearisation: Linea
             sizes = _typical_sizes(error, cells)
             seen = error.known & error.sample.present
             standardised = seen * error.residuals / np.where(sizes > 0, sizes, 1)
-            correlation = products(pairs.households, standardised, standardised) / products(
-                pairs.households, 1.0 * seen, 1.0 * seen
+            correlation = products(pairs.clusters, standardised, standardised) / products(
+                pairs.clusters, 1.0 * seen, 1.0 * seen
             )
             errors = root * error.coefficients * sizes
             variance += np.nan_to_num(correlation).clip(-1, 1) * pairs.left_out(errors * ~seen, errors * (1.0 + seen))
