@@ -46,7 +46,7 @@ def run_study(seed: int, number: int) -> Outcome:
     study, start = draw_study(seed, number), time.process_time()
     try:
         with embedded(1) as client, tempfile.TemporaryDirectory() as folder:
-            one_sample = study | {"replicates": 1, "reference_replicates": 0}
+            one_sample = study | {"replicates": 1, "populations": 1, "reference_replicates": 0}
             rules = simstudy.run(one_sample, out=Path(folder, "rules"), client=client)
             result = simstudy.run(study, out=Path(folder, "run"), client=client)
             cells = figures(result.summary).merge(_choices(result.folder), "left", CELL)

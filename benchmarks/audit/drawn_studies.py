@@ -28,18 +28,28 @@ def draw_study(seed: int, number: int) -> Table:
     if any("chained" in label for label in methods):
         variables["s"] = "0.5 * z + 0.5 * e + normal()"
         response["s"] = {"mechanism": "uniform", "rate": _between(rng, 0.7, 0.9)}
+    # One population keeps its own error from sample to sample, which matters at a large fraction. Under the other
+    # designs a new one in every replicate is too slow, so they take several and are judged against the MSE.
+    redraw = fraction > 0.1 and design in ("srswor", "census")
     return {
         "title": f"Drawn study {number} of seed {seed}",
         "seed": rng.randrange(1, 10**9),
-        **({"replicates": 200, "reference_replicates": 1500} if slow else {"replicates": 1500}),
+        **_effort(slow, several_populations=fraction > 0.1 and not redraw),
         "factors": {"design": design, "fraction": fraction, "item": item},
-        # One population keeps its own error from sample to sample, which matters at a large fraction.
-        "population": {"size": size, "redraw": fraction > 0.1, "variables": variables},
+        "population": {"size": size, "redraw": redraw, "variables": variables},
         "sample": sample,
         "response": response,
         "estimands": estimands,
         "methods": methods,
     }
+
+
+def _effort(slow: bool, several_populations: bool) -> Table:
+    """Where a variance is resampled, its target comes from a longer run of the estimates alone."""
+    counts = {"replicates": 200, "reference_replicates": 1600} if slow else {"replicates": 1600}
+    if not several_populations:
+        return counts
+    return {key: count // 40 for key, count in counts.items()} | {"populations": 40, "variance_target": "mse"}
 
 
 def _between(rng: Random, low: float, high: float) -> float:

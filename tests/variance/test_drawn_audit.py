@@ -27,10 +27,11 @@ def test_a_study_is_fixed_by_its_seed_and_number():
     assert draw_study(1, 5)["population"] not in (draw_study(1, 6)["population"], draw_study(2, 5)["population"])
 
 
-def test_every_design_is_drawn_and_large_fractions_redraw_the_population():
+def test_every_design_is_drawn_and_large_fractions_regenerate_the_population():
     studies = [draw_study(1, number) for number in range(200)]
     assert {study["factors"]["design"] for study in studies} == set(DESIGNS)
-    assert all(study["population"]["redraw"] for study in studies if study["factors"]["fraction"] > 0.1)
+    large = [study for study in studies if study["factors"]["fraction"] > 0.1]
+    assert all(study["population"]["redraw"] or study["populations"] > 1 for study in large)
 
 
 @pytest.mark.parametrize("number", range(1, 37))
