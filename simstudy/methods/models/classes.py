@@ -12,6 +12,7 @@ from simstudy.errors import InputError
 from simstudy.kernels.classes import kmeans
 from simstudy.kernels.logistic import fit_odds
 from simstudy.kernels.sampling import spread
+from simstudy.language.coding import INTERCEPT
 from simstudy.language.derived import DerivedVariable
 from simstudy.language.expressions import derived_in
 from simstudy.language.formulas import Formula
@@ -32,7 +33,7 @@ def logistic_odds(sample: Sample, formula: Formula, item: str) -> tuple[np.ndarr
 
 def orders_by_fit(sample: Sample, formula: Formula) -> bool:
     """With one covariate the units are in its order, whatever the coefficients."""
-    return len(set(sample.reference.coding(formula).names) - {"(Intercept)"}) > 1
+    return len(set(sample.reference.coding(formula).names) - {INTERCEPT}) > 1
 
 
 def check_covariates(formula: Formula, population: Population, hint: str = "") -> None:

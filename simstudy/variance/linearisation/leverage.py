@@ -13,6 +13,7 @@ from simstudy.methods.completed import Completed
 from simstudy.methods.models.equations import MAX_HAT, Equations
 from simstudy.methods.models.grouping import one_class
 from simstudy.methods.weighting.base import Weighter
+from simstudy.methods.weighting.calibration import Calibrated
 from simstudy.survey.coefficients import Coefficient
 from simstudy.survey.estimands import Estimand, Mean, Ratio
 
@@ -47,8 +48,18 @@ def _of_domain(completed: Completed, estimand: Mean | Ratio) -> Leverage:
     stage = completed.sample.draw.in_one_stage().stages[0]
     shares = stage.random * stage.totals(_shares(completed, estimand))
     others = (stage.stratum_sums(shares) - shares) / np.maximum(stage.peers - 1, 1)
+    hat_values = (shares - others) * _not_calibrated(completed, estimand)
     few = (shares**2).sum(axis=1, keepdims=True) > 1 / FEW_CLUSTERS
-    return Leverage(stage.spread(1 / np.sqrt(1 - few * (shares - others).clip(0, MAX_HAT))), np.inf)
+    return Leverage(stage.spread(1 / np.sqrt(1 - few * hat_values.clip(0, MAX_HAT))), np.inf)
+
+
+def _not_calibrated(completed: Completed, estimand: Estimand) -> np.ndarray | float:
+    """The part of a domain that a calibration to known totals does not fit, and so has not allowed for already."""
+    adjustments = (state.reweighting for state in reversed(completed.weightings(estimand)))
+    for own in (own for own in adjustments if isinstance(own, Calibrated) and own.fixed_totals is not None):
+        inside = own.equations.curvature * completed.in_domain(estimand)
+        return 1 - (np.vecdot(inside, own.equations.by_score(inside)) / inside.sum(axis=1))[:, None].clip(0, 1)
+    return 1.0
 
 
 def _of_ratio(completed: Completed, estimand: Mean | Ratio) -> Leverage:
