@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.analysis.dominance import WILD_ESTIMATES, WILD_VARIANCES
 from simstudy.cluster.options import Cluster
 from simstudy.engine.population import PreparedPopulation
 from simstudy.language.options import choose
@@ -25,8 +24,8 @@ from simstudy.study.schema import Simulation
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.population import Population
 from simstudy.variance.cautions.remarks import cautions_of
-from simstudy.variance.cautions.suitability import judge
 from simstudy.variance.procedure import Procedure
+from simstudy.variance.suitability import judge
 
 MAX_BIAS = 10  # percent, plus three Monte Carlo SEs
 MIN_COVERAGE = 91
@@ -115,7 +114,7 @@ def _crossed(
 
 def _run(plan: Plan, cluster: Cluster) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
-        tables = run_plan(plan, Store(Path(folder)), cluster).tables()
+        tables = run_plan(plan, Store(Path(folder)), cluster).tables(rules_alone=True)
     summary = tables.summary
     bias = summary[summary["measure"] == "variance_rb"].rename(columns={"value": "variance_rb"})
     coverage = summary[summary["measure"] == "coverage"].rename(columns={"value": "coverage", "mcse": "coverage_mcse"})
@@ -123,7 +122,6 @@ def _run(plan: Plan, cluster: Cluster) -> pd.DataFrame:
     cells = cells.merge(coverage[[*LABELS, "coverage", "coverage_mcse"]], on=LABELS)
     exact = summary.query("measure == 'rrmse' and value < 1e-9")[LABELS[:3]].assign(exact=True)
     cautions = cautions_of(tables.remarks)
-    cautions = cautions[~cautions["caution"].isin([WILD_ESTIMATES, WILD_VARIANCES])]  # Bad luck excuses no cell.
     on_cell = cautions.groupby(LABELS)["caution"].agg(" ".join).reset_index()
     on_estimate = on_cell[on_cell["variance_estimator"] == ""].drop(columns="variance_estimator")
     cells = cells.merge(on_cell, "left", LABELS).merge(exact.drop_duplicates(), "left", LABELS[:3])

@@ -78,7 +78,9 @@ class Diagnostics:
                 mean = tallied.total / count if count else np.nan
                 yield ScenarioRow(scenario, [method, name, mean, tallied.largest, tallied.nonzero, count])
 
-    def remarks(self) -> Iterator[ScenarioRow]:
-        for scenario, method, procedure in self._owners():
-            for remark in standing_remarks((name, tallied.total) for name, tallied in self._tallies[procedure].items()):
-                yield ScenarioRow(scenario, remark.row(method))
+    def remarks(self) -> dict[str, list[Remark]]:
+        """Those that stand, by procedure."""
+        return {
+            procedure: standing_remarks((name, tallied.total) for name, tallied in tallies.items())
+            for procedure, tallies in self._tallies.items()
+        }

@@ -16,11 +16,11 @@ from simstudy.variance.cautions.remarks import CAUTION, Remark
 MAX_COEFFICIENT_OF_VARIATION = 7
 WILD_ESTIMATES = (
     "A few replicates carry most of the squared error, so the SE, MSE and RE describe those and are unstable; "
-    "compare median_absolute_error, and if propensity weights explode use calibration."
+    "compare median_absolute_error."
 )
 WILD_VARIANCES = (
     "A few replicates carry most of the mean variance, so its RB describes those and is unstable; "
-    "judge it by its coverage, and if propensity weights explode use calibration."
+    "judge it by its coverage."
 )
 
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from simstudy.analysis.diagnostics import DIAGNOSTIC_COLUMNS, Diagnostics, Tally, tally
 from simstudy.analysis.dominance import dominated_cells
+from simstudy.analysis.findings import Finding, weighed_remarks
 from simstudy.analysis.measures import Sums, accumulate, measures, merge
 from simstudy.analysis.medians import Medians, Middle
 from simstudy.analysis.moments import Measured, Moments
@@ -167,8 +168,8 @@ class Summary:
         for task, results in self._store.results(self._manifest, self._open.tasks, required=True):
             yield series(self._layouts[task.group], results)
 
-    def tables(self) -> SummaryTables:
-        """Of what has been added so far."""
+    def tables(self, rules_alone: bool = False) -> SummaryTables:
+        """Of what has been added so far. With `rules_alone`, the cautions take no notice of what was measured."""
         self._measure_open_population()
         summary: list[ScenarioRow] = []
         diagnostics: list[ScenarioRow] = []
@@ -177,10 +178,14 @@ class Summary:
         for group, populations in self._measured.items():
             replicates = sum(population.replicates for population in populations.values())
             each = [population.measures for population in populations.values()]
-            summary += _summary_rows(self._layouts[group], pool(each), replicates)
+            layout, pooled = self._layouts[group], pool(each)
+            summary += _summary_rows(layout, pooled, replicates)
             diagnostics += self._diagnostics[group].rows(replicates)
-            remarks += self._diagnostics[group].remarks()
-            remarks += dominated_cells(self._layouts[group], each)
+            findings = Finding.of_cells(layout, pooled, each, self._level_of)
+            if rules_alone:
+                findings = [replace(finding, replicates=0) for finding in findings]
+            remarks += weighed_remarks(layout, findings, self._diagnostics[group].remarks())
+            remarks += [] if rules_alone else dominated_cells(layout, each)
             finished += replicates
         return SummaryTables(
             in_study_order(summary, self._swept, _COLUMNS),
@@ -188,6 +193,11 @@ class Summary:
             in_study_order(remarks, self._swept, REMARK_COLUMNS),
             finished,
         )
+
+    def _level_of(self, scenario: int) -> float:
+        """Estimates made elsewhere, and the runs of 0.2.0, have only a list of the levels in use."""
+        nominal = self._manifest.get("nominal")
+        return nominal[scenario] if nominal else self._manifest["levels"][0]
 
     def by_population(self) -> pd.DataFrame:
         """The summary of each population on its own."""

@@ -94,14 +94,12 @@ class Derivative:
         else:
             self.by_weight = self.by_weight + terms * sample.inverse_weights
 
-    def add_through_score(self, score: Score, sample: Sample, by_mean: np.ndarray, means: np.ndarray) -> None:
-        """For values that are `means` among the units of like predictions, and so move when the prediction does.
+    def add_through_score(self, score: Score, sample: Sample, by_mean: np.ndarray, values: np.ndarray) -> None:
+        """For means of the respondents' `values` among units of like predictions, which move when the prediction does.
 
         `by_mean` is what a unit takes from its mean, less what it gives to those of others.
         """
-        coefficients = score.equations.curvature * score.equations.by_score(
-            by_mean * score.slopes(means, sample.present)
-        )
+        coefficients = score.equations.curvature * score.equations.by_score(by_mean * score.slope_of(values))
         self.add_terms(self.form.raised(coefficients, score.equations) * score.residuals, sample, score.by_counts)
         residuals = self.form.residuals(score.residuals, score.equations)
         self.add_error(ErrorTerm(sample, coefficients, residuals, np.ones(residuals.shape, bool)))

@@ -188,6 +188,11 @@ class Situation:
         return self.linear or (estimand.of_totals and self.donated)
 
     @property
+    def matched(self) -> bool:
+        """Whether there is a linearisation after matching."""
+        return bool(self.imputed) and self.method.matches and self.linearisable
+
+    @property
     def beyond_nonresponse_variance(self) -> bool:
         """Whether it can neither be linearised nor simulated by imputing again."""
         return (not self.imputed or bool(self.weighted_for)) and not self.linear_in_weights

@@ -29,7 +29,7 @@ from simstudy.runner.tasks import finish
 from simstudy.store.parquet import encode_results
 from simstudy.survey.replicate_weights import WeightSets, jackknife_factors
 from simstudy.survey.stages import Draw
-from simstudy.variance.cautions.evidence import SIMULATED_REPLICATES, WEIGHED_REPLICATES
+from simstudy.variance.cautions.doubt import SIMULATED_REPLICATES, WEIGHED_REPLICATES
 from simstudy.variance.estimators.auto import Auto
 from simstudy.variance.estimators.base import VarianceEstimator
 from simstudy.variance.estimators.bootstrap import Bootstrap

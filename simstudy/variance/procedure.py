@@ -31,13 +31,13 @@ from simstudy.survey.scope import (
     whole_sample_within,
 )
 from simstudy.survey.supplied_weights import SuppliedWeights
-from simstudy.variance.cautions.case import Case
-from simstudy.variance.cautions.doubts import Doubt
-from simstudy.variance.cautions.evidence import WEIGHED_REPLICATES
+from simstudy.variance.cautions.doubt import WEIGHED_REPLICATES, Case, Doubt
+from simstudy.variance.cautions.of_data import OF_DATA
+from simstudy.variance.cautions.of_estimates import OF_ESTIMATES
 from simstudy.variance.cautions.remarks import CAUTION, CHOICE, Remark
-from simstudy.variance.cautions.suitability import doubts_of_estimate, judge
 from simstudy.variance.estimators.auto import describe_choice
 from simstudy.variance.estimators.base import Variance, VarianceEstimator, degrees_of
+from simstudy.variance.suitability import judge
 
 
 class Output(NamedTuple):
@@ -225,9 +225,7 @@ class Procedure:
             self._add_weight_cv(completed, outcome)
         if not points_only and sample.place_in_run < WEIGHED_REPLICATES:
             for name, estimand in self.estimands.items():
-                outcome.facts |= _weigh(
-                    doubts_of_estimate(completed.situation(estimand)), Case(completed, estimand), name, ""
-                )
+                outcome.facts |= _weigh(OF_ESTIMATES, Case(completed, estimand), name, "")
         return outcome
 
     def _add_weight_cv(self, completed: Completed, outcome: Outcome) -> None:
@@ -260,7 +258,8 @@ class Procedure:
                 for fact, series in case.variance.facts.items():
                     outcome.facts[f"{fact} ({label})"] = np.maximum(outcome.facts.get(f"{fact} ({label})", 0), series)
                 if completed.sample.place_in_run < WEIGHED_REPLICATES:
-                    outcome.facts |= _weigh(judge(case.estimator, case.situation).doubts, case, name, label)
+                    of_data = [] if case.estimator.python or case.estimator.kind == "formula" else OF_DATA
+                    outcome.facts |= _weigh(judge(case.estimator, case.situation).doubts + of_data, case, name, label)
                     if case.estimator is not estimator:
                         choice = Remark(CHOICE, name, label, describe_choice(case.estimator))
                         outcome.facts[choice.name] = np.where(case.among_first(WEIGHED_REPLICATES), 1.0, np.nan)
@@ -327,8 +326,8 @@ def _weigh(doubts: list[Doubt], case: Case, estimand: str, variance_estimator: s
     """The evidence for each caution, as diagnostics."""
     facts = {}
     weighed = case.among_first(WEIGHED_REPLICATES)
-    for doubt in doubts:
-        for number, evidence in enumerate(doubt.evidence(case)):
-            remark = Remark(CAUTION, estimand, variance_estimator, doubt.text, number)
+    for rank, doubt in enumerate(doubts):
+        for number, (effect, evidence) in enumerate(doubt.weigh(case)):
+            remark = Remark(CAUTION, estimand, variance_estimator, doubt.text, (rank, number), effect)
             facts[remark.name] = np.where(weighed & np.isfinite(evidence), np.clip(evidence, -1e38, 1e38), np.nan)
     return facts

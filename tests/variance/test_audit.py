@@ -5,7 +5,7 @@ import pytest
 from benchmarks.audit.cells import AUTO, NAMED, Effort, Part, audit
 from benchmarks.audit.table import START, write_table
 from simstudy.cluster.options import Cluster
-from simstudy.variance.cautions import suitability
+from simstudy.variance import procedure, suitability
 from simstudy.variance.estimators import linearised
 
 FOR_AUTO = Effort(populations=12, closed_form=100, resampled=10, reference=100)
@@ -44,7 +44,7 @@ def test_the_audit_fails_without_the_nonresponse_variance_or_without_the_caution
     cells = audit(census, AUTO, FOR_AUTO, cluster)
     assert set(cells.verdict) == {"FAILS"}
     monkeypatch.undo()
-    monkeypatch.setattr(suitability, "_those_that_apply", lambda *cases: [])
+    monkeypatch.setattr(procedure, "OF_DATA", [])
     monkeypatch.setitem(suitability._RULES, "bootstrap", lambda estimator, situation: suitability.Verdict())
     cells = audit(census, AUTO | NAMED, FOR_NAMED, cluster)
     assert cells.set_index("variance_estimator").verdict["bootstrap"] == "FAILS"

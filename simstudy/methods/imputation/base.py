@@ -121,7 +121,7 @@ class AfterImputation(Stepped):
             # Classes of a fitted probability weight their respondents much as the probability itself would.
             self._through_response_fit(derivative, fit.responded, fit.grouping.score, through_fit * fit.residuals)
         if form.corrected and fit.prediction:
-            derivative.add_through_score(fit.prediction, sample, by_fitted - through_fit, fit.fitted)
+            derivative.add_through_score(fit.prediction, sample, by_fitted - through_fit, fit.y)
         if item in self.before.written:
             derivative.add_by_covariate(item, fit.responded * (slopes * own_weight + through_fit))
         for name in (name for name in self.smoothly_fed if name != item):

@@ -14,7 +14,7 @@ from simstudy.kernels.least_squares import (
     quadratic_forms,
     through_matrices,
 )
-from simstudy.kernels.sampling import masked, spread
+from simstudy.kernels.sampling import masked
 from simstudy.methods.models.grouping import Grouping
 from simstudy.survey.stages import Stage
 
@@ -103,14 +103,16 @@ class Score:
     residuals: np.ndarray  # 0 for nonrespondents
     by_counts: bool
 
-    def slopes(self, means: np.ndarray, present: np.ndarray) -> np.ndarray:
-        """Of the means by the prediction, between the units an eighth of the sample below and above each."""
-        order = np.argsort(np.where(present, self.fitted, np.inf), axis=1)
-        ranks, count = np.argsort(order, axis=1), present.sum(axis=1, keepdims=True)
-        below, above = (spread(order, (ranks + sign * (count // 8 + 1)).clip(0, count - 1).clip(0)) for sign in (-1, 1))
-        run = spread(self.fitted, above) - spread(self.fitted, below)
-        apart = run > 1e-9 * np.abs(self.fitted)
-        return np.where(apart, (spread(means, above) - spread(means, below)) / run, 0.0)
+    def slope_of(self, values: np.ndarray) -> np.ndarray:
+        """Of the respondents' values by the prediction, within its classes. For the item itself it is 1.
+
+        The residuals count by the share of them that a fit takes up, which steadies it where little is predicted.
+        """
+        weights, ratio = self.equations.curvature, self.equations.grouping.ratio
+        taken_up = self.equations.terms.shape[1] / np.maximum(self.equations.grouping.sums(weights != 0), 1)
+        centred = self.fitted - ratio(weights * self.fitted, weights)
+        along = weights * (centred + taken_up * self.residuals)
+        return ratio(along * (values - ratio(weights * values, weights)), along * (centred + self.residuals))
 
 
 @dataclass

@@ -158,7 +158,7 @@ class ByFittedProbabilities(Reweighting):
             else:
                 derivative.by_weight += through_fit
             if derivative.form.corrected and (prediction := equations.grouping.prediction):
-                derivative.add_through_score(prediction, sample, -sample.weights * self.odds, balanced)
+                derivative.add_through_score(prediction, sample, -sample.weights * self.odds, values)
         for name in fed if derivative.form.refits_response else ():
             assert isinstance(self.model, Formula)
             slope = sample.matrix_slope(self.model, name)

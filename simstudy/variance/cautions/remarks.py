@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Iterable
-from typing import NamedTuple
+from enum import IntFlag, auto
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -15,6 +16,19 @@ TEXT = "remark text"
 REMARK_COLUMNS = [KIND, "method", "estimand", "variance_estimator", TEXT]
 
 
+class Effect(IntFlag):
+    """What is wrong in a cell. A doubt with none, such as a leak of true values, is nothing that a run can see."""
+
+    NONE = 0
+    SMALL = auto()  # its variance
+    LARGE = auto()
+    UNCOVERED = auto()  # its intervals cover too seldom
+    OVERCOVERED = auto()
+    BIAS = auto()  # of its estimate
+    LARGE_OR_SMALL = LARGE | SMALL  # a doubt has a series of evidence for each, in this order
+    UNRELIABLE = LARGE | SMALL | UNCOVERED | OVERCOVERED
+
+
 class Remark(NamedTuple):
     """It stands if the sum of its series over the replicates is positive."""
 
@@ -22,7 +36,8 @@ class Remark(NamedTuple):
     estimand: str
     variance_estimator: str  # empty for a remark on the estimate itself
     text: str
-    series: int = 0  # tells apart several series of evidence for one text
+    series: Any = 0  # the doubt's place among the likely causes, and that of this among its series of evidence
+    effect: int = Effect.NONE
 
     @property
     def name(self) -> str:
@@ -40,8 +55,12 @@ class Remark(NamedTuple):
 
 def standing_remarks(sums: Iterable[tuple[str, float]]) -> list[Remark]:
     """From the sums of the diagnostics, by name."""
-    remarks = (Remark.named(name) for name, total in sums if total > 0)
-    return sorted({remark._replace(series=0) for remark in remarks if remark})
+    found = (remark for name, total in sums if total > 0 and (remark := Remark.named(name)))
+    standing: dict[tuple[Any, ...], Remark] = {}
+    for remark in sorted(found, key=lambda remark: (*remark[:3], remark.series)):
+        first = standing.get(remark[:4], remark)
+        standing[remark[:4]] = first._replace(effect=first.effect | remark.effect)
+    return list(standing.values())
 
 
 def cautions_of(remarks: pd.DataFrame) -> pd.DataFrame:

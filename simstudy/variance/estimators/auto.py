@@ -8,7 +8,6 @@ from pydantic import Field
 
 from simstudy.methods.situation import Situation
 from simstudy.survey.estimands import Estimand, Quantile
-from simstudy.variance.cautions.suitability import judge
 from simstudy.variance.estimators.base import VarianceEstimator
 from simstudy.variance.estimators.bootstrap import Bootstrap
 from simstudy.variance.estimators.linearised import Linearised
@@ -16,6 +15,7 @@ from simstudy.variance.estimators.naive import Naive
 from simstudy.variance.estimators.pseudo_population import PseudoPopulation
 from simstudy.variance.estimators.rubin import Rubin
 from simstudy.variance.estimators.supplied import Supplied
+from simstudy.variance.suitability import judge
 
 
 class Auto(VarianceEstimator):

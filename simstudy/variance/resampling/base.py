@@ -177,7 +177,7 @@ class WoodruffByResampling(Resampling):
 
 def has_linear_nonresponse(situation: Situation) -> bool:
     """After matching the linearisation holds the noise of the choice of donors, which resampling has counted."""
-    return situation.linearisable and not (situation.imputed and situation.method.matches)
+    return situation.linearisable and not situation.matched
 
 
 def _by_simulation(

@@ -1,7 +1,7 @@
 """Whether a variance estimator is valid, open to doubt or meaningless, for a method and an estimand.
 
 `auto`, the errors at load and the cautions all come from `judge`. How much a doubt matters depends on the design
-and the data, so it is weighed on the samples themselves (evidence.py).
+and the data, so it is weighed on the samples themselves.
 """
 
 import re
@@ -14,12 +14,9 @@ from simstudy.methods.situation import Situation
 from simstudy.survey.coefficients import Coefficient
 from simstudy.survey.estimands import Mean, Quantile, Ratio, Total
 from simstudy.survey.own_estimates import OwnEstimate
-from simstudy.variance.cautions import doubts
-from simstudy.variance.cautions.doubts import Doubt
+from simstudy.variance.cautions import of_estimators as doubts
+from simstudy.variance.cautions.doubt import Doubt
 from simstudy.variance.estimators.base import VarianceEstimator
-from simstudy.variance.estimators.linearised import Linearised
-from simstudy.variance.estimators.model_based import ModelBased
-from simstudy.variance.estimators.rubin import Rubin
 from simstudy.variance.resampling.base import Resampling
 
 OF_SAMPLE = 'an estimand of the sample has no sampling variance; use "auto"'
@@ -32,7 +29,7 @@ class Verdict:
 
     @property
     def valid(self) -> bool:
-        return not self.refusal and all(doubt.of_any_estimator for doubt in self.doubts)
+        return not self.refusal and not self.doubts
 
 
 def judge(estimator: VarianceEstimator, situation: Situation) -> Verdict:
@@ -45,79 +42,13 @@ def judge(estimator: VarianceEstimator, situation: Situation) -> Verdict:
         if estimator.kind != "pseudo_population":
             return Verdict('after a plug-in step it is not for an estimand of the sample; use "auto"')
     verdict = Verdict() if estimator.python else _RULES[estimator.kind](estimator, situation)
-    if not estimator.python and estimator.kind != "formula":
-        verdict.doubts += _of_any_estimator(estimator, situation)
-    if _beyond_auto(situation):
+    if situation.missing and situation.beyond_nonresponse_variance:
         verdict.refusal = re.sub(r'use "auto".*', 'use "bootstrap"', verdict.refusal)
     return verdict
 
 
-def _beyond_auto(situation: Situation) -> bool:
-    """Whether the estimate has a nonresponse variance that no estimator knows."""
-    return bool(situation.missing) and situation.beyond_nonresponse_variance
-
-
-def doubts_of_estimate(situation: Situation) -> list[Doubt]:
-    method = situation.method
-    return _those_that_apply(
-        (doubts.ZEROS, bool(situation.imputed) and method.logged),
-        (doubts.PREDICTIONS, bool(situation.imputed) and method.predicts and not situation.linear),
-        (doubts.UNRELATED, bool(situation.imputed) and bool(situation.related_pairs)),
-        (doubts.LACKS_FORM, bool(situation.imputed) and isinstance(situation.estimand, Coefficient)),
-        (doubts.STUCK_CHAIN, bool(situation.imputed) and method.passes > 1),
-        (doubts.ROUGH_TRUTH, not situation.estimand.of_sample and not situation.estimand.stated_truth),
-        (doubts.LOST_WEIGHT, bool(situation.missing) and method.adjusts_weights),
-        (doubts.BEYOND_SCOPE, bool(situation.weighted_for) and situation.of_domain),
-        (doubts.OFF_CODES, bool(situation.imputed)),
-        (doubts.LEAK, method.meets_nonresponse),
-    )
-
-
 def _those_that_apply(*cases: tuple[Doubt, bool]) -> list[Doubt]:
     return [doubt for doubt, applies in cases if applies]
-
-
-def _of_any_estimator(estimator: VarianceEstimator, situation: Situation) -> list[Doubt]:
-    estimand = situation.estimand
-    interval = estimator.interval_for(estimand)
-    coefficient = isinstance(estimand, Coefficient)
-    logistic = isinstance(estimand, Coefficient) and estimand.binomial
-    return _those_that_apply(
-        (doubts.PLUG_IN_AS_GIVEN, situation.method.opaque and not isinstance(estimator, Resampling)),
-        (doubts.PLUG_IN_NONRESPONSE, situation.method.opaque and isinstance(estimator, Resampling)),
-        (doubts.THIN_TAIL, not estimand.smooth),
-        (
-            doubts.FEW_DEGREES,
-            interval in ("normal", "percentile") or (interval is None and not isinstance(estimand, Quantile)),
-        ),
-        (doubts.WITH_REPLACEMENT, not estimand.of_sample),
-        (doubts.SMALL_DOMAIN, situation.of_domain and estimand.smooth and not estimand.of_sample),
-        (doubts.RARE_OUTCOME, isinstance(estimand, Total | Mean) or logistic),
-        (doubts.FEW_DECIDE, coefficient and not estimand.of_sample and not _allows_for_leverage(estimator)),
-        (doubts.VERY_FEW_DECIDE, coefficient and isinstance(estimator, Linearised) and _allows_for_leverage(estimator)),
-        (doubts.UNSTABLE_WEIGHTS, situation.method.adjusts_weights and not situation.untouched),
-        (doubts.FEW_UNITS, bool(situation.missing) and situation.linearisable and estimand.smooth),
-        (
-            doubts.LUMPS,
-            bool(situation.imputed) and situation.method.predicts and (situation.jumps or not estimand.smooth),
-        ),
-        (doubts.DISTANT_DONORS, _matched(situation) and estimand.smooth),
-        (doubts.CURVED_ITEM, _matched(situation) and estimand.smooth and estimator.kind == "linearised"),
-    )
-
-
-def _allows_for_leverage(estimator: VarianceEstimator) -> bool:
-    match estimator:
-        case Linearised():
-            return estimator.corrected and estimator.interval == "t"
-        case Rubin():
-            return estimator.within == "model_based"
-    return isinstance(estimator, ModelBased)
-
-
-def _matched(situation: Situation) -> bool:
-    """Whether there is a linearisation after matching."""
-    return bool(situation.imputed) and situation.method.matches and situation.linearisable
 
 
 def _auto(estimator: VarianceEstimator, situation: Situation) -> Verdict:
@@ -156,10 +87,11 @@ def _naive(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     if refusal := _closed_form_refusal(situation):
         return Verdict(refusal)
     if situation.imputed and situation.method.cross_fitted:
-        return Verdict(doubts=[doubts.OMITS_FROM_PSEUDO_VALUES])
+        return Verdict(doubts=[doubts.omits_from_pseudo_values])
     if situation.untouched:
         return Verdict(doubts=[doubts.IGNORES_LEVERAGE] if _may_have_leverage(situation) else [])
-    return Verdict(doubts=[doubts.IGNORES_NONRESPONSE])
+    adjusted = situation.method.bias_adjusted and situation.estimand.linear
+    return Verdict(doubts=[doubts.FIXED_PSEUDO_VALUES if adjusted else doubts.IGNORES_NONRESPONSE])
 
 
 def _linearised(estimator: Any, situation: Situation) -> Verdict:
@@ -171,7 +103,7 @@ def _linearised(estimator: Any, situation: Situation) -> Verdict:
             return Verdict('a line draws at random, or reads what was drawn; use "auto"')
         if situation.imputed and not method.linear:
             return Verdict(
-                'this method has no linearisation, as with the log scale, a fallback or a plug-in; use "auto"'
+                'this method has no linearisation with these options; use "auto"'
                 if situation.one_step
                 else 'a step has no linearisation, or imputes a category or a draw that a later one reads; use "auto"'
             )
@@ -237,7 +169,7 @@ def _model_based(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     if refusal := _closed_form_refusal(situation):
         return Verdict(refusal)
     adjusted = bool(situation.imputed) or (situation.method.adjusts_weights and not situation.untouched)
-    return Verdict(doubts=_those_that_apply((doubts.IGNORES_DESIGN, True), (doubts.IGNORES_NONRESPONSE, adjusted)))
+    return Verdict(doubts=_those_that_apply((doubts.ignores_design, True), (doubts.IGNORES_NONRESPONSE, adjusted)))
 
 
 def _rubin(estimator: Any, situation: Situation) -> Verdict:
@@ -256,8 +188,8 @@ def _rubin(estimator: Any, situation: Situation) -> Verdict:
     return Verdict(
         doubts=_those_that_apply(
             (doubts.IMPROPER, not method.proper),
-            (doubts.SAME_IMPUTATIONS, method.proper and method.python),
-            (doubts.UNCONGENIAL, method.proper),
+            (doubts.same_imputations, method.proper and method.python),
+            *((doubt, method.proper) for doubt in doubts.UNCONGENIAL),
             (doubts.WITHIN_IGNORES_DESIGN, by_model),
         )
     )
@@ -271,16 +203,16 @@ def _resampling(estimator: Any, situation: Situation, *more: tuple[Doubt, bool])
         refusal = (
             "the nonresponse variance of this estimand after weighting is not known; set nonresponse_variance = false"
         )
-        omission = doubts.OMITS_THE_UNKNOWN
+        omission = "is not known for this estimand after weighting; impute instead, or read it as a lower bound."
     elif estimator.interval == "percentile":
         refusal = 'a percentile interval cannot hold the nonresponse variance; use interval = "t"'
-        omission = doubts.OMITS_FROM_PERCENTILES
+        omission = f"is over 5% of the variance here; {doubts.USE_AUTO}"
     else:
         refusal = ""
-        omission = doubts.OMITS_NONRESPONSE
+        omission = "is over 5% of the variance here; set nonresponse_variance = true."
     if estimator.nonresponse_variance:
         return Verdict(refusal, _those_that_apply(*more))
-    return Verdict(doubts=[omission, *_those_that_apply(*more)])
+    return Verdict(doubts=[doubts.omits_nonresponse(omission), *_those_that_apply(*more)])
 
 
 def _smoothness(situation: Situation) -> Smoothness:
@@ -298,13 +230,13 @@ def _bootstrap(estimator: VarianceEstimator, situation: Situation) -> Verdict:
         estimator,
         situation,
         (doubts.ROUGH_METHOD, smoothness is Smoothness.ROUGH),
-        (doubts.ROUGH_PLUG_IN, smoothness is Smoothness.UNKNOWN),
+        (doubts.if_probed_rough(doubts.ROUGH_METHOD), smoothness is Smoothness.UNKNOWN),
         (
-            doubts.SHRUNKEN_WEIGHTS,
+            doubts.shrunken_weights,
             not of_sample and (smoothness is Smoothness.STEPPED or not situation.estimand.smooth),
         ),
-        (doubts.NOISY_COVARIANCE, not of_sample and not situation.has_expectation),
-        (doubts.BOOTSTRAP_IN_ROWS, situation.method.opaque),
+        (doubts.noisy_covariance, not of_sample and not situation.has_expectation),
+        (doubts.rounded_rows, situation.method.opaque),
     )
 
 
@@ -316,11 +248,11 @@ def _jackknife(estimator: VarianceEstimator, situation: Situation, *more: tuple[
         estimator,
         situation,
         (doubts.JACKKNIFE_OF_ROUGH, smoothness in (Smoothness.STEPPED, Smoothness.ROUGH)),
-        (doubts.ROUGH_PLUG_IN, smoothness is Smoothness.UNKNOWN),
+        (doubts.if_probed_rough(doubts.ROUGH_METHOD), smoothness is Smoothness.UNKNOWN),
         (doubts.JACKKNIFE_OF_QUANTILE, not situation.estimand.smooth),
         (doubts.JACKKNIFE_OF_JUMPS, situation.method.predicts and situation.jumps),
-        (doubts.NO_CORRECTION, True),
-        (doubts.JACKKNIFE_IN_ROWS, situation.method.opaque),
+        (doubts.no_correction, True),
+        (doubts.rounded_rows, situation.method.opaque),
         *more,
     )
 
@@ -340,7 +272,7 @@ def _supplied(estimator: VarianceEstimator, situation: Situation) -> Verdict:
         estimator,
         situation,
         (doubts.SUPPLIED_TO_ROUGH, smoothness is Smoothness.ROUGH or (jackknife and smoothness is Smoothness.STEPPED)),
-        (doubts.SUPPLIED_TO_ROUGH_PLUG_IN, smoothness is Smoothness.UNKNOWN),
+        (doubts.if_probed_rough(doubts.SUPPLIED_TO_ROUGH), smoothness is Smoothness.UNKNOWN),
         (doubts.JACKKNIFE_OF_QUANTILE, jackknife and not situation.estimand.smooth and not by_woodruff),
         (doubts.SUPPLIED_TO_JUMPS, jackknife and bool(situation.imputed) and situation.method.predicts and jumps),
         (doubts.SUPPLIED_TO_NOISY, noisy and situation.method.noise is not Noise.UNKNOWN),
@@ -360,11 +292,11 @@ def _rao_shao(estimator: VarianceEstimator, situation: Situation) -> Verdict:
 def _shao_sitter(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     if situation.estimand.of_sample:
         return Verdict(OF_SAMPLE)
-    return _whole_units(estimator, situation, (doubts.NO_CORRECTION, True))
+    return _whole_units(estimator, situation, (doubts.no_correction, True))
 
 
 def _whole_units(estimator: VarianceEstimator, situation: Situation, *more: tuple[Doubt, bool]) -> Verdict:
-    return _resampling(estimator, situation, (doubts.MATCHED_COPIES, _matched(situation)), *more)
+    return _resampling(estimator, situation, (doubts.MATCHED_COPIES, situation.matched), *more)
 
 
 _RULES: dict[str, Callable[[VarianceEstimator, Situation], Verdict]] = {

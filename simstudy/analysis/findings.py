@@ -1,0 +1,151 @@
+"""What a run has measured of each variance and interval, which overrules the doubts that its first samples raised."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from simstudy.analysis.moments import ROUNDING, Measured
+from simstudy.analysis.rows import ScenarioRow
+from simstudy.engine.layout import Layout
+from simstudy.variance.cautions.remarks import CAUTION, CHOICE, Effect, Remark
+
+MAX_RB = 10  # percent, of a variance
+# An interval is fine if it covers as often as with a variance between these multiples of the right one: 92 to 98 of 95.
+LEAST_VARIANCE, MOST_VARIANCE = 0.8, 1.41
+MAX_BIAS = 0.25  # standard errors, which cost a 95% interval under a point
+# To contradict a doubt, a run needs this many replicates, and at most this Monte Carlo SE of the variance RB.
+TELLING_REPLICATES, TELLING_ERROR = 200, 7.5
+FEWEST_REPLICATES = 30  # Below that a Monte Carlo SE is itself unreliable.
+_WORDS = {
+    Effect.SMALL: "the variance is too small",
+    Effect.LARGE: "the variance is too large",
+    Effect.UNCOVERED: "the intervals cover too seldom",
+    Effect.OVERCOVERED: "the intervals cover too often",
+}
+
+
+@dataclass
+class Finding:
+    """One cell's measures, in percent. Those that it lacks are NaN, for which no comparison holds."""
+
+    rb: float  # of its variance
+    rb_error: float
+    coverage: float
+    coverage_error: float
+    replicates: int
+    bias: float  # of its estimate, in standard errors; over several populations, its root mean square
+    level: float  # of its intervals, as a share
+    against_mse: bool
+
+    @classmethod
+    def of_cells(
+        cls,
+        layout: Layout,
+        pooled: dict[str, Measured],
+        each: Sequence[dict[str, Measured]],
+        level_of: Callable[[int], float],
+    ) -> list["Finding"]:
+        """From the measures over all the populations, and of `each`."""
+        rb, coverage = pooled["variance_rb"], pooled["coverage"]
+        with np.errstate(all="ignore"):
+            variance = np.mean([measures["se"].value ** 2 for measures in each], axis=0)
+            biases = np.sqrt(np.maximum(pooled["mse"].value / variance - 1, 0))
+            # An exact estimate has errors and variances of rounding alone.
+            exact = pooled["mse"].value <= (ROUNDING * pooled["estimate_mean"].value) ** 2
+        rb_values, coverages = (np.where(exact, np.nan, own.value) for own in (rb, coverage))
+        scenarios = [layout.scenarios[cell.scenario] for cell in layout.cells]
+        levels, targets = [level_of(own.number) for own in scenarios], [own.against_mse for own in scenarios]
+        return list(
+            map(cls, rb_values, rb.error, coverages, coverage.error, pooled["mse"].count, biases, levels, targets)
+        )
+
+    def _covers(self, variance: float = 1.0, bias: float = 0.0) -> float:
+        """How often a normal interval would, with that multiple of the right variance."""
+        half = NormalDist().inv_cdf(0.5 + self.level / 2) * variance**0.5
+        return 100 * (NormalDist().cdf(half - bias) - NormalDist().cdf(-half - bias))
+
+    def faults(self, errors: float) -> Effect:
+        """Beyond what is tolerated by so many Monte Carlo SEs, and beyond the ideal by three times as many."""
+
+        def beyond(distance: float, tolerated: float, error: float) -> bool:
+            return distance > max(tolerated + errors * error, 3 * errors * error)
+
+        nominal = self._covers()
+        error = max(self.coverage_error, (nominal * (100 - nominal) / max(self.replicates, 1)) ** 0.5)
+        found = {
+            Effect.SMALL: beyond(-self.rb, MAX_RB, self.rb_error),
+            Effect.LARGE: beyond(self.rb, MAX_RB, self.rb_error),
+            Effect.UNCOVERED: beyond(nominal - self.coverage, nominal - self._covers(LEAST_VARIANCE), error),
+            Effect.OVERCOVERED: beyond(self.coverage - nominal, self._covers(MOST_VARIANCE) - nominal, error),
+        }
+        return Effect(sum(effect for effect, holds in found.items() if holds))
+
+    def by_bias(self, faults: Effect) -> float:
+        """The least share of any of these faults that the estimate's bias accounts for.
+
+        It adds to the MSE, and a variance may count it: that of nonresponse holds the error that one population keeps.
+        """
+        squared, shares = self.bias**2, []
+        if Effect.SMALL in faults:
+            shares.append(self.against_mse * squared / (1 + squared) / (-self.rb / 100))
+        if Effect.LARGE in faults:
+            counted = not self.against_mse and abs(1 + self.rb / 100 - (1 + squared)) < MAX_RB / 100 * (1 + squared)
+            shares.append(counted * squared / (self.rb / 100))
+        if Effect.UNCOVERED in faults:
+            shares.append((self._covers() - self._covers(bias=self.bias)) / (self._covers() - self.coverage))
+        return min(shares, default=0.0)
+
+    def cautions_on_estimate(self, doubts: list[Remark]) -> list[str]:
+        unbiased = self.bias + 2 / max(self.replicates, 1) ** 0.5 < MAX_BIAS
+        return [doubt.text for doubt in doubts if not (unbiased and doubt.effect == Effect.BIAS)]
+
+    def cautions(self, doubts: list[Remark]) -> list[str]:
+        """On the variance, from the doubts that stand, in the order of the likely causes."""
+        unseen = [doubt.text for doubt in doubts if not doubt.effect]
+        if self.replicates >= FEWEST_REPLICATES and (faults := self.faults(errors=1)):
+            share = self.by_bias(faults)
+            extent = "explains" if share > 2 / 3 else "partly explains" if share > 1 / 4 else "does not explain"
+            found = " and ".join(words for effect, words in _WORDS.items() if effect in faults)
+            causes = [f"Likely cause: {text}" for text in self._cause(doubts, faults)]
+            return [" ".join([f"In this run {found}; the estimate's bias {extent} that.", *causes]), *unseen]
+        if self.replicates >= TELLING_REPLICATES and self.rb_error <= TELLING_ERROR:
+            return [*self._cause(doubts, self.faults(errors=0)), *unseen]
+        return [doubt.text for doubt in doubts]
+
+    def _cause(self, doubts: list[Remark], faults: Effect) -> list[str]:
+        """The first that could bring about these faults, if any."""
+        share = self.by_bias(faults)
+        fitting = Effect.NONE if share > 2 / 3 else faults | self.faults(errors=0) & Effect.LARGE_OR_SMALL
+        fitting |= Effect.BIAS if share > 1 / 4 else Effect.NONE
+        return [doubt.text for doubt in doubts if faults and doubt.effect & fitting][:1]
+
+
+def weighed_remarks(
+    layout: Layout, findings: list[Finding], standing: dict[str, list[Remark]]
+) -> Iterator[ScenarioRow]:
+    """`standing` has the remarks of each procedure."""
+    first_of_estimate = set(layout.estimates)
+    by_cell: dict[tuple[str, str, str, str], list[Remark]] = defaultdict(list)
+    for procedure, remarks in standing.items():
+        for remark in remarks:
+            by_cell[procedure, *remark[:3]].append(remark)
+    for number, (cell, finding) in enumerate(zip(layout.cells, findings, strict=True)):
+        procedure, estimator = layout.procedures[cell.procedure], cell.variance_estimator
+        found = [(CHOICE, estimator, own.text) for own in by_cell[procedure, CHOICE, cell.estimand, estimator]]
+        if number in first_of_estimate:
+            found += [
+                (CAUTION, "", text)
+                for text in finding.cautions_on_estimate(by_cell[procedure, CAUTION, cell.estimand, ""])
+            ]
+        if estimator and not cell.component:
+            found += [
+                (CAUTION, estimator, text)
+                for text in finding.cautions(by_cell[procedure, CAUTION, cell.estimand, estimator])
+            ]
+        for kind, label, text in found:
+            yield ScenarioRow(
+                layout.scenarios[cell.scenario], Remark(kind, cell.estimand, label, text).row(cell.method)
+            )
