@@ -25,10 +25,7 @@ WILD_VARIANCES = (
 
 
 def dominated_cells(layout: Layout, populations: Sequence[dict[str, Measured]]) -> Iterator[ScenarioRow]:
-    # An exact estimate has errors of rounding alone, which may be anything.
-    rounding = (1e-9 * populations[0]["estimate_mean"].value) ** 2
-    wild_estimates = _dominated([measures["mse"] for measures in populations], rounding)
-    wild_variances = _dominated([measures["variance_mean"] for measures in populations], rounding)
+    wild_estimates, wild_variances = dominated("mse", populations), dominated("variance_mean", populations)
     for number, cell in enumerate(layout.cells):
         scenario = layout.scenarios[cell.scenario]
         if wild_estimates[number] and number in layout.estimates:
@@ -38,7 +35,9 @@ def dominated_cells(layout: Layout, populations: Sequence[dict[str, Measured]]) 
             yield ScenarioRow(scenario, remark.row(cell.method))
 
 
-def _dominated(means: Sequence[Measured], floor: np.ndarray) -> np.ndarray:
+def dominated(measure: str, populations: Sequence[dict[str, Measured]]) -> np.ndarray:
+    means = [measures[measure] for measures in populations]
+    floor = (1e-9 * populations[0]["estimate_mean"].value) ** 2  # The errors of an exact estimate may be anything.
     counts = np.array([mean.count for mean in means])
     values = np.nan_to_num([mean.value for mean in means])
     errors = np.where(counts > 1, np.nan_to_num([mean.error for mean in means], nan=np.inf), 0.0)  # NaN is overflow.

@@ -7,6 +7,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from simstudy.analysis.dominance import dominated
 from simstudy.analysis.moments import ROUNDING, Measured
 from simstudy.analysis.rows import ScenarioRow
 from simstudy.engine.layout import Layout
@@ -19,6 +20,7 @@ MAX_BIAS = 0.25  # standard errors, which cost a 95% interval under a point
 # To contradict a doubt, a run needs this many replicates, and at most this Monte Carlo SE of the variance RB.
 TELLING_REPLICATES, TELLING_ERROR = 200, 7.5
 FEWEST_REPLICATES = 30  # Below that a Monte Carlo SE is itself unreliable.
+EXPLAINS, PARTLY_EXPLAINS, DOES_NOT_EXPLAIN = "explains", "partly explains", "does not explain"
 _WORDS = {
     Effect.SMALL: "the variance is too small",
     Effect.LARGE: "the variance is too large",
@@ -55,7 +57,9 @@ class Finding:
             biases = np.sqrt(np.maximum(pooled["mse"].value / variance - 1, 0))
             # An exact estimate has errors and variances of rounding alone.
             exact = pooled["mse"].value <= (ROUNDING * pooled["estimate_mean"].value) ** 2
-        rb_values, coverages = (np.where(exact, np.nan, own.value) for own in (rb, coverage))
+        # A variance RB that a few replicates decide has a caution of its own.
+        rb_values = np.where(exact | dominated("variance_mean", each), np.nan, rb.value)
+        coverages = np.where(exact, np.nan, coverage.value)
         scenarios = [layout.scenarios[cell.scenario] for cell in layout.cells]
         levels, targets = [level_of(own.number) for own in scenarios], [own.against_mse for own in scenarios]
         return list(
@@ -68,10 +72,10 @@ class Finding:
         return 100 * (NormalDist().cdf(half - bias) - NormalDist().cdf(-half - bias))
 
     def faults(self, errors: float) -> Effect:
-        """Beyond what is tolerated by so many Monte Carlo SEs, and beyond the ideal by three times as many."""
+        """Beyond what is tolerated by so many Monte Carlo SEs; and, unless that is none, three from the ideal."""
 
         def beyond(distance: float, tolerated: float, error: float) -> bool:
-            return distance > max(tolerated + errors * error, 3 * errors * error)
+            return distance > max(tolerated + errors * error, 3 * error * bool(errors))
 
         nominal = self._covers()
         error = max(self.coverage_error, (nominal * (100 - nominal) / max(self.replicates, 1)) ** 0.5)
@@ -83,8 +87,8 @@ class Finding:
         }
         return Effect(sum(effect for effect, holds in found.items() if holds))
 
-    def by_bias(self, faults: Effect) -> float:
-        """The least share of any of these faults that the estimate's bias accounts for.
+    def _by_bias(self, faults: Effect) -> str:
+        """How much of these faults the estimate's bias accounts for.
 
         It adds to the MSE, and a variance may count it: that of nonresponse holds the error that one population keeps.
         """
@@ -96,7 +100,9 @@ class Finding:
             shares.append(counted * squared / (self.rb / 100))
         if Effect.UNCOVERED in faults:
             shares.append((self._covers() - self._covers(bias=self.bias)) / (self._covers() - self.coverage))
-        return min(shares, default=0.0)
+        if max(shares, default=0) > 1 / 4:
+            return EXPLAINS if min(shares) > 2 / 3 else PARTLY_EXPLAINS
+        return DOES_NOT_EXPLAIN
 
     def cautions_on_estimate(self, doubts: list[Remark]) -> list[str]:
         unbiased = self.bias + 2 / max(self.replicates, 1) ** 0.5 < MAX_BIAS
@@ -104,23 +110,25 @@ class Finding:
 
     def cautions(self, doubts: list[Remark]) -> list[str]:
         """On the variance, from the doubts that stand, in the order of the likely causes."""
-        unseen = [doubt.text for doubt in doubts if not doubt.effect]
-        if self.replicates >= FEWEST_REPLICATES and (faults := self.faults(errors=1)):
-            share = self.by_bias(faults)
-            extent = "explains" if share > 2 / 3 else "partly explains" if share > 1 / 4 else "does not explain"
+        telling = self.replicates >= TELLING_REPLICATES
+        faults = self.faults(errors=1 if telling else 3) if self.replicates >= FEWEST_REPLICATES else Effect.NONE
+        settled = Effect.UNRELIABLE | Effect.BIAS if telling else faults | Effect.LARGE_OR_SMALL
+        open_doubts = [doubt.text for doubt in doubts if not doubt.effect & settled]
+        if faults:
             found = " and ".join(words for effect, words in _WORDS.items() if effect in faults)
-            causes = [f"Likely cause: {text}" for text in self._cause(doubts, faults)]
-            return [" ".join([f"In this run {found}; the estimate's bias {extent} that.", *causes]), *unseen]
-        if self.replicates >= TELLING_REPLICATES and self.rb_error <= TELLING_ERROR:
-            return [*self._cause(doubts, self.faults(errors=0)), *unseen]
+            cause = self._cause(doubts, faults)
+            text = f"In this run {found}; the estimate's bias {self._by_bias(faults)} that."
+            return [text + (cause and f" Likely cause: {cause}"), *(own for own in open_doubts if own != cause)]
+        if telling and self.rb_error <= TELLING_ERROR and not np.isnan(self.rb):
+            return list(filter(None, [self._cause(doubts, self.faults(errors=0)), *open_doubts]))
         return [doubt.text for doubt in doubts]
 
-    def _cause(self, doubts: list[Remark], faults: Effect) -> list[str]:
+    def _cause(self, doubts: list[Remark], faults: Effect) -> str:
         """The first that could bring about these faults, if any."""
-        share = self.by_bias(faults)
-        fitting = Effect.NONE if share > 2 / 3 else faults | self.faults(errors=0) & Effect.LARGE_OR_SMALL
-        fitting |= Effect.BIAS if share > 1 / 4 else Effect.NONE
-        return [doubt.text for doubt in doubts if faults and doubt.effect & fitting][:1]
+        extent = self._by_bias(faults)
+        fitting = Effect.NONE if extent == EXPLAINS else faults | self.faults(errors=0) & Effect.LARGE_OR_SMALL
+        fitting |= Effect.NONE if extent == DOES_NOT_EXPLAIN else Effect.BIAS
+        return next((doubt.text for doubt in doubts if faults and doubt.effect & fitting), "")
 
 
 def weighed_remarks(

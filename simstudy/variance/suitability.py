@@ -12,7 +12,7 @@ from typing import Any
 from simstudy.methods.properties import Noise, ResponseFit, Smoothness
 from simstudy.methods.situation import Situation
 from simstudy.survey.coefficients import Coefficient
-from simstudy.survey.estimands import Mean, Quantile, Ratio, Total
+from simstudy.survey.estimands import Mean, Quantile, Total
 from simstudy.survey.own_estimates import OwnEstimate
 from simstudy.variance.cautions import of_estimators as doubts
 from simstudy.variance.cautions.doubt import Doubt
@@ -78,18 +78,13 @@ def _closed_form_refusal(situation: Situation) -> str:
     return ""
 
 
-def _may_have_leverage(situation: Situation) -> bool:
-    estimand = situation.estimand
-    return isinstance(estimand, Coefficient) or isinstance(estimand, Mean | Ratio) and bool(estimand.where)
-
-
 def _naive(estimator: VarianceEstimator, situation: Situation) -> Verdict:
     if refusal := _closed_form_refusal(situation):
         return Verdict(refusal)
     if situation.imputed and situation.method.cross_fitted:
         return Verdict(doubts=[doubts.omits_from_pseudo_values])
     if situation.untouched:
-        return Verdict(doubts=[doubts.IGNORES_LEVERAGE] if _may_have_leverage(situation) else [])
+        return Verdict(doubts=[doubts.IGNORES_LEVERAGE] if isinstance(situation.estimand, Coefficient) else [])
     adjusted = situation.method.bias_adjusted and situation.estimand.linear
     return Verdict(doubts=[doubts.FIXED_PSEUDO_VALUES if adjusted else doubts.IGNORES_NONRESPONSE])
 
@@ -102,8 +97,9 @@ def _linearised(estimator: Any, situation: Situation) -> Verdict:
         if situation.written and situation.random:
             return Verdict('a line draws at random, or reads what was drawn; use "auto"')
         if situation.imputed and not method.linear:
+            setting = "on the log scale" if method.logged else "with these options"
             return Verdict(
-                'this method has no linearisation with these options; use "auto"'
+                f'this method has no linearisation {setting}; use "auto"'
                 if situation.one_step
                 else 'a step has no linearisation, or imputes a category or a draw that a later one reads; use "auto"'
             )
@@ -113,7 +109,7 @@ def _linearised(estimator: Any, situation: Situation) -> Verdict:
             'a step has no derivative, as with a bound that follows the weights or a threshold on a fit; use "auto"'
         )
     if situation.untouched:
-        plain_sandwich = _may_have_leverage(situation) and not estimator.corrected
+        plain_sandwich = isinstance(situation.estimand, Coefficient) and not estimator.corrected
         return Verdict(doubts=[doubts.IGNORES_LEVERAGE] if plain_sandwich else [])
     if estimator.refits_response and method.response_fit is ResponseFit.LEARNED:
         return Verdict('it has no derivative for a scikit-learn model; use "auto"')

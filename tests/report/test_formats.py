@@ -22,6 +22,9 @@ def test_a_wide_table_splits_into_panels_and_shows_an_unplaced_factor(run):
 
 def test_point_and_interval_measures_share_a_row_that_names_the_estimator(run):
     methods = {"m": {"impute": "mean", "variance": ["naive", "linearised"]}, "none": {"impute": "none"}}
-    rows = [line.split() for line in run(study(methods=methods)).table(measures=["rb", "coverage"]).splitlines()[4:7]]
+    rows = [
+        line.split()
+        for line in run(study(methods=methods, replicates=20)).table(measures=["rb", "coverage"]).splitlines()[4:7]
+    ]
     assert [len(row) for row in rows] == [7, 4, 3] and [row[1] for row in rows[:2]] == ["naive", "linearised"]
     assert ["†" in row[-1] for row in rows] == [True, False, False]

@@ -57,12 +57,18 @@ def test_the_overview_is_short_and_has_the_middle_and_the_worst_scenario(result)
     assert all(f"{value:.3f}" in whole for value in rows) and "RE is against Regression" in whole
 
 
+def test_a_mark_that_all_the_cells_of_a_row_have_stands_once_on_its_label(run):
+    result = run(three_factors(replicates=5), set={"n": [120], "shape": ["7"]})
+    latex = result.table("latex", rows=["method"], columns=["rate"], measures=["coverage"], where={"estimand": "total"})
+    assert re.search(r"naive\\textsuperscript\{\$\\dagger\$\d", latex)
+
+
 def test_a_wide_latex_table_is_one_float_that_names_its_factors_and_its_measure_once(result, tmp_path):
     where = {"shape": "=Straight", "estimand": "total"}
     latex = result.table("latex", rows=["method"], columns=["n", "rate"], measures=["coverage"], where=where)
     assert latex.count(r"\begin{table}") == latex.count(r"\begin{tabular}") == latex.count("Coverage") == 1
     assert "{n = 60}" in latex and latex.count(r"Response \textless{}rate\textgreater{} \& 5\%") == 1
-    assert r"naive\textsuperscript{$\dagger$1}" in latex
+    assert r"\textsuperscript{$\dagger$1}" in latex
     assert result.table("latex", rows=["n", "rate", "method"], where={"shape": "7"}).count("(estimand = ") >= 2
     assert r"{Shape\_}" in result.table("latex", rows=["method"], columns=["shape"], where={"n": 30, "rate": 0.5})
     if shutil.which("pdflatex"):

@@ -35,7 +35,7 @@ class Reweighting:
             return
         nonresponse = derivative.cells().ratio(sample.weights * ~self.responded, sample.weights).clip(0, 1)
         terms = sample.weights * derivative.by_weight + derivative.by_count
-        error = ErrorTerm(sample, np.sqrt(nonresponse), terms, np.ones(terms.shape, bool))
+        error = ErrorTerm(sample, np.sqrt(nonresponse), terms, np.ones(terms.shape, bool), rates_of=self.responded)
         derivative.add_stage(error, 1 - nonresponse)
 
     @cached_property

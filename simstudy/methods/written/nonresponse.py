@@ -176,7 +176,9 @@ class Counterfactuals:
             rates = self._nonresponse_rates(derivative, responded)
             squares = rates * difference**2 + self._lasting_errors(derivative, item, difference, 1 - rates) ** 2
             errors = np.copysign(np.sqrt(squares), difference)
-            derivative.add_error(ErrorTerm(sample, np.ones(rates.shape), errors, np.ones(rates.shape, bool)))
+            derivative.add_error(
+                ErrorTerm(sample, np.ones(rates.shape), errors, np.ones(rates.shape, bool), rates_of=responded)
+            )
             return
         predictions = without_gaps(space.frames[0][1].full(stand_ins))
         given = np.abs(weights) * space.sample.response[item]
@@ -268,7 +270,8 @@ class Counterfactuals:
         sample, kept, odds = self._reached, self._kept, self._odds
         if np.array_equal(self._weights[kept & sample.present], sample.weights[kept & sample.present]):
             rates = derivative.cells().ratio(sample.weights * ~kept, sample.weights).clip(0, 1)
-            derivative.add_stage(ErrorTerm(sample, np.sqrt(rates), difference, np.ones(kept.shape, bool)), 1 - rates)
+            error = ErrorTerm(sample, np.sqrt(rates), difference, np.ones(kept.shape, bool), rates_of=kept)
+            derivative.add_stage(error, 1 - rates)
             return
         adjusted = sample.weights * (1 + odds)
         error = ErrorTerm(

@@ -156,10 +156,11 @@ def rare_outcome(case: Case) -> Evidence:
     if not (isinstance(estimand, Total | Mean) or isinstance(estimand, Coefficient) and estimand.binomial):
         return []
     values, seen = case.completed.columns[estimand.arguments[0]], case.completed.respondents(estimand)
-    binary = (np.isin(values, (0, 1)) | ~(case.completed.observed(estimand) & case.sample.present)).all(axis=1)
     with_one, with_zero = ((seen & (values == outcome)).sum(axis=1) for outcome in (1, 0))
     # A count of the whole domain is no proportion.
     rarer = with_one if isinstance(estimand, Total) else np.minimum(with_one, with_zero)
+    # The whole sample tells whether it is a 0/1 item, since a domain may have no respondents.
+    binary = (np.isin(values, (0, 1)) | ~(case.completed.observed(estimand) & case.sample.present)).all(axis=1)
     return [np.where(binary, 10 * estimand.parameters - rarer, -10)]
 
 
@@ -323,7 +324,9 @@ def dominance(case: Case) -> Evidence:
     means = 0 if stage.independent else stage.stratum_sums(stage.random * totals) / np.maximum(stage.peers, 1)
     parts = stage.random * np.sqrt(stage.coefficients) * (totals - means)
     whole = np.maximum((parts**2).sum(axis=1), case.variance.value)
-    return [np.where(stage.random.sum(axis=1) >= 10, (parts**3).sum(axis=1) ** 2 / whole**3 - 0.08, np.nan)]
+    # A rare outcome is a plainer name for the same.
+    rare = np.any([np.zeros(len(whole), bool), *(own > 0 for own in rare_outcome.evidence(case))], axis=0)
+    return [np.where((stage.random.sum(axis=1) >= 10) & ~rare, (parts**3).sum(axis=1) ** 2 / whole**3 - 0.12, np.nan)]
 
 
 @doubt(

@@ -31,7 +31,8 @@ def leverage_of(completed: Completed, estimand: Estimand) -> Leverage:
         return completed.for_now(estimand, "leverage", lambda: _of_coefficient(completed, estimand))
     if isinstance(estimand, Mean | Ratio) and sum(isinstance(step, Weighter) for step in completed.method.steps) > 1:
         return completed.for_now(estimand, "leverage", lambda: _of_ratio(completed, estimand))
-    if isinstance(estimand, Mean | Ratio) and estimand.where and completed.sample.draw.clustered:
+    draw = completed.sample.draw
+    if isinstance(estimand, Mean | Ratio) and estimand.where and draw.clustered and not draw.known_by:
         return completed.for_now(estimand, "leverage", lambda: _of_domain(completed, estimand))
     return Leverage(1.0, np.inf)
 

@@ -15,6 +15,8 @@ from simstudy.survey.stages import Draw
 from simstudy.variance.linearisation.cells import cells_of
 from simstudy.variance.linearisation.terms import Linearisation
 
+NEGLIGIBLE_FRACTION = 0.1  # of the clusters
+
 
 class Pairs:
     """The pairs of different units in one cluster: of those that share their response, or else of the design's."""
@@ -36,8 +38,8 @@ class Pairs:
             self._levels.append((grouping, share - share_before))
 
     @classmethod
-    def of(cls, sample: Sample, design: Draw, of_sample: bool, least_fraction: float = 0.0) -> "Pairs | None":
-        """None where there are none, or where the design's estimator has all but that share of their products."""
+    def of(cls, sample: Sample, design: Draw, of_sample: bool) -> "Pairs | None":
+        """None where there are none, or where the design's estimator has nearly all of their products."""
         population, first = sample.reference, sample.draw.stages[0]
         if population.responding_together:
             largest = min(population.responding_together, key=lambda name: len(population.levels(name)))
@@ -45,8 +47,15 @@ class Pairs:
         if first.members is None or not sample.draw.clustered:
             return None
         left_out = design.stages[0].spread(design.stages[0].fraction) * sample.present
-        matters = of_sample or (left_out > least_fraction).any()
+        matters = of_sample or (left_out > NEGLIGIBLE_FRACTION).any()
         return cls(Grouping(first.members, first.strata.shape[1]), design, of_sample) if matters else None
+
+    def correlation(self, responded: np.ndarray, among: np.ndarray) -> np.ndarray:
+        """1 − p²/p₁₂ over 1 − p, for each replicate: 1 if a cluster responds as one, and 0 if its units respond apart."""
+        units, respondents = 1.0 * among, 1.0 * (responded & among)
+        count = products(self.clusters, units, units)
+        one, both = (products(self.clusters, respondents, other) / count for other in (units, respondents))
+        return np.nan_to_num((1 - one**2 / both) / (1 - one), nan=1.0).clip(0, 1)[:, None]
 
     def left_out(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The part of the sum of their products that the design's estimator leaves out."""
@@ -64,8 +73,10 @@ def between_units(completed: Completed, estimand: Estimand, linearisation: Linea
     _, *cells = cells_of(completed, estimand, linearisation.classes)
     variance = np.zeros(len(sample.weights))
     for response_stage in linearisation.stages:
-        root = np.sqrt(response_stage.chance)
-        known = root * sum(error.coefficients * error.residuals for error in response_stage.errors)
+        # A pair has passed the earlier stages with the chance of one unit if they go together, or else with its square.
+        reached = response_stage.errors[0].sample.present
+        root = np.sqrt(1 - pairs.correlation(reached, sample.present) * (1 - response_stage.chance))
+        known = root * sum(_with_neighbours(error, pairs) * error.residuals for error in response_stage.errors)
         variance += pairs.left_out(known, known)
         for error in (error for error in response_stage.errors if not error.known.all()):
             sizes = _typical_sizes(error, cells)
@@ -77,6 +88,13 @@ def between_units(completed: Completed, estimand: Estimand, linearisation: Linea
             errors = root * error.coefficients * sizes
             variance += np.nan_to_num(correlation).clip(-1, 1) * pairs.left_out(errors * ~seen, errors * (1.0 + seen))
     return variance
+
+
+def _with_neighbours(error: ErrorTerm, pairs: Pairs) -> np.ndarray:
+    """Its coefficients, as they enter the products."""
+    if error.rates_of is None:
+        return error.coefficients
+    return error.coefficients * np.sqrt(pairs.correlation(error.rates_of, error.sample.present))
 
 
 def _typical_sizes(error: ErrorTerm, cells: list[Grouping]) -> np.ndarray:

@@ -28,7 +28,6 @@ from simstudy.variance.resampling.simulated_nonresponse import NonresponseSimula
 
 MAX_FAILED_SHARE = 0.2
 NEGLIGIBLE_FRACTION = 0.002
-NEGLIGIBLE_FOR_PAIRS = 0.1  # a fraction of clusters, below which simulating their products adds mostly noise
 NONRESPONSE_VARIANCE = "add the variance that nonresponse has even in a census"
 
 
@@ -195,7 +194,7 @@ def _by_simulation(
     variances = np.zeros((len(estimands), len(fractions)))
     rows = np.flatnonzero(wanted & (largest > NEGLIGIBLE_FRACTION)).tolist()
     if rows:
-        pairs = Pairs.of(sample, design, estimands[0].of_sample, NEGLIGIBLE_FOR_PAIRS)
+        pairs = Pairs.of(sample, design, estimands[0].of_sample)
         simulation = NonresponseSimulation(recipe_for(completed, estimands), sample, fractions, twice, pairs)
         for r in rows:
             # A small part of the variance needs less precision.
