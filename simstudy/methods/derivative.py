@@ -47,6 +47,7 @@ class ErrorTerm:
     predictions: np.ndarray | None = None  # of the item
     fitted_on: tuple[str, ...] = ()  # the imputed variables among the terms of the fit that gave the residuals
     for_dropped: np.ndarray | None = None  # coefficients of the like errors of units that a later step drops
+    fit: Equations | None = None  # that left the residuals
     rates_of: np.ndarray | None = None  # who responded, where the coefficients are only the roots of their rates
     # Later stages' errors, with its coefficients beside each.
     across: list[tuple["ErrorTerm", np.ndarray]] = field(default_factory=list)

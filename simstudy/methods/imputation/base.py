@@ -111,6 +111,7 @@ class AfterImputation(Stepped):
         derivative.add_terms(form.raised(through_fit, fit.equations) * fit.residuals, sample, by_counts)
         odds = propensity.odds if propensity else None
         error = ErrorTerm(sample, through_fit, residuals, fit.responded, fit.variances, odds, fit.fitted, self.task.fed)
+        error.fit = fit.equations
         coefficients = derivative.add_item_error(item, error, against_truth * (own_weight - 1))
 
         by_log_odds = None

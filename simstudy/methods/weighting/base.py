@@ -11,6 +11,7 @@ from simstudy.kernels.failures import Failure
 from simstudy.language.options import OptionalExpression
 from simstudy.methods.base import Facts, State, Step, Stepped, Task, first_failure
 from simstudy.methods.derivative import Derivative, ErrorTerm
+from simstudy.methods.models.equations import Equations
 from simstudy.survey.sample import Sample
 
 
@@ -48,16 +49,22 @@ class Reweighting:
         return 1 / (1 + np.maximum(self.odds, 0))
 
     def add_stage(
-        self, derivative: Derivative, sample: Sample, residuals: np.ndarray, fitted_on: tuple[str, ...] = ()
+        self,
+        derivative: Derivative,
+        sample: Sample,
+        residuals: np.ndarray,
+        fit: Equations | None = None,
+        fitted_on: tuple[str, ...] = (),
     ) -> None:
         """For factors that make up for the nonrespondents, a unit's error is w (c − 1) times its residual."""
         if self.responded.all():
             return
+        residuals = derivative.form.residuals(residuals, fit)
         if isinstance(derivative.by_count, np.ndarray):
             adjusted = sample.weights * self.factors
             residuals = residuals + derivative.by_count / np.where(adjusted, adjusted, np.inf)
         error = ErrorTerm(
-            sample, sample.weights * self.odds, residuals, self.responded, odds=self.odds, fitted_on=fitted_on
+            sample, sample.weights * self.odds, residuals, self.responded, odds=self.odds, fitted_on=fitted_on, fit=fit
         )
         derivative.add_stage(error, self._chance)
         derivative.adjusted_later.append((self._chance, fitted_on))

@@ -246,8 +246,7 @@ class Calibrated(Reweighting):
         by_predictor = equations.curvature * values
         predicted = equations.by_score(by_predictor, at=sample.matrix(step.model))
         as_fitted = self.responded * (values - predicted)
-        residuals = derivative.form.residuals(as_fitted, equations)
-        self.add_stage(derivative, sample, residuals, fed)
+        self.add_stage(derivative, sample, as_fitted, equations, fed)
         refitted = derivative.form.refits_response
         raised = partial(derivative.form.raised, fit=equations, weights=sample.weights)
         by_evened = raised(self.own_factors) * as_fitted if refitted else self.own_factors * values

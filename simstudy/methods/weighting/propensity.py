@@ -146,8 +146,7 @@ class ByFittedProbabilities(Reweighting):
                 * sample.inverse_weights
             )
         as_fitted = self.responded * (values - balanced)
-        residuals = derivative.form.residuals(as_fitted, self._regression)
-        self.add_stage(derivative, sample, residuals)
+        self.add_stage(derivative, sample, as_fitted, self._regression)
         derivative.classes.append(equations.grouping)
         derivative.by_weight = self.factors * values
         if derivative.form.refits_response:
@@ -175,6 +174,6 @@ class _ByGivenProbabilities(Reweighting):
         residuals = values = derivative.by_weight * self.responded
         if self.regression:
             predicted = self.regression.by_score(self.regression.curvature * values)
-            residuals = derivative.form.residuals(self.responded * (values - predicted), self.regression)
-        self.add_stage(derivative, sample, residuals)
+            residuals = self.responded * (values - predicted)
+        self.add_stage(derivative, sample, residuals, self.regression)
         derivative.by_weight = self.factors * values

@@ -4,6 +4,8 @@ Two units count with the share π₁π₂/π₁₂ of their product that the des
 were drawn apart, and the sampling fraction of their cluster if they were drawn together.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from simstudy.methods.completed import Completed
@@ -11,11 +13,12 @@ from simstudy.methods.derivative import ErrorTerm
 from simstudy.methods.models.grouping import Grouping, one_class
 from simstudy.survey.estimands import Estimand
 from simstudy.survey.sample import Sample
-from simstudy.survey.stages import Draw
+from simstudy.survey.stages import Draw, Stage
 from simstudy.variance.linearisation.cells import cells_of
 from simstudy.variance.linearisation.terms import Linearisation
 
 NEGLIGIBLE_FRACTION = 0.1  # of the clusters
+MAX_CORRELATION = 0.999
 
 
 class Pairs:
@@ -51,11 +54,20 @@ class Pairs:
         return cls(Grouping(first.members, first.strata.shape[1]), design, of_sample) if matters else None
 
     def correlation(self, responded: np.ndarray, among: np.ndarray) -> np.ndarray:
-        """1 − p²/p₁₂ over 1 − p, for each replicate: 1 if a cluster responds as one, and 0 if its units respond apart."""
+        """1 − p²/p₁₂ over 1 − p, for each replicate: 1 if a cluster responds as one, and 0 if its units do apart."""
         units, respondents = 1.0 * among, 1.0 * (responded & among)
         count = products(self.clusters, units, units)
         one, both = (products(self.clusters, respondents, other) / count for other in (units, respondents))
         return np.nan_to_num((1 - one**2 / both) / (1 - one), nan=1.0).clip(0, 1)[:, None]
+
+    def with_cluster_effects(self, error: ErrorTerm) -> ErrorTerm:
+        """A fit takes up part of what a cluster's residuals have in common. This gives it back."""
+        if error.fit is None:
+            return error
+        shape = (len(error.residuals), self.clusters.count)
+        apart = Stage(np.zeros(shape, np.int64), np.zeros(shape), self.clusters.codes, independent=True)
+        gains = error.fit.cluster_gains(error.fit.curvature * error.residuals, apart)
+        return replace(error, residuals=error.residuals + error.known * gains)
 
     def left_out(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The part of the sum of their products that the design's estimator leaves out."""
@@ -68,7 +80,6 @@ def products(grouping: Grouping, first: np.ndarray, second: np.ndarray) -> np.nd
 
 
 def between_units(completed: Completed, estimand: Estimand, linearisation: Linearisation, pairs: Pairs) -> np.ndarray:
-    """A residual that is not known has the size of those in its cell, and the correlation of those that are known."""
     sample = completed.start.sample
     _, *cells = cells_of(completed, estimand, linearisation.classes)
     variance = np.zeros(len(sample.weights))
@@ -76,18 +87,34 @@ def between_units(completed: Completed, estimand: Estimand, linearisation: Linea
         # A pair has passed the earlier stages with the chance of one unit if they go together, or else with its square.
         reached = response_stage.errors[0].sample.present
         root = np.sqrt(1 - pairs.correlation(reached, sample.present) * (1 - response_stage.chance))
-        known = root * sum(_with_neighbours(error, pairs) * error.residuals for error in response_stage.errors)
-        variance += pairs.left_out(known, known)
-        for error in (error for error in response_stage.errors if not error.known.all()):
-            sizes = _typical_sizes(error, cells)
-            seen = error.known & error.sample.present
-            standardised = seen * error.residuals / np.where(sizes > 0, sizes, 1)
-            correlation = products(pairs.clusters, standardised, standardised) / products(
-                pairs.clusters, 1.0 * seen, 1.0 * seen
-            )
-            errors = root * error.coefficients * sizes
-            variance += np.nan_to_num(correlation).clip(-1, 1) * pairs.left_out(errors * ~seen, errors * (1.0 + seen))
+        expected = np.zeros(reached.shape)
+        for error in map(pairs.with_cluster_effects, response_stage.errors):
+            coefficients = root * _with_neighbours(error, pairs)
+            expected += coefficients * error.residuals
+            if not error.known.all():
+                predicted, rest = _of_unknown(error, coefficients, _typical_sizes(error, cells), pairs)
+                expected, variance = expected + predicted, variance + rest
+        variance += pairs.left_out(expected, expected)
     return variance
+
+
+def _of_unknown(
+    error: ErrorTerm, coefficients: np.ndarray, sizes: np.ndarray, pairs: Pairs
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best linear prediction of each error that is not known, and what their products add to the predictions'.
+
+    Its residual has the size of those in its cell, and the correlation that the known ones have within clusters.
+    A negative one, such as a term for each cluster leaves, predicts nothing.
+    """
+    clusters, seen = pairs.clusters, error.known & error.sample.present
+    standardised = seen * error.residuals / np.where(sizes > 0, sizes, 1)
+    found = np.nan_to_num(products(clusters, standardised, standardised) / products(clusters, 1.0 * seen, 1.0 * seen))
+    correlation = found.clip(0, MAX_CORRELATION)[:, None]
+    shrinkage = correlation / (1 + (clusters.sums(1.0 * seen) - 1) * correlation)
+    errors, unknown = coefficients * sizes, coefficients * sizes * ~seen
+    of_effect = pairs.left_out(unknown * shrinkage * (1 - correlation), unknown)
+    if_negative = found.clip(-1, 0) * pairs.left_out(unknown, errors * (1.0 + seen))
+    return unknown * shrinkage * clusters.sums(standardised), of_effect + if_negative
 
 
 def _with_neighbours(error: ErrorTerm, pairs: Pairs) -> np.ndarray:
