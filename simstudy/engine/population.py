@@ -55,12 +55,12 @@ class PreparedPopulation:
         streams = partial(_prefixed_stream, setting.seed, number, block, stream_prefix)
 
         self.population: Population = generate(setting, frame, streams, reference.population if reference else None)
+        if setting.generators_totals and not reference:
+            self.population.further_units = self._further_units
         self._responding = Responding(setting.response, setting.patterns, self.population)
         if "clusters" not in setting.design.as_dict():
             clusters = clusters_of_response(setting.population.variables, setting.response, self.population)
             self.population.responding_together += clusters
-        if setting.generators_totals and not reference:
-            self.population.further_units = self._further_units
         with at("sample"):
             self.sampler: Sampler = reference.sampler if reference else setting.design.prepare(self.population)
 

@@ -25,6 +25,19 @@ CORRECTED = {
     ("0.2.0", "households"): [
         ("estimand == 'median' and method == 'full' and variance_estimator == 'naive'", NUMBERS[2:4])
     ],
+    # Leverage and the nonresponse variance were counted by element, and a fitted prediction was taken as known.
+    ("0.3.0", "coefficients"): [
+        (
+            "design == 'stages' and variance_estimator in ['auto', 'linearised'] "
+            "and method in ['complete', 'weighted']",
+            NUMBERS[1:4],
+        )
+    ],
+    ("0.3.0", "auto-imputation"): [("design == 'clusters' and method != 'full' or method == 'pmm'", NUMBERS[1:4])],
+    ("0.3.0", "auto-weighting"): [("design == 'clusters' and method != 'full'", NUMBERS[1:4])],
+    ("0.3.0", "auto-calibration"): [("design == 'clusters' and variance_estimator == 'auto'", NUMBERS[1:4])],
+    ("0.3.0", "apply-stages"): [("variance_estimator == 'auto'", NUMBERS[1:4])],
+    ("0.3.0", "apply-with-replacement"): [("variance_estimator == 'auto'", NUMBERS[1:4])],
 }
 
 
@@ -67,9 +80,12 @@ def test_a_users_study_keeps_its_seeded_numbers(run, release, name):
 
 
 @pytest.mark.parametrize(("release", "design"), each_of(APPLIED))
-def test_a_real_sample_keeps_its_estimates_and_cautions(release, design):
-    for name, frame in records.applied(design).items():
-        assert_kept(release, name, frame)
+def test_a_real_sample_keeps_its_estimates_and_the_cells_that_have_a_caution(release, design):
+    (name, estimates), (of_cautions, cautions) = records.applied(design).items()
+    assert_kept(release, name, estimates)
+    then = pd.read_csv(HERE / release / f"{of_cautions}.csv", keep_default_na=False)
+    assert list(cautions) == list(then)
+    assert set(map(tuple, then.to_numpy()[:, :3])) <= set(map(tuple, cautions.to_numpy()[:, :3]))
 
 
 @pytest.mark.parametrize("release", APPLIED)

@@ -305,7 +305,7 @@ def few_units(case: Case) -> Evidence:
 @doubt(
     TOO_SHORT,
     "One unit or cluster dominates the variance, so a sample without its like gives too short an interval; "
-    "put the largest in a take-all stratum, or draw them in proportion to their size.",
+    "if that is by its size, put the largest in a take-all stratum.",
     OF_DATA,
 )
 def dominance(case: Case) -> Evidence:
