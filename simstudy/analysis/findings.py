@@ -36,11 +36,11 @@ class Finding:
     rb: float  # of its variance
     rb_error: float
     coverage: float
-    coverage_error: float
     replicates: int
     bias: float  # of its estimate, in standard errors; over several populations, its root mean square
     level: float  # of its intervals, as a share
     against_mse: bool
+    exact: bool  # its errors and variances are of rounding alone
 
     @classmethod
     def of_cells(
@@ -55,16 +55,12 @@ class Finding:
         with np.errstate(all="ignore"):
             variance = np.mean([measures["se"].value ** 2 for measures in each], axis=0)
             biases = np.sqrt(np.maximum(pooled["mse"].value / variance - 1, 0))
-            # An exact estimate has errors and variances of rounding alone.
             exact = pooled["mse"].value <= (ROUNDING * pooled["estimate_mean"].value) ** 2
         # A variance RB that a few replicates decide has a caution of its own.
-        rb_values = np.where(exact | dominated("variance_mean", each), np.nan, rb.value)
-        coverages = np.where(exact, np.nan, coverage.value)
+        rb_values = np.where(dominated("variance_mean", each), np.nan, rb.value)
         scenarios = [layout.scenarios[cell.scenario] for cell in layout.cells]
         levels, targets = [level_of(own.number) for own in scenarios], [own.against_mse for own in scenarios]
-        return list(
-            map(cls, rb_values, rb.error, coverages, coverage.error, pooled["mse"].count, biases, levels, targets)
-        )
+        return list(map(cls, rb_values, rb.error, coverage.value, pooled["mse"].count, biases, levels, targets, exact))
 
     def _covers(self, variance: float = 1.0, bias: float = 0.0) -> float:
         """How often a normal interval would, with that multiple of the right variance."""
@@ -78,7 +74,8 @@ class Finding:
             return distance > max(tolerated + errors * error, 3 * error * bool(errors))
 
         nominal = self._covers()
-        error = max(self.coverage_error, (nominal * (100 - nominal) / max(self.replicates, 1)) ** 0.5)
+        # That of these populations: intervals that fail in one of a few have failed, however much the few differ.
+        error = (max(own * (100 - own) for own in (nominal, self.coverage)) / max(self.replicates, 1)) ** 0.5
         found = {
             Effect.SMALL: beyond(-self.rb, MAX_RB, self.rb_error),
             Effect.LARGE: beyond(self.rb, MAX_RB, self.rb_error),
@@ -88,18 +85,14 @@ class Finding:
         return Effect(sum(effect for effect, holds in found.items() if holds))
 
     def _by_bias(self, faults: Effect) -> str:
-        """How much of these faults the estimate's bias accounts for.
-
-        It adds to the MSE, and a variance may count it: that of nonresponse holds the error that one population keeps.
-        """
-        squared, shares = self.bias**2, []
-        if Effect.SMALL in faults:
-            shares.append(self.against_mse * squared / (1 + squared) / (-self.rb / 100))
-        if Effect.LARGE in faults:
-            counted = not self.against_mse and abs(1 + self.rb / 100 - (1 + squared)) < MAX_RB / 100 * (1 + squared)
-            shares.append(counted * squared / (self.rb / 100))
+        """How much of these faults the estimate's bias accounts for, by adding to the MSE and moving the intervals."""
+        shares, raised = [], 1 + self.against_mse * self.bias**2
         if Effect.UNCOVERED in faults:
             shares.append((self._covers() - self._covers(bias=self.bias)) / (self._covers() - self.coverage))
+        if Effect.SMALL in faults:
+            shares.append((1 - 1 / raised) / (-self.rb / 100))
+        if Effect.LARGE in faults or (100 + self.rb + 2 * self.rb_error) * raised < 100 - MAX_RB:
+            shares.append(0.0)  # The variance would be off without the bias too.
         if max(shares, default=0) > 1 / 4:
             return EXPLAINS if min(shares) > 2 / 3 else PARTLY_EXPLAINS
         return DOES_NOT_EXPLAIN
@@ -110,6 +103,8 @@ class Finding:
 
     def cautions(self, doubts: list[Remark]) -> list[str]:
         """On the variance, from the doubts that stand, in the order of the likely causes."""
+        if self.exact:
+            return []
         telling = self.replicates >= TELLING_REPLICATES
         faults = self.faults(errors=1 if telling else 3) if self.replicates >= FEWEST_REPLICATES else Effect.NONE
         settled = Effect.UNRELIABLE | Effect.BIAS if telling else faults | Effect.LARGE_OR_SMALL

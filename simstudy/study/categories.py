@@ -28,8 +28,8 @@ def settle_categories(spec: Any, strata: str | None = None) -> None:
 def _categories_of(spec: Any, strata: str | None) -> Categories:
     """factor(), by=, classes and strata say that a variable is a category.
 
-    A comparison with codes, or a draw from categorical(), only suggests it. A count is compared too, as in
-    `children == 0`. So it then takes few values, and just two if 0 is the only code or an estimand computes with it.
+    A comparison with codes, or a draw from categorical(), says so of one with few values. Any comparison says so of
+    one with two.
     """
     procedures = [
         Procedure(label, method, variances, spec.estimands, spec.level)
@@ -38,14 +38,11 @@ def _categories_of(spec: Any, strata: str | None) -> Categories:
     uses = Uses().add([procedures, spec.scope, spec.derived, spec.population.variables]).add(strata, "strata")
     if isinstance(spec, Simulation):
         uses.add([spec.sample, spec.response])
-    compared = [own for own in uses.comparisons if own.names_levels]
-    coded = {own.variable for own in compared if any(own.literals)}
+    coded = {own.variable for own in uses.comparisons if own.names_levels}
     coded |= {name for name, given in spec.population.variables.items() if _is_categorical(given)}
-    of_estimands = Uses().add(spec.estimands).roles
-    quantities = of_estimands.numbers | of_estimands.terms
     return Categories(
-        dict.fromkeys([*coded, *(own.variable for own in compared)], 2)
-        | dict.fromkeys(coded - quantities, FEW_CODES)
+        dict.fromkeys((own.variable for own in uses.comparisons), 2)
+        | dict.fromkeys(coded, FEW_CODES)
         | dict.fromkeys(uses.categories, MAX_LEVELS)
     )
 

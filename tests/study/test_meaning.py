@@ -61,6 +61,8 @@ def beside(other):
         {"estimands": {"e": "mean(y)", "each": "mean(x, by=area)"}},
         {"estimands": {"e": "mean(y)", "some": "mean(x, where=area in [2, 3])"}},
         {"estimands": {"e": "mean(y)", "some": "mean(area != 2)"}},
+        {"estimands": {"e": "mean(y)", "some": "mean(area == 2)", "size": "mean(area)"}},
+        {"estimands": {"e": "mean(y)", "none": "mean(area == 0)"}},
         beside({"impute": "hot_deck", "classes": ["sex", "area"]}),
         beside({"impute": "regression", "model": "y ~ C(area)"}),
         beside({"impute": "propensity_weighting", "response_model": "~ factor(area)"}),
@@ -75,8 +77,6 @@ def test_a_category_anywhere_is_one_in_a_chains_own_model(elsewhere):
     "elsewhere",
     [
         {"estimands": {"e": "mean(y)", "some": "mean(area > 2)"}},
-        {"estimands": {"e": "mean(y)", "some": "mean(area == 2)", "size": "mean(area)"}},
-        {"estimands": {"e": "mean(y)", "none": "mean(area == 0)"}},
         {"estimands": {"e": "mean(y)", "heap": f"mean(x == {float(DATA.x[0])})"}},
         beside({"impute": "hot_deck", "classes": {"classes_of": "area", "cuts": [2.5]}}),
     ],

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy.linalg import fractional_matrix_power
 from support import applied, cell, study
 
@@ -145,3 +146,13 @@ def test_independent_units_are_calibrated_to_the_generators_totals_where_the_tru
     # The totals of 500 units would leave a bias of about ten SEs.
     for label in methods:
         assert abs(cell(result, "bias", method=label).value) < 0.5 * cell(result, "se", method=label).value, label
+
+
+def test_a_coefficient_beside_terms_for_strata_of_two_has_the_variance_of_the_paired_differences():
+    data = clustered(5, 60, strata=30).groupby("k").head(2).assign(w=10.0)
+    means = data.groupby(["h", "k"])[["z", "y"]].mean()
+    dz, dy = means.groupby("h").diff().dropna().to_numpy().T
+    paired = sm.OLS(dy, dz).fit(cov_type="HC0")
+    slope = {"model": "y ~ z + factor(h)", "term": "z"}
+    found = applied(data, {"impute": "full", "variance": "auto"}, slope, clusters=["k"], strata="h")
+    assert (found.estimate, found.variance) == pytest.approx((paired.params[0], paired.bse[0] ** 2))

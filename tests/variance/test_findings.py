@@ -97,6 +97,12 @@ def test_a_fault_is_marked_with_its_cause_and_the_remedy_mends_it(run, faulty, c
     assert mended.cautions.empty and cell(mended, "coverage").value > 92
 
 
+def test_intervals_that_fail_in_some_of_a_few_populations_are_marked(run):
+    base = simple({"impute": "mean", "variance": "auto"}, y="10 + mean(normal(sd=60)) * x + normal()", score="x")
+    result = run(base, populations=3, replicates=300)
+    assert cell(result, "coverage").value < 80 and "cover too seldom" in result.cautions.caution.item()
+
+
 def test_a_domain_without_respondents_is_no_rare_outcome(run):
     base = simple(REGRESSION | {"variance": "auto"}, estimand="mean(y, where=k % 2 == 0)", replicates=20)
     assert run(base | {"response": {"y": {"probability": "k % 2 == 1"}}}).cautions.empty

@@ -75,6 +75,11 @@ class Equations:
         design = (strata, stage.members, peers * (not stage.independent), order)
         return cluster_gains(self.terms, self._z, self.curvature, self._inverses, classes, coefficients, *design)
 
+    def explained(self, groups: Grouping) -> np.ndarray:
+        """For each unit, the part of being in its group that the terms predict. It is for a fit without classes."""
+        sums = np.stack([groups.sums(self.curvature * term) for term in self.terms.swapaxes(0, 1)], axis=1)
+        return quadratic_forms(sums, self._inverses, sums, self.grouping.codes) / groups.sums(self.curvature)
+
     def slope_of(self, predictor: np.ndarray, slope: np.ndarray) -> np.ndarray:
         """A predictor's derivative by a variable in the terms, at fixed coefficients."""
         inverses = np.ascontiguousarray(self._inverses.mT)

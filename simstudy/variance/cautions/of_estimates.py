@@ -109,8 +109,8 @@ def stuck_chain(case: Case) -> Evidence:
 
 @doubt(
     Effect.NONE,
-    "The true value is that of a population under 25 times the sample, so it is itself off by a fifth of an SE or so; "
-    "state it in [truth], or raise population.size.",
+    "The true value is that of a population under 25 times the sample, so it is itself off by a fifth of an SE "
+    "or more; state it in [truth], or raise population.size.",
     OF_ESTIMATES,
 )
 def rough_truth(case: Case) -> Evidence:

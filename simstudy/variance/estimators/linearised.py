@@ -65,6 +65,8 @@ class Linearised(VarianceEstimator):
         )
         inside = partial(completed.contributing, estimand)
         sampling = 0.0 if estimand.of_sample else completed.sample.draw.variance_of_sum(terms, inside)
+        if self.corrected and not estimand.of_sample:
+            sampling = sampling + leverage_of(completed, estimand).added
         nonresponse = self._nonresponse(completed, estimand, linearisation)
         if self.corrected and (leverage := leverage_of(completed, estimand)).on_nonresponse:
             own = own_nonresponse_terms(completed, estimand, Form(self.refits_response, self.corrected))

@@ -11,11 +11,12 @@ import numpy as np
 
 from simstudy.methods.completed import Completed
 from simstudy.methods.models.equations import MAX_HAT, Equations
-from simstudy.methods.models.grouping import one_class
+from simstudy.methods.models.grouping import Grouping, one_class
 from simstudy.methods.weighting.base import Weighter
 from simstudy.methods.weighting.calibration import Calibrated
 from simstudy.survey.coefficients import Coefficient
 from simstudy.survey.estimands import Estimand, Mean, Ratio
+from simstudy.survey.stages import Stage
 
 FEW_CLUSTERS = 15  # With more, the variance of a domain's mean is within about 7% as it is.
 
@@ -24,6 +25,7 @@ class Leverage(NamedTuple):
     factors: np.ndarray | float  # on each unit's linearised term
     degrees: np.ndarray | float  # Satterthwaite's, for independent errors
     on_nonresponse: bool = False  # whether the factors are on the nonresponse errors too
+    added: np.ndarray | float = 0.0  # to the sampling variance
 
 
 def leverage_of(completed: Completed, estimand: Estimand) -> Leverage:
@@ -75,12 +77,40 @@ def _of_coefficient(completed: Completed, estimand: Coefficient) -> Leverage:
     weights = completed.weights(estimand)
     fit = estimand.fit(completed.columns, weights)
     stage = completed.sample.draw.in_one_stage().stages[0]
-    hat_values = Equations(np.nan_to_num(fit.x), one_class(completed.sample), np.nan_to_num(fit.curvature)).hat_values
+    equations = Equations(np.nan_to_num(fit.x), one_class(completed.sample), np.nan_to_num(fit.curvature))
     # A sampling unit's share in the information on this coefficient. The estimator allows for the mean share itself.
     information = stage.totals(fit.curvature * fit.loadings**2)
     shares = information / information.sum(axis=1, keepdims=True)
     beyond_mean = stage.spread(shares) - 1 / np.count_nonzero(information, axis=1, keepdims=True)
-    factors = 1 / np.sqrt(1 - np.maximum(hat_values, beyond_mean).clip(0, MAX_HAT))
+    factors = 1 / np.sqrt(1 - np.maximum(equations.hat_values, beyond_mean).clip(0, MAX_HAT))
     parts = stage.random * stage.totals(completed.observed(estimand) * weights * fit.curvature * fit.loadings**2)
     squares = (parts**2).sum(axis=1)
-    return Leverage(factors, np.where(squares > 0, np.maximum(parts.sum(axis=1) ** 2 / squares - 1, 1), np.inf))
+    degrees = np.where(squares > 0, np.maximum(parts.sum(axis=1) ** 2 / squares - 1, 1), np.inf)
+    small = stage.random & (stage.peers <= FEW_CLUSTERS) & (not stage.independent)
+    if stage.strata_count == 1 or not small.any():
+        return Leverage(factors, degrees)
+    has_term = equations.explained(Grouping(stage.spread(stage.strata), stage.strata_count)) > 0.5
+    seen = completed.observed(estimand) & has_term
+    mean_residuals = np.nan_to_num(stage.totals(seen * weights * fit.residuals) / stage.totals(seen * fit.curvature))
+    between = small * stage.totals(fit.curvature * fit.loadings) * mean_residuals
+    return Leverage(
+        factors,
+        degrees,
+        added=_lost_to_strata(stage, between, stage.totals(weights * factors**2) / stage.totals(weights)),
+    )
+
+
+def _lost_to_strata(stage: Stage, between: np.ndarray, raised: np.ndarray) -> np.ndarray:
+    """Where a stratum has a term of its own, the design's estimator centres its n sampling units a second time.
+
+    That keeps only (n − 2)/(n − 1) of what comes from the differences `between` them, and nothing of it for n = 2.
+    Leverage has already `raised` their squares.
+    """
+    kept = np.nan_to_num(raised, nan=1.0) * (stage.peers - 2) / np.maximum(stage.peers - 1, 1)
+    return (
+        stage.random
+        * (1 - stage.fraction)
+        * (1 - kept).clip(0)
+        * stage.stratum_sums(between) ** 2
+        / np.maximum(stage.peers, 1)
+    ).sum(axis=1)
