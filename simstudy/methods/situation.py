@@ -70,7 +70,8 @@ def _in_place(task: Task, later: list[Task], needed: set[str]) -> Properties:
         )
         return at_least(own, Smoothness.STEPPED) if jumps or any(rough) else own
     for reader, name in read:
-        as_fitted = own.noise is Noise.NONE and not (own.calibrated or own.bias_adjusted)
+        as_fitted = own.noise is Noise.NONE and own.smoothness is not Smoothness.ROUGH
+        as_fitted &= not (own.calibrated or own.bias_adjusted)
         own = replace(own, linear=own.linear and as_fitted and reader.follows_smoothly(name))
         if own.noise is not Noise.NONE:
             own = replace(

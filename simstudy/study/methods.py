@@ -8,7 +8,9 @@ from simstudy.language.options import Factors, at, choose
 from simstudy.methods.base import Step
 from simstudy.methods.imputation.base import Imputer
 from simstudy.methods.imputation.chained import Chained, ItemStep
+from simstudy.methods.imputation.trees import Tree
 from simstudy.methods.models.options import parse_variables
+from simstudy.methods.models.tree_response import TreeResponse
 from simstudy.methods.pipeline import Pipeline
 from simstudy.methods.written.line import RECORDED, Line
 from simstudy.methods.written.lines import Lines
@@ -117,11 +119,14 @@ def _parse_method(data: Any, factors: Factors, also: list[str], key: str = "impu
     if isinstance(data, dict):
         data = dict(data)
         _refuse_path(str(data.get(key)), key)
-        if _names_learner(data.get("response_model")):
+        if isinstance(data.get("response_model"), dict) and data["response_model"].keys() & {"tree", "forest"}:
+            with at("response_model"):
+                data["response_model"] = TreeResponse.from_table(data["response_model"], factors)
+        elif _names_learner(data.get("response_model")):
             with at("response_model"):
                 data["response_model"] = ResponseLearner.parse(data["response_model"], factors)
         if data.get(key) == "chained" and isinstance(data.get("steps"), dict):
-            using = "regression" if data.get("using") == "regression" else "pmm"
+            using = data["using"] if data.get("using") in ("regression", "tree", "forest") else "pmm"
             data["steps"] = {item: _parse_step(item, step, using, factors) for item, step in data["steps"].items()}
     method = choose(METHODS, key, data, factors, also)
     return method.resolved() if isinstance(method, LearnedImputation) else method
@@ -160,6 +165,8 @@ def _parse_step(item: str, given: Any, using: str, factors: Factors) -> ItemStep
             method = parse(data)
             return ItemStep(for_numbers=method, for_categories=method, own_model=not _lacks_model(data))
         for_numbers = parse(data | {"impute": using})
+        if isinstance(for_numbers, Tree):
+            return ItemStep(for_numbers=for_numbers, for_categories=for_numbers, own_model="model" in data)
         suits_categories = data.keys() <= METHODS["logistic"].model_fields.keys()
         for_categories = parse(data | {"impute": "logistic"}) if suits_categories else None
         return ItemStep(for_numbers=for_numbers, for_categories=for_categories, own_model="model" in data)

@@ -30,6 +30,8 @@ METHODS: dict[str, type[Step]] = _by_kind(
     "methods.imputation.pmm:PredictiveMeanMatching",
     "methods.imputation.logistic:LogisticImputation",
     "methods.imputation.two_part:TwoPart",
+    "methods.imputation.trees:Tree",
+    "methods.imputation.trees:Forest",
     "methods.imputation.chained:Chained",
     "methods.weighting.propensity:PropensityWeighting",
     "methods.weighting.calibration:Calibration",

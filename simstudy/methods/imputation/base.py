@@ -8,6 +8,7 @@ import numpy as np
 
 from simstudy.methods.base import Imputed, State, Step, Stepped, Task, first_failure, has_failure
 from simstudy.methods.derivative import Derivative, ErrorTerm, ImputedArgument
+from simstudy.methods.models.donor_fit import DonorFit
 from simstudy.methods.models.equations import ResponseEquations
 from simstudy.methods.models.linear_fit import LinearFit
 from simstudy.survey.estimands import Estimand
@@ -99,6 +100,8 @@ class AfterImputation(Stepped):
     def _through_fit(self, derivative: Derivative, argument: ImputedArgument) -> None:
         """For a total after regression, ξ = x'γ + (1 + h) e − (a − p) u'b: Haziza and Rao (2006), (38)."""
         (item, fit, slopes), sample, form, step = argument, self.reached, derivative.form, self.task.step
+        if form.corrected and isinstance(fit, DonorFit) and fit.held_out:
+            fit = fit.held_out()
         against_truth = slopes + derivative.by_true_value[item] if item in derivative.by_true_value else slopes
         if item in derivative.by_covariate:
             slopes = slopes + derivative.by_covariate.pop(item)

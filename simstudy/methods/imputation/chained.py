@@ -22,6 +22,7 @@ from simstudy.methods.imputation.logistic import LogisticImputation
 from simstudy.methods.imputation.normal_steps import whole_chain
 from simstudy.methods.imputation.pmm import PredictiveMeanMatching
 from simstudy.methods.imputation.regression import Regression
+from simstudy.methods.imputation.trees import Forest, Tree
 from simstudy.methods.models.categories import Categories
 from simstudy.methods.models.category_fit import MAX_CATEGORIES
 from simstudy.methods.models.matching import NEIGHBOURS
@@ -32,6 +33,8 @@ from simstudy.methods.properties import Noise, Properties, Smoothness
 from simstudy.survey.checkpoint import checkpoint
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample
+
+_TREES: dict[str, type[Tree]] = {"tree": Tree, "forest": Forest}
 
 
 class ItemStep(Options):
@@ -64,7 +67,7 @@ class Chained(OnVariables, Fitted, Imputer):
     """
 
     kind = "chained"
-    using: Literal["pmm", "regression"] = "pmm"
+    using: Literal["pmm", "regression", "tree", "forest"] = "pmm"
     imputations: int = Field(default=5, ge=1, le=1000, description="chains")
     iterations: int = Field(default=5, ge=1, le=1000, description="passes over the variables in each")
     neighbours: int = Field(default=5, ge=1, le=1000, description=NEIGHBOURS)
@@ -95,12 +98,12 @@ class Chained(OnVariables, Fitted, Imputer):
             predicts=any(step.predicts for step in named),
             logged=any(step.logged for step in named),
             offers_expectation=False,
-            proper=self.parameter_draw != "none" and all(step.proper for step in named),
+            proper=self.parameter_draw != "none" and self.using != "tree" and all(step.proper for step in named),
             noise=Noise.DEPENDENT,
             smoothness=Smoothness.ROUGH if python or not smooth else Smoothness.SMOOTH,
             needs_numbers=False,
             python=python,
-            slow=any(step.slow for step in named),
+            slow=self.using in _TREES or any(step.slow for step in named),
             passes=self.iterations * len(self.variables),
         )
 
@@ -152,17 +155,24 @@ class Chained(OnVariables, Fitted, Imputer):
         """Matching keeps codes as codes. It is right for two codes, and takes those too many for `logistic`."""
         codes = self._categories.level_count(population, Expression(ast.Name(item, ast.Load())))
         category = population.is_category(item) or (2 if self.using == "pmm" else 0) < codes <= MAX_CATEGORIES
+        if item not in self.steps and self.using in _TREES:
+            return _TREES[self.using].model_construct(model={}).for_levels(category)
         if item not in self.steps:
             for_numbers = PredictiveMeanMatching if self.using == "pmm" or codes else Regression
             return (LogisticImputation if category else for_numbers).model_construct(model={})
         step = self.steps[item]
         if step.for_categories is None and population.is_category(item):
             raise InputError("these options do not suit the item's default method", "Name its method with impute.")
-        return step.for_categories if category and step.for_categories else step.for_numbers
+        method = step.for_categories if category and step.for_categories else step.for_numbers
+        return method.for_levels(category) if isinstance(method, Tree) else method
 
     def _by_levels(self, population: Population, term: Expression) -> bool:
         """Two codes give the same fit as a slope. An item that its own step takes off its codes is a number."""
-        if term.is_variable and term.text in self.steps and not self._method(population, term.text).keeps_levels:
+        if (
+            term.is_variable
+            and term.text in self.steps
+            and not self._method(population, term.text).in_chain().keeps_levels
+        ):
             return False
         return self._categories.level_count(population, term) > 2
 

@@ -30,6 +30,7 @@ class DonorFit:
     variances: np.ndarray | float = 1.0
     equations: Equations | None = None  # of the class means
     prediction: Score | None = None  # that decides who is a donor to whom
+    held_out: Callable[[], "DonorFit"] | None = None  # with each respondent's value fitted without it
     # After matching: each donor's expected value less its recipient's, (imputations, replicates, units).
     gaps: np.ndarray | None = None
     curvature: np.ndarray | float = 0.0  # the share of the trend's residual variance that local means explain

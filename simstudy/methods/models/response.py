@@ -26,7 +26,7 @@ from simstudy.methods.properties import Properties, ResponseFit, Smoothness
 from simstudy.survey.population import Population
 from simstudy.survey.sample import Sample, Subsampled
 
-RESPONSE_MODELS = 'a formula such as "~ z", "known", "uniform", classes, or a scikit-learn model'
+RESPONSE_MODELS = 'a formula such as "~ z", "known", "uniform", classes, a tree or forest, or a scikit-learn model'
 LOST_WEIGHT_FACT = "percent of the weight that no respondent stands for"
 EMPTY_CLASSES = "response classes without respondents"
 INTERCEPT_STEPS = 30
@@ -49,10 +49,8 @@ class Propensity:
 
 
 class LearnedResponse(Options):
-    """A response model that a library fits. The study file's reader makes it from a class in plugins/."""
+    """A response model that has no equations: trees, or one that a library fits. The study file's reader makes it."""
 
-    estimator: Any
-    parameters: dict[str, Any] = {}
     model: Annotated[Formula, parsed_by(parse_formula)]
 
     def check(self, population: Population) -> None:

@@ -12,8 +12,10 @@ from simstudy.language.expressions import NAME, QUOTED, Expression, derived_in, 
 from simstudy.language.formulas import Formula
 from simstudy.language.functions import ACROSS_UNITS, DISTRIBUTIONS, FUNCTIONS, draw
 from simstudy.language.options import Factors
+from simstudy.methods.models.trees import TreeOptions
 from simstudy.methods.written.estimating import PREDICTOR
 from simstudy.methods.written.fit import MEANS, Fit
+from simstudy.methods.written.learn import Learn
 from simstudy.methods.written.line import Line
 from simstudy.methods.written.operations import (
     DESIGN_WEIGHT,
@@ -33,6 +35,7 @@ _STATISTICS: dict[str, type[Estimand]] = {own.kind: own for own in (Total, Mean,
 _POINTWISE = FUNCTIONS.keys() - ACROSS_UNITS
 _DISTRIBUTIONS = DISTRIBUTIONS.keys() - {"with_noise"}
 _OWN = ["observed", "population_total", "population_size", "fit", "solve"]
+_OF_LEARNER = [*TreeOptions.model_fields, "folds"]
 _USAGE = {
     "fit": "m = fit(y ~ x, family='gaussian', where=..., weights=...)",
     "solve": "g = solve(equation, ~ terms, against=~ terms, start=...)",
@@ -203,7 +206,13 @@ class _Reader(ast.NodeTransformer):
         return self.pointwise(_product([self._tree(text) for text in factors]))
 
     def fit(self, unnamed: list[str], named: dict[str, str]) -> None:
-        self._options("fit", unnamed, named, 1, ["family", "where", "weights"])
+        self._options(
+            "fit",
+            unnamed,
+            named,
+            1,
+            ["family", "where", "weights", "learner", *(_OF_LEARNER if "learner" in named else [])],
+        )
         left, _, right = unnamed[0].partition("~")
         if not left.strip():
             raise InputError("a fit needs its outcome on the left of ~")
@@ -215,7 +224,27 @@ class _Reader(ast.NodeTransformer):
                 outcome = self.pointwise(tree)
         residual = parse_tree(f"`{outcome}` - {MEANS[family].format(f'`{PREDICTOR}`')}", {})
         parts = (Pointwise("", Expression(residual)), self._weights(named), outcome, family)
-        self._add(Fit, self._formula(f"~ {right}"), None, *parts)
+        if "learner" in named:
+            self._add(Learn, self._formula(f"~ {right}"), None, *parts, *self._learner(named))
+        else:
+            self._add(Fit, self._formula(f"~ {right}"), None, *parts)
+
+    def _learner(self, named: dict[str, str]) -> tuple[str, TreeOptions, int]:
+        given = {
+            key: getattr(self._tree(named[key]), "value", named[key])
+            for key in named
+            if key in ["learner", *_OF_LEARNER]
+        }
+        learner, folds = given.pop("learner"), given.pop("folds", 1)
+        if learner not in ("tree", "forest"):
+            raise unknown("learner", str(learner), ["tree", "forest"])
+        given = {
+            key: int(own) if key != "complexity" and isinstance(own, float) and own.is_integer() else own
+            for key, own in given.items()
+        }
+        if folds not in range(1, 101):
+            raise InputError(f"must be a whole number from 1 to 100, not {folds}", place="folds")
+        return learner, TreeOptions.parse(given, self._factors), int(folds)
 
     def solve(self, unnamed: list[str], named: dict[str, str]) -> None:
         self._options("solve", unnamed, named, 2, ["against", "start", "where", "weights"])
