@@ -53,6 +53,14 @@ def against_mice(folder: Path) -> None:
         beside("mice", ours, partial(peers.program, ["Rscript", folder / "chained.R", method, "40"]))
 
 
+def forests(folder: Path) -> None:
+    study = tomllib.loads((folder / "forest.toml").read_text(encoding="utf-8"))
+    for n, replicates in [(250, 400), (1000, 100)]:
+        print(f"a forest, n = {n}: {(ours := per_replicate(study | {'factors': {'n': n}}, replicates)):,.0f} µs")
+        beside("single-purpose C", ours, partial(peers.compiled, folder / "forest.c", str(replicates), str(n)))
+        beside("ranger", ours, partial(peers.program, ["Rscript", folder / "forest.R", str(replicates // 5), str(n)]))
+
+
 def pipelines(folder: Path) -> None:
     """An office's treatment against R, and for fifty domains; and Table 2, taking turns with 0.3.0's."""
     study = tomllib.loads((folder / "office.toml").read_text(encoding="utf-8"))
@@ -208,6 +216,7 @@ def main() -> None:
     sections = {"peers": lambda: against_peers(arguments.peers), "studies": studies, "start-up": start_up}
     sections |= {
         "pipelines": lambda: pipelines(arguments.peers),
+        "forests": lambda: forests(arguments.peers),
         "written": written,
         "workers": two_workers,
         "growth": growth.growth,

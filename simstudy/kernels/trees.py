@@ -187,7 +187,7 @@ def grow(
     """For each seed a tree: the leaf of each unit that is in its bag or `asked` for, and how often each is in the bag.
 
     `x` is (terms, units), and `levels` each term's number of them, or 0. The learners are the units with a weight.
-    Those that have the same first unit in `originals` are bagged together.
+    Those that have the same first unit in `originals` are bagged together, and count as one in a node's size.
     """
     terms, size = x.shape
     learners, wanted = np.flatnonzero(weights > 0), np.flatnonzero(asked)
@@ -210,7 +210,7 @@ def grow(
             times[heads[_below(state, len(heads)) if growth.bagged else k]] += 1
         for unit in learners:
             times[unit] = count = times[originals[unit]]
-            work.units[unit, SIZE], work.units[unit, WEIGHT] = count, count * weights[unit]
+            work.units[unit, SIZE], work.units[unit, WEIGHT] = count * (originals[unit] == unit), count * weights[unit]
             work.units[unit, OUTCOME] = y[unit] - centre
         for term in range(terms):
             bagged = 0

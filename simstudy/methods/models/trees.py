@@ -119,9 +119,9 @@ class Trees:
 
     @cached_property
     def _originals(self) -> np.ndarray:
-        """The copies of a unit in a bootstrap sample are in or out of a bag together."""
+        """The copies of a unit in a bootstrap sample are as one unit of a greater weight."""
         units = self.sample.draw.units
-        return first_of_groups(units, int(units.max()) + 1, (self.weights > 0) & self.growth.bagged)
+        return first_of_groups(units, int(units.max()) + 1, self.weights > 0)
 
     @cached_property
     def _seeds(self) -> np.ndarray:

@@ -10,6 +10,8 @@ from simstudy.methods.derivative import Form
 from simstudy.methods.models.donor_fit import DonorFit
 from simstudy.methods.open_step import AfterOpenStep, OpenStep
 from simstudy.methods.weighting.calibration import Calibrated
+from simstudy.methods.written.learn import Learn
+from simstudy.methods.written.lines import Lines
 from simstudy.survey.coefficients import Coefficient
 from simstudy.survey.estimands import Mean, Quantile, Ratio, Total
 from simstudy.variance.cautions.doubt import (
@@ -20,6 +22,7 @@ from simstudy.variance.cautions.doubt import (
     Doubt,
     Evidence,
     doubt,
+    some_nonresponse,
 )
 from simstudy.variance.cautions.remarks import Effect
 from simstudy.variance.estimators.base import degrees_of
@@ -68,6 +71,17 @@ def _beyond_imputing(case: Case) -> np.ndarray:
         if isinstance(state, AfterOpenStep):
             found |= (np.abs(state.own_factors - 1) > 1e-9).any(axis=1)
     return found
+
+
+@doubt(
+    Effect.UNRELIABLE,
+    "Resampling grows a line's trees on fewer distinct units, which can misstate the variance by a half.",
+    OF_DATA,
+)
+def trees_in_lines(case: Case) -> Evidence:
+    lines = (line for step in case.completed.method.steps if isinstance(step, Lines) for line in step.deciding)
+    learns = any(isinstance(operation, Learn) for line in lines for operation in line.operations)
+    return some_nonresponse(case) if learns and isinstance(case.estimator, Resampling) else []
 
 
 @doubt(
