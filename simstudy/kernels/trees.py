@@ -101,7 +101,9 @@ def _choose_sides(x: np.ndarray, has_levels: bool, growth: Growth, work: _Work, 
     if has_levels:
         order_by_level(order, x, work.units, work.totals, growth.classes, work.levels, work.level_means, work.spare)
         order, values = work.spare[: len(order)], work.level_means
-    threshold = (values[order[cut - 1]] + values[order[cut]]) / 2
+    below, above = values[order[cut - 1]], values[order[cut]]
+    halfway = below + (above - below) / 2
+    threshold = halfway if below < halfway <= above else above  # Rounding may leave no number between them.
     if has_levels:
         for unit in carried:
             mean = work.levels[int(x[unit])]

@@ -106,7 +106,9 @@ def parse_expression(value: Any, factors: Factors, *, random: bool = False) -> E
 
 def parse_formula(value: Any, factors: Factors) -> Formula:
     if not isinstance(value, str):
-        raise InputError(f"expected a formula in quotes, not {value!r}")
+        raise InputError(
+            f"expected a formula in quotes, not {'a table' if isinstance(value, Options) else repr(value)}"
+        )
     formula = Formula(value, factors)
     if formula.item in derived_in(factors):
         raise never_imputed(formula.item)

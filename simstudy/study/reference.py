@@ -14,6 +14,9 @@ from simstudy.errors import unknown
 from simstudy.language.expressions import Expression
 from simstudy.language.formulas import Formula
 from simstudy.language.options import Options
+from simstudy.methods.models.response import LearnedResponse
+from simstudy.methods.models.tree_response import TreeResponse
+from simstudy.plugins.learners.response import ResponseLearner
 from simstudy.study.measures import MEASURES
 from simstudy.study.registry import METHODS, VARIANCE_ESTIMATORS
 from simstudy.study.schema import MECHANISMS, Header, Simulation
@@ -73,11 +76,19 @@ def _type(annotation: Any) -> dict[str, Any]:
         return {"type": "array", "items": _or_factor(_type(arguments[0]))}
     if origin is dict:
         return {"type": "object", "additionalProperties": _or_factor(_type(arguments[1]))}
+    if annotation is LearnedResponse:
+        return {"anyOf": [_table(ResponseLearner), *map(_trees_as_response_model, ["tree", "forest"])]}
     if inspect.isclass(annotation) and issubclass(annotation, Options):
         return _table(annotation)
     plain = {int: "integer", float: "number", bool: "boolean", str: "string", Formula: "string"}
     plain |= {Expression: ["string", "number"]}  # type: ignore[dict-item]
     return {"type": plain[annotation]} if annotation in plain else {}
+
+
+def _trees_as_response_model(kind: str) -> dict[str, Any]:
+    table = _table(TreeResponse, **{kind: {"type": "string"}})
+    del table["properties"]["model"], table["properties"]["bagged"]
+    return table | {"required": [kind]}
 
 
 def _or_factor(schema: dict[str, Any]) -> dict[str, Any]:

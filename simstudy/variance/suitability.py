@@ -112,7 +112,7 @@ def _linearised(estimator: Any, situation: Situation) -> Verdict:
         plain_sandwich = isinstance(situation.estimand, Coefficient) and not estimator.corrected
         return Verdict(doubts=[doubts.IGNORES_LEVERAGE] if plain_sandwich else [])
     if estimator.refits_response and method.response_fit is ResponseFit.LEARNED:
-        return Verdict('it has no derivative for a scikit-learn model; use "auto"')
+        return Verdict('it has no derivative for trees or a scikit-learn model; use "auto"')
     if estimator.refits_response and method.response_fit is ResponseFit.ITERATED:
         return Verdict('it has no derivative for the robust iteration; use "auto" or "linearised_fixed_response"')
     return Verdict(

@@ -151,6 +151,23 @@ def test_each_use_removes_the_bias_of_nonresponse_and_has_a_variance_or_a_cautio
         assert 0.5 < cell(grown, "variance_mean").value / cell(result, "se", method="m").value ** 2 < 2
 
 
+@pytest.mark.parametrize("x", [(0.7, 0.1 * 7), (1.0, 1 + 2**-52), (1e308, 1.7e308)])
+def test_a_cut_between_adjacent_or_huge_numbers_keeps_each_on_its_side(x):
+    data = pd.DataFrame({"a": np.repeat(x, 25), "y": np.repeat([0.0, 10.0], 25), "w": 3.0})
+    data.loc[data.index % 5 == 0, "y"] = np.nan
+    assert applied(data, {"impute": "tree", "model": "y ~ a"}, "mean(y)").estimate == pytest.approx(5)
+
+
+def test_a_total_that_a_forests_probabilities_inflate_has_a_caution_until_it_is_calibrated():
+    data = drawn(6, 500)
+    weighting = {"step": "propensity_weighting", "response_model": {"forest": "~ a + b", "tried": 2, "floor": 0.05}}
+    alone, calibrated = (
+        real(data, {"pipeline": [weighting, *more]})
+        for more in ([], [{"step": "calibration", "model": "~ 1", "totals": {"(Intercept)": float(data.w.sum())}}])
+    )
+    assert alone.remarks()["remark text"].str.contains("too much").any() and calibrated.remarks().empty
+
+
 def test_a_later_step_that_reads_a_trees_values_is_resampled():
     data = drawn(5).assign(z=lambda own: own.a.where(own.b > 1))
     pipeline = [{"step": "tree", "model": MODEL}, {"step": "regression", "model": "z ~ y"}]

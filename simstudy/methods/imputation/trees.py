@@ -34,6 +34,7 @@ class Tree(TreeOptions, FormulaModel, Repeatable, Fitted):
     bagged: ClassVar[bool] = False
     of_levels: ClassVar[bool] = False
 
+    imputations: int = Field(default=1, ge=1, le=1000, description="above 1, multiple imputation")
     residuals: Literal["none", "donor"] | None = Field(
         default=None, description='"none" or "donor"; by default the second for several imputations'
     )

@@ -28,8 +28,10 @@ class TreeOptions(Options):
     tried: int | None = Field(
         default=None, ge=1, description="terms at a split; in a forest a third, or the root for a category"
     )
-    node_size: int | None = Field(default=None, ge=1, description="a node with more units than this may split")
-    leaf_size: int | None = Field(default=None, ge=1, description="the fewest units in a leaf")
+    node_size: int | None = Field(
+        default=None, ge=1, le=10**9, description="a node with more units than this may split"
+    )
+    leaf_size: int | None = Field(default=None, ge=1, le=10**9, description="the fewest units in a leaf")
     complexity: float | None = Field(
         default=None, ge=0, le=1, description="the share of the error that a split must save"
     )

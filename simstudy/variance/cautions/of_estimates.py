@@ -9,9 +9,11 @@ from simstudy.methods.models.grouping import one_class
 from simstudy.methods.models.options import FormulaModel
 from simstudy.methods.models.quick_posterior import EXACT_FITS
 from simstudy.methods.models.response import LOST_WEIGHT_FACT
+from simstudy.methods.properties import ResponseFit
 from simstudy.methods.weighting.calibration import Calibration
 from simstudy.survey.coefficients import Coefficient
-from simstudy.variance.cautions.doubt import NEGLIGIBLE_SHARE, Case, Doubt, Evidence, doubt, some_nonresponse
+from simstudy.survey.estimands import Total
+from simstudy.variance.cautions.doubt import NEGLIGIBLE_SHARE, TOLERANCE, Case, Doubt, Evidence, doubt, some_nonresponse
 from simstudy.variance.cautions.remarks import Effect
 
 OF_ESTIMATES: list[Doubt] = []
@@ -127,6 +129,19 @@ def rough_truth(case: Case) -> Evidence:
 def lost_weight(case: Case) -> Evidence:
     states = case.completed.weightings(case.estimand)
     return [state.facts[LOST_WEIGHT_FACT] - 0.5 for state in states if LOST_WEIGHT_FACT in state.facts]
+
+
+@doubt(
+    Effect.BIAS,
+    "The learned probabilities are noisy, so their inverses add up to over 5% too much, which biases a total; "
+    "follow the step by a calibration.",
+    OF_ESTIMATES,
+)
+def gained_weight(case: Case) -> Evidence:
+    if not isinstance(case.estimand, Total) or case.situation.method.response_fit is not ResponseFit.LEARNED:
+        return []
+    weights = case.sample.weights
+    return [(weights * case.completed.factors(case.estimand)).sum(axis=1) / weights.sum(axis=1) - 1 - TOLERANCE]
 
 
 @doubt(
