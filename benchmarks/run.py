@@ -95,12 +95,12 @@ def written() -> None:
         {"pipeline": lines},
         {"pipeline": lines, "variance": "linearised"},
     ]
-    for n, replicates in [(100, 200_000), (1000, 20_000)]:
-        built_in, as_lines, with_variance = (
-            per_replicate(plain(10 * n, n, methods={"m": m}), replicates) for m in methods
-        )
-        print(f"n = {n}: built in {built_in:.1f} µs; as lines {as_lines:.1f} µs, {as_lines / built_in:.2f} times")
-        print(f"  with its linearised variance {with_variance:.1f} µs, {with_variance / as_lines:.2f} times that")
+    for n, replicates in [(100, 100_000), (1000, 10_000)]:
+        timers = [partial(per_replicate, plain(10 * n, n, methods={"m": m}), replicates, 1) for m in methods]
+        as_lines, built_in, ratio = in_turns(timers[1], timers[0], 7)
+        print(f"n = {n}: built in {built_in:.1f} µs; as lines {as_lines:.1f} µs, {ratio:.2f} times")
+        with_variance, as_lines, ratio = in_turns(timers[2], timers[1], 7)
+        print(f"  with its linearised variance {with_variance:.1f} µs, {ratio:.2f} times the lines' {as_lines:.1f} µs")
 
 
 def against_r_loop() -> None:

@@ -64,7 +64,8 @@ class _WithGaps(Evaluation):
                 return 1 - reduce(times, [1 - truth for truth in truths])
             case ast.Compare(left, _, comparators):
                 sides = [self.walk(side) for side in [left, *comparators] if not isinstance(side, ast.List)]
-                return np.where(reduce(np.logical_or, map(_gaps, sides)), np.nan, super()._compute(node))
+                gaps, truth = reduce(np.logical_or, map(_gaps, sides)), super()._compute(node)
+                return np.where(gaps, np.nan, truth) if np.any(gaps) else np.asarray(truth, float)
             case ast.Call(ast.Name("where"), [condition, first, second]):
                 chooses = self.walk(condition)
                 chosen = _choose(chooses != 0, np.asarray(self.walk(first)), np.asarray(self.walk(second)))

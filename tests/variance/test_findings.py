@@ -103,6 +103,18 @@ def test_intervals_that_fail_in_some_of_a_few_populations_are_marked(run):
     assert cell(result, "coverage").value < 80 and "cover too seldom" in result.cautions.caution.item()
 
 
+def test_rubins_rules_have_no_caution_after_a_chain_that_has_all_of_the_analysis(run):
+    chain = {"impute": "chained", "variables": ["x", "g", "y"], "variance": "rubin"}
+    estimands = {
+        "share": "mean(y > 22)",
+        "domain": "mean(y, where=g == 'a')",
+        "slope": {"model": "y ~ x + g", "term": "x"},
+    }
+    base = study(replicates=10, sample={"design": "srswor", "size": 300}, estimands=estimands, methods={"m": chain})
+    base["population"]["size"] = 30_000
+    assert run(base).cautions.empty
+
+
 def test_a_domain_without_respondents_is_no_rare_outcome(run):
     base = simple(REGRESSION | {"variance": "auto"}, estimand="mean(y, where=k % 2 == 0)", replicates=20)
     assert run(base | {"response": {"y": {"probability": "k % 2 == 1"}}}).cautions.empty

@@ -110,7 +110,7 @@ class Estimating(Operation):
         elif corrected:
             by_weight = by_score * equations.correction
         if self.weights in slopes.wanted:
-            slopes.add(self.weights, by_weight * scores / np.where(weights, weights, 1), frame.values[self.weights])
+            slopes.add(self.weights, by_weight * scores / (weights + (weights == 0)), frame.values[self.weights])
         for name in set(self.residual.inputs).intersection(slopes.wanted):
             slope = self.residual.slope(name, self.at(root.terms.with_gaps(root.predictor), frame.values))
             slopes.add(name, times(weights * by_score, slope), frame.values[name])

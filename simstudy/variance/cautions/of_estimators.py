@@ -128,7 +128,8 @@ def _lacks_analysis(case: Case) -> np.ndarray:
     """A donor's value brings any function of the item with it, and a normal draw does not."""
     situation = case.situation
     pairs = [(item, other) for item in situation.own_imputed for other in case.estimand.needs if other != item]
-    has_form = situation.linear or situation.method.donates or isinstance(case.estimand, Coefficient)
+    donated = all(case.completed.imputer(item).properties.donates for item in situation.own_imputed)
+    has_form = situation.linear or donated or isinstance(case.estimand, Coefficient)
     return np.logical_or(imputed_apart(case, pairs).any(axis=1), not has_form or not has_form_of_estimand(case))
 
 
