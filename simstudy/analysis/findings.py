@@ -86,7 +86,7 @@ class Finding:
 
     def _by_bias(self, faults: Effect) -> str:
         """How much of these faults the estimate's bias accounts for, by adding to the MSE and moving the intervals."""
-        shares, raised = [], 1 + self.against_mse * self.bias**2
+        shares, raised = [], 1 + self.bias**2 if self.against_mse else 1.0
         if Effect.UNCOVERED in faults:
             shares.append((self._covers() - self._covers(bias=self.bias)) / (self._covers() - self.coverage))
         if Effect.SMALL in faults:
