@@ -115,6 +115,14 @@ def test_rubins_rules_have_no_caution_after_a_chain_that_has_all_of_the_analysis
     assert run(base).cautions.empty
 
 
+def test_a_mean_that_follows_a_few_large_clusters_names_them(run):
+    base = simple(
+        {"impute": "full", "variance": "auto"}, y="10 + sin(1234.567 * (k + 1)**2) + 0.3 * normal()", **CLUSTERS
+    )
+    base["population"]["variables"]["k"] = "where(row() < 12_000, row() // 120, row() // 8)"
+    assert "Likely cause: One unit or cluster dominates" in run(base).cautions.caution.item()
+
+
 def test_a_domain_without_respondents_is_no_rare_outcome(run):
     base = simple(REGRESSION | {"variance": "auto"}, estimand="mean(y, where=k % 2 == 0)", replicates=20)
     assert run(base | {"response": {"y": {"probability": "k % 2 == 1"}}}).cautions.empty

@@ -340,7 +340,13 @@ def dominance(case: Case) -> Evidence:
     whole = np.maximum((parts**2).sum(axis=1), case.variance.value)
     # A rare outcome is a plainer name for the same.
     rare = np.any([np.zeros(len(whole), bool), *(own > 0 for own in rare_outcome.evidence(case))], axis=0)
-    return [np.where((stage.random.sum(axis=1) >= 10) & ~rare, (parts**3).sum(axis=1) ** 2 / whole**3 - 0.12, np.nan)]
+    skewness = np.where((stage.random.sum(axis=1) >= 10) & ~rare, (parts**3).sum(axis=1) ** 2 / whole**3, np.nan)
+    if not isinstance(case.estimand, Mean) or not case.sample.draw.clustered:
+        return [skewness - 0.12]
+    # A mean follows a large cluster, whose own term then looks small. Its weight still shows.
+    sizes = stage.random * stage.totals(np.abs(case.completed.weights(case.estimand)))
+    effective = case.completed.weights(case.estimand).sum(axis=1) ** 2 / (sizes**2).sum(axis=1)
+    return [skewness - 0.12, 1 / effective - np.maximum(3 / np.count_nonzero(sizes, axis=1), 1 / 15)]
 
 
 @doubt(
